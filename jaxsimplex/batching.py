@@ -1,0 +1,119 @@
+"""Running a kernel over a flat batch of sets: in chunks, on chosen sets, and under `vmap`.
+
+A leaf whose leading axis has length 1 is shared by all sets and is never copied.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, PyTree
+
+
+def _to_lanes(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), tree)
+
+
+def _from_lanes(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), tree)
+
+
+def set_count(tree: PyTree) -> int:
+    return max(len(leaf) for leaf in jax.tree.leaves(tree))
+
+
+def first_set(tree: PyTree) -> PyTree:
+    """Set 0, in lanes."""
+    return _to_lanes(jax.tree.map(lambda x: x[:1], tree))
+
+
+def map_chunks(kernel: Callable[[Any], Any], tree: PyTree, chunk: int) -> PyTree:
+    """Apply a kernel that takes and returns lanes to `chunk` sets at a time."""
+    size = set_count(tree)
+    if size <= chunk:
+        return _from_lanes(kernel(_to_lanes(tree)))
+    # Traced once, for the shapes and for the loop.
+    on_chunk = jax.jit(lambda part: _from_lanes(kernel(_to_lanes(part))))
+
+    def cut(start: Any) -> PyTree:
+        return jax.tree.map(
+            lambda x: x if len(x) == 1 else lax.dynamic_slice_in_dim(x, start, chunk), tree
+        )
+
+    def step(index: Array, results: PyTree) -> PyTree:
+        # The last chunk overlaps its neighbour, which saves padding a copy of the inputs.
+        start = jnp.minimum(index * chunk, size - chunk)
+        return jax.tree.map(
+            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, start, 0),
+            results,
+            on_chunk(cut(start)),
+        )
+
+    shapes = on_chunk.eval_shape(cut(0))
+    empty = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), shapes)
+    return lax.fori_loop(0, -(-size // chunk), step, empty)
+
+
+def redo(
+    kernel: Callable[[Any], Any],
+    tree: PyTree,
+    results: PyTree,
+    chosen: Bool[Array, " sets"],
+    chunk: int,
+) -> PyTree:
+    """Replace the chosen sets' results by the kernel's, at a cost that follows their number."""
+    size = len(chosen)
+    chunk = min(chunk, size)
+
+    def replace(results: PyTree) -> PyTree:
+        places = jnp.nonzero(chosen, size=size + chunk, fill_value=size)[0]
+
+        def step(index: Array, results: PyTree) -> PyTree:
+            part = lax.dynamic_slice_in_dim(places, index * chunk, chunk)
+            taken = jax.tree.map(lambda x: jnp.take(x, part, axis=0, mode="clip"), tree)
+            redone = _from_lanes(kernel(_to_lanes(taken)))
+            return jax.tree.map(lambda old, new: old.at[part].set(new, mode="drop"), results, redone)
+
+        return lax.fori_loop(0, -(-jnp.count_nonzero(chosen) // chunk), step, results)
+
+    return lax.cond(jnp.any(chosen), replace, lambda results: results, results)
+
+
+def flatten_batch(x: Array, set_rank: int, batch: tuple[int, ...]) -> Array:
+    """Merge the axes before the last `set_rank` into one, of length 1 if the leaf is shared."""
+    own, per_set = x.shape[: x.ndim - set_rank], x.shape[x.ndim - set_rank :]
+    if math.prod(own) == 1:
+        return x.reshape(1, *per_set)
+    return jnp.broadcast_to(x, batch + per_set).reshape(math.prod(batch), *per_set)
+
+
+def absorbing_vmap(over_sets: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Let `vmap` lengthen the flat batch, so that it reaches the same kernels as leading axes."""
+    wrapped = jax.custom_batching.custom_vmap(over_sets)
+
+    @wrapped.def_vmap
+    def rule(outer: int, mapped: list[PyTree], tree: PyTree) -> tuple[PyTree, PyTree]:
+        tree = jax.tree.map(lambda x, is_mapped: x if is_mapped else x[None], tree, mapped[0])
+        inner = max(x.shape[1] for x in jax.tree.leaves(tree))
+        if outer == 0:
+            one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), tree)
+            shapes = jax.eval_shape(over_sets, one)
+            results = jax.tree.map(lambda x: jnp.zeros((0, *x.shape), x.dtype), shapes)
+        else:
+            flat = jax.tree.map(lambda x: flatten_batch(x, x.ndim - 2, (outer, inner)), tree)
+            results = jax.tree.map(
+                lambda x: jnp.broadcast_to(x, (outer * inner, *x.shape[1:])).reshape(
+                    outer, inner, *x.shape[1:]
+                ),
+                wrapped(flat),
+            )
+        return results, jax.tree.map(lambda _: True, results)
+
+    return wrapped

@@ -1,0 +1,127 @@
+"""From a flat batch of sets and values to gradients: fast kernels first, then the hard sets."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from . import batching, systems
+from .bounds import residual
+from .linalg import choose, direct, lapack, rescue, shared
+from .linalg.lanes import Arithmetic
+from .precision import Format, ldexp, parse_format, widen, widest
+from .status import Status
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+    Batch = tuple[systems.Sets, Float[Array, "#sets q+1"]]
+
+
+def _by_platform(run: Callable[[bool], Any]) -> Any:
+    """`run(cpu)`, decided when the computation is lowered."""
+    return lax.platform_dependent(cpu=lambda: run(True), default=lambda: run(False))
+
+
+def _forming(batch: Batch, fmt: Format) -> tuple[Arithmetic, np.dtype]:
+    """How M and δ are formed: with the format's digits, but the range that the data needs."""
+    dtype = widest(batch[0].format.carrier, batch[1].dtype, fmt.carrier)
+    held = parse_format(dtype)
+    digits = fmt.mantissa_bits if fmt.emulated else held.mantissa_bits
+    return Arithmetic(Format(held.exponent_bits, digits)), dtype
+
+
+def _system(batch: Batch, fmt: Format, spread: bool = True) -> tuple[Array, Array, Array]:
+    """M, the nominal M and δ, each with all the lanes unless `spread` is off."""
+    sets, values = batch
+    fl, dtype = _forming(batch, fmt)
+    matrix, nominal = systems.rows(sets, fl, dtype), systems.nominal_rows(sets, fl, dtype)
+    rhs = systems.differences(sets, widen(values, dtype), fl)
+    lanes = max(leaf.shape[-1] for leaf in jax.tree.leaves(batch))
+    if spread:
+        matrix, nominal = (jnp.broadcast_to(x, (*x.shape[:2], lanes)) for x in (matrix, nominal))
+    return matrix, nominal, jnp.broadcast_to(rhs, (len(rhs), lanes))
+
+
+def _attempt(
+    batch: Batch, fmt: Format, solver: str, factors: shared.Factorisation | None
+) -> direct.Attempt:
+    matrix, nominal, rhs = _system(batch, fmt, spread=factors is None)
+    if factors is None:
+        attempt = direct.solve(matrix, nominal, rhs, Arithmetic(fmt), solver)
+    else:
+        attempt = shared.solve(factors, matrix, rhs, Arithmetic(fmt), solver)
+    if matrix.shape[0] == matrix.shape[1]:  # where a lost step shows as singularity
+        return attempt
+    return attempt._replace(easy=attempt.easy & ~rescue.lost_steps(matrix, nominal))
+
+
+def _shared_factors(batch: Batch, fmt: Format) -> shared.Factorisation | None:
+    sets = batch[0]
+    steps = (sets.directions, sets.reflections)
+    # In 16 bits rounding moves the points too far for one factorisation to serve them all.
+    if fmt.emulated or batching.set_count(steps) > 1 or batching.set_count(batch) == 1:
+        return None
+    matrix, nominal, _ = _system(batching.first_set(batch), fmt)
+    return shared.factorise(matrix if len(sets.x) == 1 else nominal, Arithmetic(fmt))
+
+
+def gradients(batch: Batch, fmt: Format, solver: str) -> rescue.Solution:
+    """Gradient, condition number and status of each set, batch first."""
+    sets, values = batch
+    p, n = sets.directions.shape[1:]
+    factors = _shared_factors(batch, fmt)
+    kernel = (choose.svd_kernel if solver == "svd" else choose.qr_kernel)(p, n, fmt)
+    in_lanes = factors is not None or kernel is not lapack
+    # Jitted so that both platforms' branches share a trace where their shapes agree.
+    fast = jax.jit(functools.partial(_attempt, fmt=fmt, solver=solver, factors=factors))
+    careful = jax.jit(lambda part: rescue.solve(*_system(part, fmt), Arithmetic(fmt)))
+
+    def run(cpu: bool) -> rescue.Solution:
+        attempt = batching.map_chunks(fast, batch, choose.chunk_size(p, n, fmt, in_lanes, cpu))
+        status = jnp.zeros(attempt.easy.shape, np.int32)
+        hopeful = rescue.Solution(attempt.solution, attempt.condition, status)
+        size = choose.rescue_size(p, n, fmt, cpu)
+        return batching.redo(careful, batch, hopeful, ~attempt.easy, size)
+
+    result = _by_platform(run)
+    if sets.method not in ("gcsg", "gacsg"):
+        return result
+    # A centred pair may not use f(x), but a pole there must not pass for a gradient.
+    pole = ~jnp.isfinite(values[:, 0]) & (result.status == Status.OK.value)
+    return result._replace(status=jnp.where(pole, np.int32(Status.NONFINITE_VALUE), result.status))
+
+
+def bounds(
+    batch: tuple[systems.Sets, Float[Array, "#sets q+1"], Float[Array, "sets n"], residual.Constants],
+) -> Float[Array, " sets"]:
+    """The residual bound of each set's gradient."""
+    p, n = batch[0].directions.shape[1:]
+    fmt = parse_format(batch[3].lipschitz.dtype)
+    in_lanes = choose.qr_kernel(p, n, fmt) is not lapack
+    kernel = jax.jit(lambda part: residual.bound(*part))
+    return _by_platform(
+        lambda cpu: batching.map_chunks(kernel, batch, choose.chunk_size(p, n, fmt, in_lanes, cpu))
+    )
+
+
+def differentiable_gradients(batch: Batch, fmt: Format) -> Float[Array, "sets n"]:
+    """The same map in operations that JAX can differentiate; only its tangents are used."""
+    in_lanes = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), batch)
+    dtype = _forming(batch, fmt)[1]
+    matrix, _, rhs = _system(in_lanes, parse_format(dtype))
+    p, n, _ = matrix.shape
+    kept = jnp.isfinite(rhs) & jnp.all(jnp.isfinite(matrix), axis=1)
+    matrix, rhs = jnp.where(kept[:, None], matrix, 0), jnp.where(kept, rhs, 0)
+    scaling = rescue.ranked_balance(*lax.stop_gradient((matrix, matrix)), Arithmetic(fmt)).scaling
+    rows, columns = (ldexp(jnp.ones(x.shape, dtype), x) for x in scaling)
+    balanced = jnp.moveaxis(matrix * rows[:, None] * columns[None], -1, 0)
+    with jax.default_matmul_precision("highest"):
+        inverse = jnp.linalg.pinv(balanced, rtol=choose.rank_cutoff(p, n, fmt))
+        return jnp.einsum("snp,ps->sn", inverse, rhs * rows) * columns.T

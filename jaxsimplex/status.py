@@ -1,0 +1,77 @@
+"""What can go wrong with one estimate, and what to do about it."""
+
+from __future__ import annotations
+
+import enum
+from typing import TYPE_CHECKING
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Int
+
+
+class Status(enum.IntEnum):
+    """The outcome for one sample set. `Status(int(code)).message` gives cause and remedy."""
+
+    OK = 0
+    RANK_DEFICIENT = 1
+    STEP_LOST = 2
+    NONFINITE_VALUE = 3
+    NONFINITE_POINT = 4
+    OVERFLOW = 5
+    NOT_CONVERGED = 6
+    NO_ROOM = 7
+    NOT_SMOOTH = 8
+    UNRESOLVED = 9
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "The estimate was computed from every direction.",
+    Status.RANK_DEFICIENT: (
+        "The directions are dependent at this precision, so this is the minimum-norm answer. "
+        "Replace repeated or zero directions, or use a wider dtype."
+    ),
+    Status.STEP_LOST: (
+        "A step was rounded away when added to x; the rest was solved. "
+        "Use longer steps or a wider dtype."
+    ),
+    Status.NONFINITE_VALUE: (
+        "A function value, or a difference of two, is inf or NaN; the directions that use it "
+        "were dropped. Shorten the steps, or keep them inside the function's domain."
+    ),
+    Status.NONFINITE_POINT: (
+        "A sample point is inf or NaN; the directions that use it were dropped. "
+        "Check x and the directions."
+    ),
+    Status.OVERFLOW: (
+        "The gradient is too large for its dtype. Rescale the function or use a wider dtype."
+    ),
+    Status.NOT_CONVERGED: "The SVD did not converge. Use a wider dtype or solver='qr'.",
+    Status.NO_ROOM: (
+        "x is outside its limits, or they leave no room to move along some direction, so part "
+        "of the gradient is undetermined. Check lower and upper."
+    ),
+    Status.NOT_SMOOTH: (
+        "The function has a kink or a jump at x, so it has no gradient there. "
+        "Move x, or pass a step to get the slope averaged over it."
+    ),
+    Status.UNRESOLVED: (
+        "No step was found at which the function looks smooth above its noise; see `error`. "
+        "Raise max_evaluations, state the noise, or pass a step."
+    ),
+}
+
+
+def first_status(*cases: tuple[Bool[Array, "*batch"], Status]) -> Int[Array, "*batch"]:
+    """The status of the first case that applies, or OK."""
+    status = jnp.zeros((), np.int32)
+    for applies, code in reversed(cases):
+        status = jnp.where(applies, np.int32(code), status)
+    return status
