@@ -70,6 +70,18 @@ def batch_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
         raise ValueError(f"the leading axes must broadcast, but {listed}") from None
 
 
+def sample_values(values: Any, points: int, batch: tuple[int, ...]) -> Any:
+    """`float_array` for the values at a batch of stencils' points."""
+    array = float_array(values, "values", "q + 1")
+    if array.shape[-1] != points:
+        raise ValueError(
+            f"values must have shape (..., {points}), one for each of the stencil's points, "
+            f"got {array.shape}"
+        )
+    batch_shape(stencil=batch, values=array.shape[:-1])
+    return array
+
+
 def constant(
     value: Any, name: str, dtype: Any, batch: tuple[int, ...] | None = None
 ) -> Float[Array, "*#batch"]:

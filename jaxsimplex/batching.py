@@ -11,36 +11,45 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+
+from .linalg.lanes import once
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, PyTree
 
 
-def _to_lanes(tree: PyTree) -> PyTree:
+def to_lanes(tree: PyTree) -> PyTree:
+    """Move the batch axis last."""
     return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), tree)
 
 
-def _from_lanes(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), tree)
+def in_lanes(kernel: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """A function of batch-first sets, from a kernel that takes and returns lanes."""
+
+    def run(tree: PyTree) -> PyTree:
+        results = kernel(jax.tree.map(once, to_lanes(tree)))
+        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), results)
+
+    return run
+
+
+def by_platform(run: Callable[[bool], Any]) -> Any:
+    """`run(cpu)`, decided when the computation is lowered."""
+    return lax.platform_dependent(cpu=lambda: run(True), default=lambda: run(False))
 
 
 def set_count(tree: PyTree) -> int:
     return max(len(leaf) for leaf in jax.tree.leaves(tree))
 
 
-def first_set(tree: PyTree) -> PyTree:
-    """Set 0, in lanes."""
-    return _to_lanes(jax.tree.map(lambda x: x[:1], tree))
-
-
 def map_chunks(kernel: Callable[[Any], Any], tree: PyTree, chunk: int) -> PyTree:
-    """Apply a kernel that takes and returns lanes to `chunk` sets at a time."""
+    """Apply a function of sets to `chunk` of them at a time."""
     size = set_count(tree)
     if size <= chunk:
-        return _from_lanes(kernel(_to_lanes(tree)))
-    # Traced once, for the shapes and for the loop.
-    on_chunk = jax.jit(lambda part: _from_lanes(kernel(_to_lanes(part))))
+        return kernel(tree)
+    kernel = jax.jit(kernel)  # traced once, for the shapes and for the loop
 
     def cut(start: Any) -> PyTree:
         return jax.tree.map(
@@ -53,10 +62,10 @@ def map_chunks(kernel: Callable[[Any], Any], tree: PyTree, chunk: int) -> PyTree
         return jax.tree.map(
             lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, start, 0),
             results,
-            on_chunk(cut(start)),
+            kernel(cut(start)),
         )
 
-    shapes = on_chunk.eval_shape(cut(0))
+    shapes = kernel.eval_shape(cut(0))
     empty = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), shapes)
     return lax.fori_loop(0, -(-size // chunk), step, empty)
 
@@ -65,25 +74,24 @@ def redo(
     kernel: Callable[[Any], Any],
     tree: PyTree,
     results: PyTree,
-    chosen: Bool[Array, " sets"],
+    chosen: Bool[Array, " lanes"],
     chunk: int,
 ) -> PyTree:
-    """Replace the chosen sets' results by the kernel's, at a cost that follows their number."""
-    size = len(chosen)
-    chunk = min(chunk, size)
+    """Replace the chosen lanes' results by the kernel's, at a cost that follows their number."""
+    lanes = len(chosen)
 
-    def replace(results: PyTree) -> PyTree:
-        places = jnp.nonzero(chosen, size=size + chunk, fill_value=size)[0]
+    def step(state: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
+        results, pending = state
+        marks, places = lax.top_k(pending.astype(np.float32), min(chunk, lanes))
+        redone = kernel(jax.tree.map(lambda x: jnp.take(x, places, axis=-1, mode="clip"), tree))
+        places = jnp.where(marks > 0, places, lanes)
+        return jax.tree.map(
+            lambda old, new: old.at[..., places].set(new, mode="drop", wrap_negative_indices=False),
+            (results, pending),
+            (redone, False),
+        )
 
-        def step(index: Array, results: PyTree) -> PyTree:
-            part = lax.dynamic_slice_in_dim(places, index * chunk, chunk)
-            taken = jax.tree.map(lambda x: jnp.take(x, part, axis=0, mode="clip"), tree)
-            redone = _from_lanes(kernel(_to_lanes(taken)))
-            return jax.tree.map(lambda old, new: old.at[part].set(new, mode="drop"), results, redone)
-
-        return lax.fori_loop(0, -(-jnp.count_nonzero(chosen) // chunk), step, results)
-
-    return lax.cond(jnp.any(chosen), replace, lambda results: results, results)
+    return lax.while_loop(lambda state: jnp.any(state[1]), step, (results, chosen))[0]
 
 
 def flatten_batch(x: Array, set_rank: int, batch: tuple[int, ...]) -> Array:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -22,11 +21,6 @@ if TYPE_CHECKING:
     from jaxtyping import Float
 
     Batch = tuple[systems.Sets, Float[Array, "#sets q+1"]]
-
-
-def _by_platform(run: Callable[[bool], Any]) -> Any:
-    """`run(cpu)`, decided when the computation is lowered."""
-    return lax.platform_dependent(cpu=lambda: run(True), default=lambda: run(False))
 
 
 def _forming(batch: Batch, fmt: Format) -> tuple[Arithmetic, np.dtype]:
@@ -68,7 +62,7 @@ def _shared_factors(batch: Batch, fmt: Format) -> shared.Factorisation | None:
     # In 16 bits rounding moves the points too far for one factorisation to serve them all.
     if fmt.emulated or batching.set_count(steps) > 1 or batching.set_count(batch) == 1:
         return None
-    matrix, nominal, _ = _system(batching.first_set(batch), fmt)
+    matrix, nominal, _ = _system(batching.to_lanes(jax.tree.map(lambda x: x[:1], batch)), fmt)
     return shared.factorise(matrix if len(sets.x) == 1 else nominal, Arithmetic(fmt))
 
 
@@ -79,18 +73,22 @@ def gradients(batch: Batch, fmt: Format, solver: str) -> rescue.Solution:
     factors = _shared_factors(batch, fmt)
     kernel = (choose.svd_kernel if solver == "svd" else choose.qr_kernel)(p, n, fmt)
     in_lanes = factors is not None or kernel is not lapack
-    # Jitted so that both platforms' branches share a trace where their shapes agree.
-    fast = jax.jit(functools.partial(_attempt, fmt=fmt, solver=solver, factors=factors))
-    careful = jax.jit(lambda part: rescue.solve(*_system(part, fmt), Arithmetic(fmt)))
+
+    def careful(part: Batch) -> rescue.Solution:
+        return rescue.solve(*_system(part, fmt), Arithmetic(fmt))
 
     def run(cpu: bool) -> rescue.Solution:
-        attempt = batching.map_chunks(fast, batch, choose.chunk_size(p, n, fmt, in_lanes, cpu))
-        status = jnp.zeros(attempt.easy.shape, np.int32)
-        hopeful = rescue.Solution(attempt.solution, attempt.condition, status)
-        size = choose.rescue_size(p, n, fmt, cpu)
-        return batching.redo(careful, batch, hopeful, ~attempt.easy, size)
+        def on_chunk(part: Batch) -> rescue.Solution:
+            attempt = _attempt(part, fmt, solver, factors)
+            status = jnp.zeros(attempt.easy.shape, np.int32)
+            hopeful = rescue.Solution(attempt.solution, attempt.condition, status)
+            size = choose.rescue_size(p, n, fmt, cpu)
+            return batching.redo(careful, part, hopeful, ~attempt.easy, size)
 
-    result = _by_platform(run)
+        size = choose.chunk_size(p, n, fmt, in_lanes, cpu)
+        return batching.map_chunks(batching.in_lanes(on_chunk), batch, size)
+
+    result = batching.by_platform(run)
     if sets.method not in ("gcsg", "gacsg"):
         return result
     # A centred pair may not use f(x), but a pole there must not pass for a gradient.
@@ -105,21 +103,20 @@ def bounds(
     p, n = batch[0].directions.shape[1:]
     fmt = parse_format(batch[3].lipschitz.dtype)
     in_lanes = choose.qr_kernel(p, n, fmt) is not lapack
-    kernel = jax.jit(lambda part: residual.bound(*part))
-    return _by_platform(
+    kernel = batching.in_lanes(lambda part: residual.bound(*part))
+    return batching.by_platform(
         lambda cpu: batching.map_chunks(kernel, batch, choose.chunk_size(p, n, fmt, in_lanes, cpu))
     )
 
 
 def differentiable_gradients(batch: Batch, fmt: Format) -> Float[Array, "sets n"]:
     """The same map in operations that JAX can differentiate; only its tangents are used."""
-    in_lanes = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), batch)
     dtype = _forming(batch, fmt)[1]
-    matrix, _, rhs = _system(in_lanes, parse_format(dtype))
+    matrix, _, rhs = _system(batching.to_lanes(batch), parse_format(dtype))
     p, n, _ = matrix.shape
     kept = jnp.isfinite(rhs) & jnp.all(jnp.isfinite(matrix), axis=1)
     matrix, rhs = jnp.where(kept[:, None], matrix, 0), jnp.where(kept, rhs, 0)
-    scaling = rescue.ranked_balance(*lax.stop_gradient((matrix, matrix)), Arithmetic(fmt)).scaling
+    scaling = rescue.examine(*lax.stop_gradient((matrix, matrix, rhs)), Arithmetic(fmt))[-1].scaling
     rows, columns = (ldexp(jnp.ones(x.shape, dtype), x) for x in scaling)
     balanced = jnp.moveaxis(matrix * rows[:, None] * columns[None], -1, 0)
     with jax.default_matmul_precision("highest"):

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from . import pipeline
-from .arguments import batch_shape, constant, float_array, is_narrowed, one_of
+from .arguments import constant, is_narrowed, one_of, sample_values
 from .batching import absorbing_vmap, flatten_batch
 from .bounds.residual import Constants
 from .precision import X64_REMEDY, Format, parse_format, requested_format, widest
@@ -75,15 +75,10 @@ def solve(
     """
     check_stencil(stencil)
     one_of(solver, "solver", SOLVERS)
-    values = float_array(values, "values", "q + 1")
-    if values.shape[-1] != stencil.point_count:
-        raise ValueError(
-            f"values must have shape (..., {stencil.point_count}), one for each of the stencil's "
-            f"points, got {values.shape}"
-        )
+    values = sample_values(values, stencil.point_count, stencil.batch_shape)
     if truncation is not None and stencil.method != "general":
         raise ValueError(f"truncation is for general stencils; give a {stencil.method} lipschitz")
-    batch = batch_shape(stencil=stencil.batch_shape, values=values.shape[:-1])
+    batch = np.broadcast_shapes(stencil.batch_shape, values.shape[:-1])
 
     own = parse_format(values.dtype)
     data = jax.dtypes.canonicalize_dtype(widest(stencil.format.carrier, own.carrier))

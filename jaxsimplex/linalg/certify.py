@@ -14,7 +14,7 @@ from jax import Array
 
 from ..precision import parse_format
 from . import choose
-from .lanes import Arithmetic, identity, largest, matmul, total
+from .lanes import Arithmetic, frobenius, identity, inner, largest, matmul, total
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -24,10 +24,6 @@ def gamma(operations: int, dtype: np.dtype) -> float:
     """The most relative error that this many roundings can build up (Higham's γ)."""
     first_order = operations * float(np.finfo(dtype).eps) / 2
     return first_order / (1 - first_order) if first_order < 1 else np.inf
-
-
-def _frobenius(x: Float[Array, "i j lanes"]) -> Float[Array, " lanes"]:
-    return jnp.sqrt(total(total(x * x, 1)))
 
 
 def inverse_norm(
@@ -49,16 +45,16 @@ def inverse_norm(
     basis = matmul(matrix, inverse)
     gram = matmul(basis.swapaxes(0, 1), basis)
     # While the defect is below 1, ‖basis‖_F² is below 2k / (1 - γ).
-    defect = slack * (_frobenius(gram - identity(k, gram)) + 2 * k * gamma(m + 1, dtype) * slack)
+    defect = slack * (frobenius(gram - identity(k, gram)) + 2 * k * gamma(m + 1, dtype) * slack)
     doubt = gamma(k, dtype) * jnp.abs(matrix) + uncertainty
     # The floor stands for squares and products that underflowed.
-    doubt_columns = jnp.sqrt(total(doubt * doubt) + 4 * m * fl.format.tiny)
-    row_squares = total(inverse * inverse, 1)
+    doubt_columns = jnp.sqrt(inner(doubt, doubt) + 4 * m * fl.format.tiny)
+    row_squares = inner(inverse, inverse, 1)
     blur = slack * total(doubt_columns * jnp.sqrt(row_squares + k * fl.format.tiny))
     least = jnp.sqrt(1 - defect) - blur - 2 * fl.format.eps
 
     # Either norm of W·Wᵀ bounds ‖W‖²: one is tight for orthogonal sets, one for ill-conditioned.
     outer = matmul(inverse, inverse.swapaxes(0, 1))
-    squared = jnp.minimum(largest(total(jnp.abs(outer), 1)), _frobenius(outer))
+    squared = jnp.minimum(largest(total(jnp.abs(outer), 1)), frobenius(outer))
     squared += gamma(k + 1, dtype) * total(row_squares)
     return jnp.where(least > 0, slack * jnp.sqrt(squared) / least, np.inf)

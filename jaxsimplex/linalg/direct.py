@@ -9,7 +9,7 @@ from jax import Array
 
 from ..precision import ldexp, power_of_two, widest
 from . import choose
-from .lanes import Arithmetic, largest, magnitude, smallest, some, total
+from .lanes import Arithmetic, frobenius, largest, magnitude, smallest, some
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float
@@ -47,7 +47,7 @@ def solve(
     solution = fl.enter(solution)
     # If rounding moved the matrix by more than σ_min, it may have made or hidden a dependence.
     # A non-finite entry makes this NaN, which fails the test too.
-    moved = jnp.sqrt(total(total(jnp.square((matrix - nominal) * scale), 1))) * 2.0**headroom
+    moved = frobenius((matrix - nominal) * scale) * 2.0**headroom
     easy = (top < choose.easy_condition(p, n, fl.format) * bottom) & ~some(~jnp.isfinite(solution))
     easy &= 2 * moved.astype(bottom.dtype) < bottom
     return Attempt(solution, top / bottom, easy)
@@ -83,5 +83,4 @@ def _by_qr(
     # Multiplying by an inverse leaves a larger residual than substitution; one step removes it.
     first = pseudo_inverse(rhs)
     residual = fl(rhs - fl.apply(triangle if p >= n else matrix, first))
-    top, inverse_top = (jnp.sqrt(total(total(x * x, 1))) for x in (triangle, inverse))
-    return fl(first + pseudo_inverse(residual)), top, 1 / inverse_top
+    return fl(first + pseudo_inverse(residual)), frobenius(triangle), 1 / frobenius(inverse)

@@ -6,6 +6,7 @@ an extra column and ends as Uᵀ·rhs, so U is never built.
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
@@ -13,13 +14,11 @@ import numpy as np
 from jax import Array, lax
 
 from . import householder
-from .lanes import Arithmetic, some
+from .lanes import Arithmetic, fused_inner, largest, matmul, once
 from .spectrum import Spectrum
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float
-
-    Half = Float[Array, "pairs n+1 lanes"]
 
 _MAX_SWEEPS = 30
 
@@ -49,62 +48,62 @@ def _orthogonalise(
     rows: Float[Array, "p n+1 lanes"], fl: Arithmetic, floor: float
 ) -> tuple[Float[Array, "p n+1 lanes"], Bool[Array, " lanes"]]:
     p, _, lanes = rows.shape
-    pairs = (p + 1) // 2
     rows = jnp.pad(rows, ((0, p % 2), (0, 0), (0, 0)))
 
     def sweep(state: tuple) -> tuple:
-        upper, lower, active, done = state
+        rows, active, done = state
+        rows = lax.fori_loop(0, len(rows) - 1, lambda _, rows: _round(rows, active, fl, floor), rows)
+        return rows, active & _oblique(rows[:, :-1], fl, floor), done + 1
 
-        def one_round(_: int, state: tuple) -> tuple:
-            upper, lower, oblique = state
-            upper, lower, still = _rotate(upper, lower, active, fl, floor)
-            return *_next_partners(upper, lower), oblique | still
-
-        start = (upper, lower, jnp.zeros((pairs, lanes), bool))
-        upper, lower, oblique = lax.fori_loop(0, 2 * pairs - 1, one_round, start)
-        return upper, lower, active & some(oblique), done + 1
-
-    upper, lower, active, _ = lax.while_loop(
-        lambda state: jnp.any(state[2]) & (state[3] < _MAX_SWEEPS),
+    rows, active, _ = lax.while_loop(
+        lambda state: jnp.any(state[1]) & (state[2] < _MAX_SWEEPS),
         sweep,
-        (rows[:pairs], rows[pairs:], jnp.ones(lanes, bool), np.int32(0)),
+        (rows, jnp.ones(lanes, bool), np.int32(0)),
     )
-    return jnp.concatenate([upper, lower])[:p], active
+    return rows[:p], active
 
 
-def _rotate(
-    upper: Half, lower: Half, active: Bool[Array, " lanes"], fl: Arithmetic, floor: float
-) -> tuple[Half, Half, Bool[Array, "pairs lanes"]]:
-    """Make each upper row orthogonal to its lower partner, and say which were far from it."""
-    u, v = upper[:, :-1], lower[:, :-1]
-    uu, vv, uv = fl.dot(u, u, 1), fl.dot(v, v, 1), fl.dot(u, v, 1)
+def _oblique(rows: Float[Array, "p n lanes"], fl: Arithmetic, floor: float) -> Bool[Array, " lanes"]:
+    """Whether two rows still have a cosine that `Spectrum.solution` cannot square away."""
+    p, eps = len(rows), fl.format.eps
+    squares = fused_inner(rows, rows, 1)
+    # Twice the floor, so that no row is judged here that `_round` might skip.
+    weights = once(jnp.where(squares > 2 * floor, lax.rsqrt(squares), 0))
+    cosines = jnp.abs(matmul(rows, rows.swapaxes(0, 1))) * weights[:, None] * weights[None]
+    cosines = jnp.where(np.eye(p, dtype=bool)[..., None], 0, cosines)
+    return largest(largest(cosines)) > max(math.sqrt(eps / p), 2 * eps)
+
+
+def _round(
+    rows: Float[Array, "p n+1 lanes"], active: Bool[Array, " lanes"], fl: Arithmetic, floor: float
+) -> Float[Array, "p n+1 lanes"]:
+    """Make each row of the upper half orthogonal to its partner below, then change partners."""
+    pairs = len(rows) // 2
+    u, v = rows[:pairs, :-1], rows[pairs:, :-1]
+    dot = fl.dot if fl.format.emulated else fused_inner
+    uu, vv, uv = dot(u, u, 1), dot(v, v, 1), dot(u, v, 1)
     # A finished set stands still, so its result does not depend on its neighbours.
-    turning = active[None] & (jnp.minimum(uu, vv) > floor) & (uv != 0)
-    tangent = jnp.where(turning, _tangent(fl(vv - uu), 2 * uv, fl), 0)
+    turning = active[None] & (lax.min(uu, vv) > floor) & (lax.abs(uv) > floor * fl.format.eps**0.5)
+    tangent = once(jnp.where(turning, _tangent(fl(vv - uu), 2 * uv, fl, floor), 0))[:, None]
     cosine = fl(1 / fl(jnp.sqrt(fl(1 + fl(tangent * tangent)))))
-    # Cosines below √eps may stay: `Spectrum.solution` squares them.
-    oblique = turning & (uv * uv > fl.format.eps / 2 * uu * vv)
-    tangent, cosine = tangent[:, None], cosine[:, None]
-    return (
-        fl(cosine * fl(upper - fl(tangent * lower))),
-        fl(cosine * fl(lower + fl(tangent * upper))),
-        oblique,
-    )
+
+    def rotated(start: int, stop: int, lower: bool) -> Array:
+        own, other = rows[start:stop], rows[pairs + start : pairs + stop]
+        shear = tangent[start:stop]
+        mixed = other + fl(shear * own) if lower else own - fl(shear * other)
+        return fl(cosine[start:stop] * fl(mixed))
+
+    # Round-robin: in one sweep every two rows meet, and all return to their places.
+    order = [(0, 1, False), (0, 1, True)]
+    if pairs > 1:
+        order += [(1, pairs - 1, False), (1, pairs, True), (pairs - 1, pairs, False)]
+    return jnp.concatenate([rotated(*part) for part in order])
 
 
-def _tangent(gap: Array, twice_dot: Array, fl: Arithmetic) -> Array:
+def _tangent(gap: Array, twice_dot: Array, fl: Arithmetic, floor: float) -> Array:
     """The smaller root t of t² + 2·(gap / twice_dot)·t = 1."""
-    size = jnp.maximum(jnp.abs(gap), jnp.abs(twice_dot))
-    gap, twice_dot = fl(gap / size), fl(twice_dot / size)
-    radius = fl(jnp.sqrt(fl(fl(gap * gap) + fl(twice_dot * twice_dot))))
+    if fl.format.exponent_bits < 8 or (floor * fl.format.eps**0.5) ** 2 < fl.format.tiny:
+        size = lax.max(lax.abs(gap), lax.abs(twice_dot))  # or the squares could leave the range
+        gap, twice_dot = fl(gap / size), fl(twice_dot / size)
+    radius = fl(lax.sqrt(fl(fl(gap * gap) + fl(twice_dot * twice_dot))))
     return fl(twice_dot / fl(gap + jnp.copysign(radius, gap)))
-
-
-def _next_partners(upper: Half, lower: Half) -> tuple[Half, Half]:
-    """A round-robin move: in one sweep every two rows meet, and all return to their places."""
-    if upper.shape[0] == 1:
-        return upper, lower
-    return (
-        jnp.concatenate([upper[:1], lower[:1], upper[1:-1]]),
-        jnp.concatenate([lower[1:], upper[-1:]]),
-    )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
@@ -20,11 +20,42 @@ if TYPE_CHECKING:
 _UNROLL = 16
 
 
+def once(x: Array) -> Array:
+    """Compute x once and store it, where XLA would recompute it for every entry that uses it.
+
+    JAX 0.10 fuses across a barrier on the CPU, but it never duplicates a division.
+    """
+    if x.dtype == bool:
+        return x
+    return lax.div(x, lax.optimization_barrier(lax.full_like(x, 1)))
+
+
+def _parts(x: Array, axis: int) -> Sequence[Array]:
+    return lax.split(x, [1] * x.shape[axis], axis)
+
+
 def _fold(x: Array, axis: int, pair: Callable[[Array, Array], Array], whole: Any) -> Array:
     if x.shape[axis] > _UNROLL:
         return whole(x, axis=axis)
-    parts = (lax.index_in_dim(x, i, axis, keepdims=False) for i in range(x.shape[axis]))
-    return functools.reduce(pair, parts)
+    return once(lax.squeeze(functools.reduce(pair, _parts(x, axis)), [axis]))
+
+
+def fused_inner(a: Float[Array, "..."], b: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
+    """The sum of a·b along an axis, for a result that is used entry by entry."""
+    if a.shape[axis] > _UNROLL:
+        return jnp.sum(a * b, axis)
+    products = map(lax.mul, _parts(a, axis), _parts(b, axis))
+    return lax.squeeze(functools.reduce(lax.add, products), [axis])
+
+
+def inner(a: Float[Array, "..."], b: Float[Array, "..."], axis: int = 0) -> Float[Array, "..."]:
+    """The sum of a·b along an axis; the other axes broadcast."""
+    return once(fused_inner(a, b, axis))
+
+
+def frobenius(x: Float[Array, "i j lanes"]) -> Float[Array, " lanes"]:
+    """The Frobenius norm of matrices that are scaled into range."""
+    return jnp.sqrt(total(fused_inner(x, x, 1)))
 
 
 def total(x: Float[Array, "..."], axis: int = 0) -> Float[Array, "..."]:
@@ -54,12 +85,12 @@ def norm(x: Float[Array, "..."], axis: int = 0) -> Float[Array, "..."]:
     """The 2-norm, free of overflow and underflow in the squares."""
     power = magnitude(x, axis)
     scaled = x * jnp.expand_dims(power_of_two(-power, x.dtype), axis)
-    return jnp.sqrt(total(scaled * scaled, axis)) * power_of_two(power, x.dtype)
+    return jnp.sqrt(inner(scaled, scaled, axis)) * power_of_two(power, x.dtype)
 
 
 def matmul(a: Float[Array, "i j lanes"], b: Float[Array, "j k lanes"]) -> Float[Array, "i k lanes"]:
     if max(a.shape[0], *b.shape[:2]) <= _UNROLL:
-        return total(a[:, :, None] * b[None], 1)
+        return inner(a[:, :, None], b[None], 1)
     return jnp.einsum("ijl,jkl->ikl", a, b, precision=lax.Precision.HIGHEST)
 
 
@@ -85,12 +116,12 @@ class Arithmetic:
                 x = jnp.pad(x, [(0, int(i == axis)) for i in range(x.ndim)])
             half = x.shape[axis] // 2
             x = self(lax.slice_in_dim(x, 0, half, 1, axis) + lax.slice_in_dim(x, half, None, 1, axis))
-        return jnp.squeeze(x, axis)
+        return once(jnp.squeeze(x, axis))
 
     def dot(
         self, a: Float[Array, "..."], b: Float[Array, "..."], axis: int = 0
     ) -> Float[Array, "..."]:
-        return self.sum(self(a * b), axis)
+        return self.sum(self(a * b), axis) if self.format.emulated else inner(a, b, axis)
 
     def apply(
         self, matrix: Float[Array, "i j lanes"], vector: Float[Array, "j lanes"]

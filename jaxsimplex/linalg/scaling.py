@@ -44,6 +44,12 @@ class Balance(NamedTuple):
         """log2 of the most by which the scaling can have changed the condition number."""
         return largest(self.rows) - smallest(self.rows) + largest(self.columns)
 
+    def condition(
+        self, measured: Float[Array, " lanes"], balanced: Float[Array, " lanes"]
+    ) -> Float[Array, " lanes"]:
+        """The original's condition number. Past 1/eps an SVD cannot see it, so it is capped."""
+        return jnp.fmin(measured, ldexp(balanced, self.spread()))
+
 
 def _exponents(x: Float[Array, "*shape"]) -> Int[Array, "*shape"]:
     return jnp.where(x == 0, _ABSENT, exponent(x))

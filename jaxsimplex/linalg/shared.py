@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from . import choose
+from ..precision import ldexp
+from . import choose, lapack
 from .direct import Attempt
-from .lanes import Arithmetic, largest, some, total
-from .rescue import unbalanced_condition
+from .lanes import Arithmetic, frobenius, largest, smallest, some, total
 from .scaling import Balance, balance
 
 if TYPE_CHECKING:
@@ -44,9 +44,12 @@ def factorise(matrix: Float[Array, "p n 1"], fl: Arithmetic) -> Factorisation:
     balanced = fl.enter(scaling.matrix(matrix))
     left, values, right = jnp.linalg.svd(balanced[..., 0], full_matrices=False)
     own = values[:1] / values[-1:]
-    condition = lax.cond(
-        scaling.spread()[0] > 0, lambda: unbalanced_condition(matrix, own, scaling, fl), lambda: own
-    )
+
+    def unbalanced() -> Array:
+        plain = lapack.singular_values(fl.enter(ldexp(matrix, smallest(scaling.rows)[None, None])))
+        return scaling.condition(plain[0] / plain[-1], own)
+
+    condition = lax.cond(scaling.spread()[0] > 0, unbalanced, lambda: own)
     return Factorisation(scaling, balanced, left, values, right, condition)
 
 
@@ -67,7 +70,7 @@ def solve(
 
     own_condition = values[0] / values[-1]
     change = matrix - balanced
-    drift = jnp.sqrt(total(total(change * change, 1))) / values[-1]
+    drift = frobenius(change) / values[-1]
     contraction = (drift if p == n else drift * (2 + drift)) + 4 * eps * own_condition
     easy = (contraction < _WORST_CONTRACTION) & (
         own_condition < choose.easy_condition(p, n, fl.format)
