@@ -48,7 +48,7 @@ def _from_hessian(stencil: Stencil, hessian: Float[Array, "*batch n n"]) -> tupl
     )
     u, v = (h - _dot(first, h) * first - _dot(second, h) * second for h in images)
     uu, vv = _dot(u, u), _dot(v, v)
-    across = jnp.sqrt(uu + vv + jnp.hypot(uu - vv, 2 * _dot(u, v))) * (n > 2)
+    across = jnp.sqrt(uu + vv + jnp.hypot(uu - vv, 2 * _dot(u, v))) * int(n > 2)
     k1, k2 = (scale * jnp.max(jnp.where(planar, k[..., 0], 0), axis=-1) for k in (in_plane, across))
     finite = jnp.all(jnp.isfinite(hessian), axis=(-2, -1))
     return jnp.where(finite, k1, np.inf), jnp.where(finite, k2, np.inf)

@@ -59,7 +59,7 @@ def frobenius(x: Float[Array, "i j lanes"]) -> Float[Array, " lanes"]:
 
 
 def total(x: Float[Array, "..."], axis: int = 0) -> Float[Array, "..."]:
-    return _fold(x, axis, lax.add, jnp.sum)
+    return _fold(x, axis, lax.add, functools.partial(jnp.sum, dtype=x.dtype))
 
 
 def largest(x: Array, axis: int = 0) -> Array:

@@ -1,0 +1,23 @@
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture
+def without_x64():
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture
+def strict():
+    """The promotion rules that the library must work under."""
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_executables():
+    yield
+    jax.clear_caches()
