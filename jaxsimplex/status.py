@@ -5,9 +5,10 @@ from __future__ import annotations
 import enum
 from typing import TYPE_CHECKING
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from .backend import namespace
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Int
@@ -71,7 +72,8 @@ _MESSAGES = {
 
 def first_status(*cases: tuple[Bool[Array, "*batch"], Status]) -> Int[Array, "*batch"]:
     """The status of the first case that applies, or OK."""
-    status = jnp.zeros((), np.int32)
+    xp = namespace([applies for applies, _ in cases])
+    status = xp.zeros((), np.int32)
     for applies, code in reversed(cases):
-        status = jnp.where(applies, np.int32(code), status)
+        status = xp.where(applies, np.int32(code), status)
     return status

@@ -1,0 +1,148 @@
+"""The user's function as a map from flat points to flat values, evaluated in chunks."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .backend import map_indices, namespace
+from .blackbox import BlackBox, Call, as_floats, conform
+from .variables import Layout
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int, PyTree
+
+_NEEDS_VALUES = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.ConcretizationTypeError,
+)
+
+
+class Untraceable(TypeError):
+    """The function needs concrete values, and got JAX's tracers."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Target:
+    """`fun`, and where x goes among its arguments."""
+
+    fun: Callable[..., Any]
+    call: Callable[[PyTree], Call]
+    has_aux: bool = False
+    scalar_only: bool = False
+    # Whether a trace may take a black box's result for one number, without calling it to see.
+    assume_scalar: bool = True
+
+    def __post_init__(self) -> None:
+        if not callable(self.fun):
+            raise TypeError(f"fun must be callable, got {type(self.fun).__name__}")
+
+    def split(self, result: Any) -> tuple[PyTree, Any]:
+        if self.has_aux and not (isinstance(result, tuple | list) and len(result) == 2):
+            raise TypeError(f"with has_aux the function must return a pair, got {result!r}")
+        value, aux = result if self.has_aux else (result, None)
+        return (as_floats(value) if isinstance(self.fun, BlackBox) else value), aux
+
+    def run(self, x: PyTree) -> Any:
+        args, kwargs = self.call(x)
+        try:
+            return self.fun(*args, **kwargs)
+        except _NEEDS_VALUES as error:
+            raise Untraceable(
+                "JAX cannot trace this function; wrap it as jsx.blackbox(fun) to run it as it is"
+            ) from error
+
+    def at_centre(self, xp: Any, point: PyTree, given: PyTree) -> tuple[PyTree, Any, PyTree]:
+        """The value, the aux, and for a traced black box its result's shapes."""
+        if not isinstance(self.fun, BlackBox):
+            return *self.split(self.run(jax.tree.map(jnp.asarray, point))), None
+        if xp is np:
+            return *self.split(self.fun.eager(self.call(point))), None
+        expected = self.fun.expected(self.call(given), self.assume_scalar)
+        return *self.split(self.fun.traced(self.call(point), expected)), expected
+
+    def layout(self, value: PyTree, keep_float64: bool) -> Layout:
+        outputs = Layout.of(value, "the function's value", keep_float64)
+        if self.scalar_only and (outputs.shapes != ((),) or outputs.structure.num_nodes > 1):
+            raise TypeError(
+                "a gradient needs a function with one scalar output, got shape "
+                f"{jax.tree.map(np.shape, value)}; use jacobian, or has_aux for extra outputs"
+            )
+        return outputs
+
+
+@dataclasses.dataclass(frozen=True)
+class Evaluator:
+    target: Target
+    inputs: Layout
+    outputs: Layout
+    chunk: int
+    # A black box's result shapes, under a trace.
+    expected: PyTree
+    # The caller's floating-point error settings, which hold inside their function.
+    errstate: Any
+
+    @property
+    def skips(self) -> bool:
+        """Whether a point that is not wanted costs nothing."""
+        return isinstance(self.target.fun, BlackBox)
+
+    def cost(self, wanted: Bool[Array, " k"]) -> Int[Array, ""]:
+        xp = namespace(wanted)
+        return xp.sum(wanted if self.skips else xp.ones_like(wanted), dtype=np.int32)
+
+    def __call__(
+        self, points: Callable[[Int[Array, " c"]], Float[Array, "c n"]], wanted: Bool[Array, " k"]
+    ) -> Float[Array, "k m"]:
+        """The values at `points(indices)`, and NaN where they are not wanted."""
+        xp = namespace(wanted)
+
+        def on_chunk(index: Any) -> Any:
+            values = self._values(xp, points(index), wanted[index])
+            return xp.where(wanted[index, None], values, np.nan)
+
+        return map_indices(xp, on_chunk, len(wanted), self.chunk)
+
+    def _values(self, xp: Any, points: Any, wanted: Any) -> Float[Array, "c m"]:
+        target, box = self.target, self.target.fun
+        if isinstance(box, BlackBox) and xp is np:
+            return self._on_host(box, points, wanted)
+
+        def one(x: PyTree, wanted: Any) -> PyTree:
+            if isinstance(box, BlackBox):
+                return target.split(box.traced(target.call(x), self.expected, wanted))[0]
+            return target.split(target.run(x))[0]
+
+        trees = jax.tree.map(jnp.asarray, self.inputs.unravel(points))
+        try:
+            return self.outputs.ravel(xp, jax.vmap(one)(trees, wanted), (len(points),))
+        except Untraceable:
+            if xp is not np:
+                raise
+        # Outside `jit`, Python's own control flow works here as it does under `jax.grad`.
+        singles = (jax.tree.map(jnp.asarray, self.inputs.unravel(point)) for point in points)
+        return np.stack([self.outputs.ravel(np, one(x, True)) for x in singles])
+
+    def _on_host(self, box: BlackBox, points: Any, wanted: Any) -> Float[np.ndarray, "c m"]:
+        chosen, outputs = np.flatnonzero(wanted), self.outputs
+        like = outputs.structure.unflatten(np.empty(shape) for shape in outputs.shapes)
+        calls = [self.target.call(self.inputs.unravel(points[i])) for i in chosen]
+        with np.errstate(**self.errstate):
+            results = box.map(calls)
+        values = np.full((len(points), outputs.size), np.nan)
+        for i, result in zip(chosen, results, strict=True):
+            paired = self.target.has_aux and isinstance(result, tuple | list)
+            values[i] = outputs.ravel(np, conform(result[0] if paired else result, like))
+        return values
+
+
+def default_chunk(n: int, black_box: bool) -> int:
+    """Points at a time. A traced function's own memory grows with it, and a black box's does not."""
+    return max(1, min(4096, 2**24 // n) if black_box else min(256, 2**22 // n))
