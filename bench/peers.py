@@ -44,8 +44,8 @@ def scipy_three_point(fun: Any, x: np.ndarray) -> tuple[Any, Any]:
 def numdifftools(fun: Any, x: np.ndarray) -> tuple[Any, Any]:
     from numdifftools import Gradient
 
-    gradient, info = Gradient(fun, full_output=True)(x)
-    return gradient, np.linalg.norm(info.error_estimate)
+    found = Gradient(fun, full_output=True)(x)
+    return found.estimate, np.linalg.norm(found.error_estimate)
 
 
 def jacobi(fun: Any, x: np.ndarray) -> tuple[Any, Any]:

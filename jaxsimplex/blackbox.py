@@ -44,8 +44,9 @@ def as_floats(result: PyTree) -> PyTree:
     """A black box may return a count, or a bare 0 on one branch."""
 
     def convert(leaf: Any) -> Any:
-        whole = _numeric(leaf) and np.asarray(leaf).dtype.kind in "biu"
-        return np.asarray(leaf, float) if whole else leaf
+        if not _numeric(leaf) or np.result_type(getattr(leaf, "dtype", leaf)).kind not in "biu":
+            return leaf
+        return leaf.astype(float) if isinstance(leaf, jax.Array) else np.asarray(leaf, float)
 
     return jax.tree.map(convert, result)
 

@@ -23,6 +23,7 @@ _MOST_ROUNDS = 16
 # Calls for each direction within which small gains are still pursued.
 _EFFORT = 12
 _FIRST_STEP = 0.22
+_PLUNGE = 8
 # The inner point of a one-sided pair, as a share of the outer.
 _INNER = 0.7
 # From a standard deviation and a predicted term to an error that is seldom exceeded.
@@ -146,12 +147,22 @@ def _wishes(
     claim = xp.where(flat & ~hiding, 0, claim)
     claim = xp.where(short | ~reading.confirmed, 3, claim)
 
+    # Roughness far above the noise is structure at a finer scale, however small it looks here.
+    lowest = sizes[0, :, None]
+    step = xp.where(reading.kinked, xp.minimum(step, lowest / _PLUNGE), step)
+    claim = xp.where(reading.kinked, 3, claim)
+
+    second = sizes[min(1, len(sizes) - 1), :, None]
     fine = probe.SPAN * xp.abs(check.weights)
-    unchecked = (_mismatch(reading, check, deviation) > 0) & (sizes[0, :, None] > 4 * fine) & (fine > 0)
-    step, claim = xp.where(unchecked, fine, step), xp.where(unchecked, 4, claim)
+    unchecked = (_mismatch(reading, check, deviation) > 0) & (second > 8 * fine) & (fine > 0)
+    step, claim = xp.where(unchecked, xp.minimum(fine, lowest / 2), step), xp.where(unchecked, 4, claim)
 
     # Below the probe's spacing the function is known to be smooth, or to be noise.
-    least = xp.maximum(4 * extent.resolution[:, None], xp.abs(check.weights) / 16)
+    least = xp.abs(check.weights) / 16
+    # But the probe looks to one side, so a kink is followed down for as long as it would show.
+    showing = xp.maximum(1e4 * deviation / xp.abs(xp.where(slope == 0, 1, slope)), least / 1024)
+    least = xp.where(reading.kinked, xp.fmin(showing, least), least)
+    least = xp.maximum(4 * extent.resolution[:, None], least)
     jitter = 1 + 0.12 * ((state.rounds * 0.618) % 1 - 0.5)
     step = xp.minimum(xp.maximum(step * jitter, least), extent.room[:, None])
     taken = xp.concatenate([sizes, state.ceiling[None]])[..., None]
@@ -167,6 +178,15 @@ def _granted(lines: Lines, claim: Any, used: Any, limit: int) -> Bool[Array, " p
     cost = 2 * (xp.argsort(xp.argsort(-claim)) + 1) if lines.evaluate.skips else 2 * p
     granted = (claim > 0) & (used + cost <= xp.where(claim >= 2, limit, min(limit, _EFFORT * p)))
     return granted if lines.evaluate.skips else (claim > 0) & xp.any(granted)
+
+
+def _first_step(noise: Noise, centre: Float[Array, " m"], rungs: int) -> Any:
+    """As a share of x's size. A ladder that cannot afford to search starts where it should end."""
+    if rungs > 4:
+        return _FIRST_STEP
+    xp = namespace(centre)
+    level = xp.fmin(xp.fmax(noise.at(centre) / xp.abs(frozen(centre)), noise.precision), 1e-3)
+    return xp.minimum(xp.max(level) ** (1 / (2 * rungs + 1)), _FIRST_STEP)
 
 
 def least_budget(p: int) -> int:
@@ -216,7 +236,7 @@ def slopes(lines: Lines, noise: Noise, eps: float, centred: bool, budget: int | 
         noise,
         Reading(nothing, xp.full_like(nothing, np.inf), nothing, nothing, nothing, never, never, nothing, nothing),
         xp.full(p, np.inf, centre.dtype),
-        xp.maximum(_FIRST_STEP * extent.scale, 4 * extent.resolution),
+        xp.maximum(_first_step(noise, centre, limit // (2 * p)) * extent.scale, 4 * extent.resolution),
         lines.usable & xp.any(live) & (extent.room > 0),
         1 + probed,
         xp.asarray(0, np.int32),

@@ -104,6 +104,10 @@ def windows(
     before = xp.maximum(_shifted(drop, 1, 1), _shifted(miss, 1, 1) / shortest * span)
     decay = xp.where(last > 0, xp.minimum(last / before, 1), 0)
     decay = xp.where(high > low, xp.where(xp.isnan(decay), 1, decay), 0)
+    # A window that claims a wide radius must be borne out by the next rung up.
+    wider = xp.where(usable & (high > low), decay / span**2, 0)
+    borne_out = xp.where((high > low) & (high < rungs - 1), _shifted(wider, 1, -1) * span**2, 0)
+    decay = xp.where(last > 0, xp.fmax(decay, borne_out), 0)
     predicted = xp.maximum(odd * decay / span, even * xp.sqrt(decay)) / span
     converging = (decay < CONVERGING) & (high > low)
     truncation = xp.where(converging, predicted, xp.maximum(xp.where(high > low, odd, 0), even))

@@ -22,10 +22,15 @@ if TYPE_CHECKING:
 
 # Uneven, so that rounding errors do not fall into step with the points.
 _PLACES = np.array([0.0, 2, 5, 9, 14, 19, 23])
+# Where x has the digits for it, fractions of this many parts keep a staircase from aliasing.
+_PARTS = 256
+_FINE_PLACES = _PLACES + np.array([0, 37, -71, 101, -19, 83, 0]) / _PARTS
 POINTS = len(_PLACES) - 1
 SPAN = float(_PLACES[-1])
 MOST_TRIES = 4
-_FIRST_SPACING = 3e-7
+# As a share of x's size: for float64 throughout, and otherwise.
+_FINE_SPACING = 3e-7
+_COARSE_SPACING = 5e-6
 
 
 class Probe(NamedTuple):
@@ -43,52 +48,52 @@ class Probe(NamedTuple):
     flat: Bool[Array, " m"]
 
     def slope_error(self, deviation: Float[Array, " m"]) -> Float[Array, " m"]:
-        return self.doubt + deviation * float(np.abs(_fit(3)[0][1]).sum() / SPAN)
+        return self.doubt + deviation * float(np.abs(_fit(_PLACES, 3)[0][1]).sum() / SPAN)
 
 
-def _fit(degree: int, first: int = 0) -> tuple[np.ndarray, np.ndarray]:
+def _fit(places: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
     """Matrices that give a polynomial fit's coefficients, and its residual per degree of freedom."""
-    powers = np.vander(_PLACES[first:] / SPAN, degree + 1, increasing=True)
+    powers = np.vander(places / SPAN, degree + 1, increasing=True)
     complement = np.linalg.qr(powers, mode="complete")[0][:, degree + 1 :]
     return np.linalg.pinv(powers), complement.T / np.sqrt(complement.shape[1])
 
 
-def _read(weights: Float[Array, " p"], rises: Float[Array, "7 m"]) -> Probe:
+def _read(places: np.ndarray, weights: Float[Array, " p"], rises: Float[Array, "7 m"]) -> Probe:
     xp = namespace(rises)
     sound = xp.all(xp.isfinite(rises), axis=0)
     rises = xp.where(sound, rises, 0)
     # The chord goes first, or the fits' own rounding would pass for noise.
     chord = rises[-1] / SPAN
-    rest = rises - _PLACES[:, None] * chord
+    rest = rises - places[:, None] * chord
 
     def apply(matrix: np.ndarray) -> Any:
         return contract("ik,km->im", xp.asarray(matrix, rest.dtype), rest[-matrix.shape[1] :])
 
     # A higher degree has fewer degrees of freedom, so it must win by a margin.
-    scatter = length(apply(_fit(2)[1]))
+    scatter = length(apply(_fit(places, 2)[1]))
     for degree, margin in ((3, 3), (4, 20)):
-        scatter = xp.minimum(scatter, margin * length(apply(_fit(degree)[1])))
-    quadratic, cubic = apply(_fit(2)[0]), apply(_fit(3)[0])
+        scatter = xp.minimum(scatter, margin * length(apply(_fit(places, degree)[1])))
+    quadratic, cubic = apply(_fit(places, 2)[0]), apply(_fit(places, 3)[0])
     return Probe(
         weights[:, None] + xp.zeros_like(chord),
         xp.where(sound, scatter, np.inf),
         chord + cubic[1] / SPAN,
         xp.where(sound, xp.abs(cubic[1] - quadratic[1]) / SPAN, np.inf),
         xp.abs(quadratic[2]),
-        length(apply(_fit(2, first=1)[1])),
+        length(apply(_fit(places[1:], 2)[1])),
         sound & xp.all(rises[1:] == rises[1], axis=0),
     )
 
 
-def _weights(lines: Lines, extent: Extent, spacing: Float[Array, ""]) -> Float[Array, " p"]:
+def _weights(lines: Lines, extent: Extent, spacing: Float[Array, ""], parts: int) -> Float[Array, " p"]:
     xp, p = lines.xp, lines.family.p
     uneven = 0.5 + (np.arange(1, p + 1) * 0.6180339887498949) % 1 / 2
-    sizes = xp.maximum(extent.scale * spacing, 2 * extent.resolution) * uneven
+    sizes = xp.maximum(extent.scale * spacing, 2 * parts * extent.resolution) * uneven
     on_axes = is_coordinate(lines.family)
     # Off the axes, a mean of points within the limits is what is sure to be within them.
     sizes = xp.minimum(sizes, extent.room / (2 * SPAN if on_axes else SPAN * p))
     signs = xp.where(xp.minimum(extent.ahead, extent.behind) > SPAN * p * sizes, np.sign(0.8 - uneven), extent.open_side)
-    return lines.representable(signs * sizes) if on_axes else signs * sizes
+    return parts * lines.representable(signs * sizes / parts) if on_axes else signs * sizes
 
 
 class _State(NamedTuple):
@@ -115,15 +120,18 @@ def probe(lines: Lines, extent: Extent, noise: Noise, eps: float, tries: int) ->
     """The probe that stood, the noise with what it showed, and the calls that it took."""
     xp, centre = lines.xp, frozen(lines.value)
     live = xp.isfinite(centre)
-    places = xp.asarray(_PLACES[1:], centre.dtype)
+    fine = set(lines.layout.dtypes) == {np.dtype("float64")}
+    places, parts = (_FINE_PLACES, _PARTS) if fine else (_PLACES, 1)
+    first = _FINE_SPACING if fine and eps < 1e-15 else _COARSE_SPACING
+    beyond = xp.asarray(places[1:], centre.dtype)
 
     def advance(state: _State) -> _State:
-        weights = _weights(lines, extent, state.spacing)
+        weights = _weights(lines, extent, state.spacing, parts)
         line = lines.family.combine(weights[None])
         wanted = xp.full(POINTS, state.going)
-        values = frozen(lines.evaluate(lambda i: lines.moved(places[i, None] * line), wanted))
+        values = frozen(lines.evaluate(lambda i: lines.moved(beyond[i, None] * line), wanted))
         noise = state.noise.seeing(values, centre, eps)
-        old, new = state.best, _read(weights, xp.concatenate([centre[None], values]) - centre)
+        old, new = state.best, _read(places, weights, xp.concatenate([centre[None], values]) - centre)
 
         shrink = length(new.weights) / length(old.weights)
         deviation = xp.maximum(old.scatter, noise.at(centre))
@@ -136,16 +144,16 @@ def probe(lines: Lines, extent: Extent, noise: Noise, eps: float, tries: int) ->
         expected = noise.at(xp.abs(centre) + SPAN * xp.abs(best.slope)) + rounding
         wild = best.scatter > 1e-4 * xp.abs(centre) + 30 * noise.at(centre)
         narrow = xp.any(live & ~new.flat & xp.where(taken, best.scatter > 300 * expected, wild))
-        narrow &= xp.any(extent.scale * state.spacing > 30 * extent.resolution)
-        narrow &= state.spacing <= _FIRST_SPACING
+        narrow &= xp.any(extent.scale * state.spacing > 30 * parts * extent.resolution)
+        narrow &= state.spacing <= first
         widen = xp.all(~live | best.flat) & xp.any(live & ~noise.quantised) & (state.tries < 2)
         spacing = state.spacing * xp.where(widen, 100, 1e-3)
         going = (narrow | widen) & (state.tries + 1 < tries)
         return _State(best, noise, spacing, going, state.tries + 1)
 
-    blank = _read(xp.ones_like(extent.scale), xp.full((POINTS + 1, len(centre)), np.nan, centre.dtype))
+    blank = _read(places, xp.ones_like(extent.scale), xp.full((POINTS + 1, len(centre)), np.nan, centre.dtype))
     going = lines.usable & xp.any(live) & xp.any(extent.room > 0) & (tries > 0)
-    start = _State(blank._replace(weights=0 * blank.weights), noise, xp.asarray(_FIRST_SPACING, centre.dtype), going, xp.asarray(0, np.int32))
+    start = _State(blank._replace(weights=0 * blank.weights), noise, xp.asarray(first, centre.dtype), going, xp.asarray(0, np.int32))
     best, noise, _, _, used = repeat(lambda state: state.going, advance, start)
     jump = best.smooth_scatter < 1e-3 * best.scatter
     measured = xp.where(jump, best.smooth_scatter, best.scatter)
