@@ -147,18 +147,21 @@ class BlackBox:
             return jax.ShapeDtypeStruct(shape, scalar().dtype)
         return jax.tree.map(_shape_of, shape)
 
-    def expected(self, call: Call, assume_scalar: bool) -> PyTree:
-        """The result's shapes. A trace has no values, so finding them out takes a call."""
-        if self._known_shape(call) is None and not assume_scalar:
+    def expected(self, call: Call, stand_in: Call | None) -> PyTree:
+        """The result's shapes. A trace has no values, so finding them out takes a call.
+
+        That call is `stand_in`, with ones for its tracers. Without one, a scalar is assumed.
+        """
+        if self._known_shape(call) is None and stand_in is not None:
             try:
-                self.eager(jax.tree.map(_ones_if_traced, call))
+                self.eager(jax.tree.map(_ones_if_traced, stand_in))
             except Exception:  # ones may be outside its domain; `conform` reports a wrong guess
                 return scalar()
         return self._known_shape(call) or scalar()
 
     def traced(self, call: Call, expected: PyTree = None, wanted: Bool[Any, ""] = True) -> PyTree:
         """One call from compiled code, skipped unless `wanted`. `vmap` makes it one `map`."""
-        expected = self.expected(call, assume_scalar=False) if expected is None else expected
+        expected = self.expected(call, call) if expected is None else expected
         leaves, structure = jax.tree.flatten(call)
         places = [i for i, leaf in enumerate(leaves) if is_traced(leaf)]
         constants = [None if i in places else leaf for i, leaf in enumerate(leaves)]
@@ -194,7 +197,9 @@ def _slices(array: np.ndarray, axes: int, batch: tuple[int, ...]) -> np.ndarray:
 
 
 def _ones_if_traced(leaf: Any) -> Any:
-    return np.ones(leaf.shape, leaf.dtype) if is_traced(leaf) else leaf
+    if not is_traced(leaf):
+        return leaf
+    return np.ones(leaf.shape, leaf.dtype)[()]
 
 
 def _signature(call: Call) -> Any:

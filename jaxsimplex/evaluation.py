@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -11,9 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .backend import map_indices, namespace
+from .arguments import is_traced
+from .backend import map_indices, namespace, numpy_rules
 from .blackbox import BlackBox, Call, as_floats, conform
-from .variables import Layout
+from .options import Options
+from .variables import Layout, box
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int, PyTree
@@ -27,6 +30,17 @@ _NEEDS_VALUES = (
 
 class Untraceable(TypeError):
     """The function needs concrete values, and got JAX's tracers."""
+
+
+@contextlib.contextmanager
+def tracing() -> Iterator[None]:
+    """Around a call of the user's function, to name the remedy if JAX cannot trace it."""
+    try:
+        yield
+    except _NEEDS_VALUES as error:
+        raise Untraceable(
+            "JAX cannot trace this function; wrap it as jsx.blackbox(fun) to run it as it is"
+        ) from error
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,20 +66,27 @@ class Target:
 
     def run(self, x: PyTree) -> Any:
         args, kwargs = self.call(x)
-        try:
+        with tracing():
             return self.fun(*args, **kwargs)
-        except _NEEDS_VALUES as error:
-            raise Untraceable(
-                "JAX cannot trace this function; wrap it as jsx.blackbox(fun) to run it as it is"
-            ) from error
 
-    def at_centre(self, xp: Any, point: PyTree, given: PyTree) -> tuple[PyTree, Any, PyTree]:
+    def expected(self, x: PyTree, options: Options) -> PyTree:
+        """A black box's result shapes, found without a call outside the limits."""
+        assert isinstance(self.fun, BlackBox)
+        limits = options.lower, options.upper
+        if self.assume_scalar or is_traced(limits):
+            return self.fun.expected(self.call(x), None)
+        layout, ones = Layout.of(x, "x"), np.ones(1)
+        with numpy_rules():
+            inside = np.clip(ones, *box(np, layout, ones * np.nan, *limits))
+        return self.fun.expected(self.call(x), self.call(layout.unravel(inside)))
+
+    def at_centre(self, xp: Any, point: PyTree, options: Options) -> tuple[PyTree, Any, PyTree]:
         """The value, the aux, and for a traced black box its result's shapes."""
         if not isinstance(self.fun, BlackBox):
             return *self.split(self.run(jax.tree.map(jnp.asarray, point))), None
         if xp is np:
             return *self.split(self.fun.eager(self.call(point))), None
-        expected = self.fun.expected(self.call(given), self.assume_scalar)
+        expected = self.expected(point, options)
         return *self.split(self.fun.traced(self.call(point), expected)), expected
 
     def layout(self, value: PyTree, keep_float64: bool) -> Layout:
@@ -111,13 +132,13 @@ class Evaluator:
         return map_indices(xp, on_chunk, len(wanted), self.chunk)
 
     def _values(self, xp: Any, points: Any, wanted: Any) -> Float[Array, "c m"]:
-        target, box = self.target, self.target.fun
-        if isinstance(box, BlackBox) and xp is np:
-            return self._on_host(box, points, wanted)
+        target, fun = self.target, self.target.fun
+        if isinstance(fun, BlackBox) and xp is np:
+            return self._on_host(fun, points, wanted)
 
         def one(x: PyTree, wanted: Any) -> PyTree:
-            if isinstance(box, BlackBox):
-                return target.split(box.traced(target.call(x), self.expected, wanted))[0]
+            if isinstance(fun, BlackBox):
+                return target.split(fun.traced(target.call(x), self.expected, wanted))[0]
             return target.split(target.run(x))[0]
 
         trees = jax.tree.map(jnp.asarray, self.inputs.unravel(points))
@@ -130,12 +151,12 @@ class Evaluator:
         singles = (jax.tree.map(jnp.asarray, self.inputs.unravel(point)) for point in points)
         return np.stack([self.outputs.ravel(np, one(x, True)) for x in singles])
 
-    def _on_host(self, box: BlackBox, points: Any, wanted: Any) -> Float[np.ndarray, "c m"]:
+    def _on_host(self, fun: BlackBox, points: Any, wanted: Any) -> Float[np.ndarray, "c m"]:
         chosen, outputs = np.flatnonzero(wanted), self.outputs
         like = outputs.structure.unflatten(np.empty(shape) for shape in outputs.shapes)
         calls = [self.target.call(self.inputs.unravel(points[i])) for i in chosen]
         with np.errstate(**self.errstate):
-            results = box.map(calls)
+            results = fun.map(calls)
         values = np.full((len(points), outputs.size), np.nan)
         for i, result in zip(chosen, results, strict=True):
             paired = self.target.has_aux and isinstance(result, tuple | list)

@@ -67,6 +67,22 @@ class Options:
     def traced(self) -> bool:
         return is_traced(list(vars(self).values()))
 
+    def _about_x(self) -> dict[str, Any]:
+        """The options that only fit one x, each with the value that fits any."""
+        found: dict[str, Any] = {k: None for k in ("lower", "upper") if getattr(self, k) is not None}
+        if not (self.directions is None or isinstance(self.directions, str)):
+            found["directions"] = None
+        if jax.tree.structure(self.step).num_nodes > 1 or np.ndim(self.step):
+            found["step"] = "adaptive"
+        return found
+
+    @property
+    def describe_x(self) -> bool:
+        return bool(self._about_x())
+
+    def for_any_x(self) -> Options:
+        return dataclasses.replace(self, **self._about_x())
+
 
 def _check_constant(value: Any, name: str) -> None:
     array = as_array(value, name)

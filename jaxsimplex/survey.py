@@ -134,7 +134,7 @@ def _survey(xp: Any, target: Target, x: PyTree, options: Options, name: str, err
         inside = xp.all((lower <= start) & (start <= upper))
         point = inputs.unravel(xp.where(xp.isnan(centre), start, centre))
 
-    value, aux, expected = target.at_centre(xp, point, x)
+    value, aux, expected = target.at_centre(xp, point, options)
     if xp is np and is_traced(value):
         raise _ClosesOverTracers
     outputs = target.layout(value, keep_float64=on_host)
