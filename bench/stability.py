@@ -54,7 +54,7 @@ def main() -> None:
             found = [needed_constant(p, n, dtype, solver, sets) for solver in ("svd", "qr")]
             found.append(needed_constant(p, n, dtype, "svd", min(sets, 200), shared=True))
             default = jsx.bounds.stability_constant(p, n, dtype)
-            margin = min(margin, default / max(found))
+            margin = min(margin, default / max(*found, 1e-3))
             cells = "".join(f"{value:7.2f}" for value in (*found, default))
             print(f"{dtype:9}{p:3}×{n:<3}{cells}", flush=True)
     print(f"the default is at least {margin:.2f} times what was needed")

@@ -1,6 +1,6 @@
 """Simplex gradients in JAX: gradients from function values alone, with error bounds that hold."""
 
-from . import bounds, optim
+from . import bounds, optim, sweep
 from .blackbox import blackbox
 from .differentiable import differentiable
 from .estimate import FunctionEstimate, estimate
@@ -31,5 +31,6 @@ __all__ = [
     "jacobian",
     "optim",
     "solve",
+    "sweep",
     "value_and_grad",
 ]

@@ -108,9 +108,10 @@ class Arithmetic:
         return round_to(x, self.format)
 
     def sum(self, x: Float[Array, "..."], axis: int = 0) -> Float[Array, "..."]:
-        if not self.format.emulated:
-            return total(x, axis)
-        # Pairwise, or a 16-bit running sum would stop growing after a few hundred terms.
+        return self.pairwise_sum(x, axis) if self.format.emulated else total(x, axis)
+
+    def pairwise_sum(self, x: Float[Array, "..."], axis: int = 0) -> Float[Array, "..."]:
+        """A 16-bit running sum would stop growing after a few hundred terms."""
         while (length := x.shape[axis]) > 1:
             if length % 2:
                 x = jnp.pad(x, [(0, int(i == axis)) for i in range(x.ndim)])

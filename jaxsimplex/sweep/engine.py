@@ -1,0 +1,118 @@
+"""Running one cell: its sets stream through the stages a chunk at a time."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterable
+from concurrent.futures import Executor, Future
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..bounds import stability_constant
+from ..precision import parse_format
+from . import grid, sampling, stages, tally
+from .constants import constants_of
+from .devices import Devices, from_every_process, own_rows
+from .grid import Cell
+from .problems import Problem
+from .sampling import Draw, Placement
+from .settings import Settings
+
+# Entries of the sample points that one device holds at a time, and the most sets.
+_CHUNK_ENTRIES = 2**21
+_CHUNK_SETS = 2**15
+
+
+class Engine:
+    """Holds what cells share: compiled stages, constants, and the last chunk that was drawn."""
+
+    def __init__(
+        self, settings: Settings, problems: dict[str, Problem], chunk: int | None, compiler: Executor
+    ) -> None:
+        self._settings, self._problems, self._chunk, self._compiler = settings, problems, chunk, compiler
+        self._made: dict[tuple, Any] = {}
+        self._draw = functools.lru_cache(maxsize=1)(self._draw_anew)
+
+    def _once(self, key: tuple, make: Callable[[], Any]) -> Any:
+        if key not in self._made:
+            self._made[key] = make()
+        return self._made[key]
+
+    def _devices(self, p: int, n: int) -> Devices:
+        each = min(_CHUNK_SETS, max(1, _CHUNK_ENTRIES // ((2 * p + 1) * n)))
+        return Devices.for_chunks_of(min(self._chunk or each * jax.device_count(), self._settings.sets))
+
+    def _stage(self, p: int, n: int, function: Callable[..., Any], *static: Any) -> Any:
+        stage = functools.partial(function, *static)
+        return self._once((p, n, function, static), lambda: self._devices(p, n).stage(stage))
+
+    def _draw_anew(self, p: int, n: int, condition: float | str, start: int) -> Draw:
+        stage = self._stage(p, n, _draw, self._devices(p, n), p, n)
+        return stage((), (self._settings.seed, start, None if condition == "gaussian" else condition))
+
+    def _placement(self, cell: Cell) -> Placement:
+        centre = grid.centre(self._settings, self._problems[cell.function], cell.n)
+        spread = self._settings.spread * np.where(centre == 0, 1, np.abs(centre))
+        return Placement(centre, spread, cell.diameter, cell.stretch, cell.angle)
+
+    def _known(self, cell: Cell, where: Placement) -> stages.Known:
+        problem, (points, values, solve) = self._problems[cell.function], map(parse_format, cell.precisions)
+        within = self._once((cell.function, cell.n), lambda: constants_of(problem, where.centre, where.spread))
+        # Rounding can move a point out by a few units in its last place.
+        radius = cell.diameter * max(1, cell.stretch)
+        radius += 2 * points.eps * (float(np.linalg.norm(np.abs(where.centre) + where.spread)) + radius)
+        second, third = within(radius)
+        floor = max(values.tiny * values.eps, float(np.finfo(values.carrier).tiny))
+        lipschitz = second if cell.method == "gsg" else third
+        noises = cell.noise, cell.abs_noise, values.eps, floor
+        return stages.Known(lipschitz, second, *noises, solve.eps, stability_constant(cell.p, cell.n, solve))
+
+    def _estimator(self, cell: Cell) -> Future:
+        """The slowest stage to compile, so it is compiled ahead and beside the others."""
+        (_, n, p, *_), devices = cell, self._devices(cell.p, cell.n)
+        formats = tuple(map(parse_format, cell.precisions))
+        stage = self._stage(p, n, stages.estimate, cell.method, formats, self._settings.solver)
+
+        def compile_it() -> Any:
+            like = devices.like
+            arrays = Draw(like(n), like(p, n), like(p, n), like(2 * p + 1)), like(2 * p + 1), like()
+            with jax.enable_x64(True), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+                return stage.lower(arrays, (self._placement(cell), stages.Known(*[0.0] * 8))).compile()
+
+        return self._once(("compiled", stage), lambda: self._compiler.submit(compile_it))
+
+    def prepare(self, cells: Iterable[Cell]) -> None:
+        for cell in cells:
+            self._estimator(cell)
+
+    def run(self, cell: Cell, advanced: Callable[[float], None]) -> dict[str, float]:
+        """The cell's statistics. `advanced` hears the share of it that is done."""
+        (_, n, p, *_), settings, problem = cell, self._settings, self._problems[cell.function]
+        where = self._placement(cell)
+        known, (points_format, values_format, _) = self._known(cell, where), map(parse_format, cell.precisions)
+        every = settings.rounding == "every" and values_format.name != "float64"
+        place = self._stage(p, n, stages.points, cell.method, points_format)
+        evaluate = self._stage(p, n, _evaluate, problem.fun, values_format if every else None)
+        judge = self._stage(p, n, stages.judge, cell.method)
+
+        counts, chunk = 0, self._devices(p, n).chunk
+        for start in range(0, settings.sets, chunk):
+            drawn = self._draw(p, n, cell.condition, start)
+            points = place(drawn, where)
+            values, inner, truth = evaluate(points, ())
+            found = self._estimator(cell).result()((drawn, values, inner), (where, known))
+            results = judge((drawn, points, inner, truth, *found), known)
+            counts += tally.tally(own_rows(results, settings.sets - start))  # type: ignore[assignment]
+            advanced(min(1, (start + chunk) / settings.sets))
+        return tally.statistics(from_every_process(np.asarray(counts)).sum(axis=0))
+
+
+def _draw(devices: Devices, p: int, n: int, _: tuple, numbers: tuple) -> Draw:
+    seed, start, condition = numbers
+    return sampling.draw(seed, devices.indices(start), p, n, condition)
+
+
+def _evaluate(fun: Any, fmt: Any, points: Any, _: tuple) -> tuple:
+    return stages.evaluate(fun, fmt, points)

@@ -1,0 +1,46 @@
+"""A cell's statistics as whole counts, which add up the same in any order and in fixed memory."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from jaxtyping import Float, Int
+
+MEASURES = ("error", "gradient_norm", "bound", "paper_bound", "minimal_diameter")
+_QUANTILES = {"q10": 0.1, "median": 0.5, "q90": 0.9, "q99": 0.99, "max": 1.0}
+_COUNTS = ("flagged", "bound_exceeded", "paper_bound_exceeded", "bound_finite", "paper_bound_finite")
+# Bins half a percent either side of their middles, from 2**-400 to 2**400, with 0 and inf outside.
+_PER_OCTAVE = 64
+_MIDDLE = 400 * _PER_OCTAVE
+_BINS = 2 * _MIDDLE + 1
+STATISTICS = (*(f"error_{name}" for name in _QUANTILES), *(f"{m}_median" for m in MEASURES[1:]), *_COUNTS)
+
+
+def tally(results: Float[np.ndarray, "sets 6"]) -> Int[np.ndarray, " counts"]:
+    """`results` has a column for each measure and one for the status. NaN counts as inf."""
+    sizes = np.where(np.isnan(results[:, :-1]), np.inf, results[:, :-1])
+    with np.errstate(divide="ignore"):
+        bins = np.clip(np.round(np.log2(sizes) * _PER_OCTAVE) + _MIDDLE, 0, _BINS - 1).astype(int)
+    error, _, bound, paper, _ = sizes.T
+    events = results[:, -1] != 0, error > bound, error > paper, bound < np.inf, paper < np.inf
+    histograms = np.bincount((bins + _BINS * np.arange(len(MEASURES))).ravel(), minlength=_BINS * len(MEASURES))
+    return np.concatenate([histograms, np.sum(events, axis=1)])
+
+
+def _quantile(cumulative: Int[np.ndarray, " bins"], share: float) -> float:
+    place = int(np.searchsorted(cumulative, share * cumulative[-1]))
+    if place in (0, _BINS - 1):
+        return np.inf if place else 0.0
+    return float(f"{2 ** ((place - _MIDDLE) / _PER_OCTAVE):.4g}")
+
+
+def statistics(counts: Int[np.ndarray, " counts"]) -> dict[str, float]:
+    """Quantiles, and each kind of event as a share of the sets."""
+    error, *others = np.cumsum(counts[: -len(_COUNTS)].reshape(len(MEASURES), _BINS), axis=1)
+    found = [_quantile(error, share) for share in _QUANTILES.values()]
+    found += [_quantile(cumulative, 0.5) for cumulative in others]
+    found += (counts[-len(_COUNTS) :] / error[-1]).tolist()
+    return dict(zip(STATISTICS, found, strict=True))
