@@ -35,6 +35,17 @@ def in_lanes(kernel: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return run
 
 
+def one_by_one(kernel: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """`in_lanes` with one lane at a time, so that each matrix stays contiguous, as LAPACK wants."""
+
+    def run(tree: PyTree) -> PyTree:
+        size = set_count(tree)
+        whole = jax.tree.map(lambda x: jnp.broadcast_to(x, (size, *x.shape[1:]))[..., None], tree)
+        return jax.tree.map(lambda x: x[..., 0], jax.vmap(kernel)(whole))
+
+    return run
+
+
 def by_platform(run: Callable[[bool], Any]) -> Any:
     """`run(cpu)`, decided when the computation is lowered."""
     return lax.platform_dependent(cpu=lambda: run(True), default=lambda: run(False))
@@ -76,17 +87,22 @@ def redo(
     results: PyTree,
     chosen: Bool[Array, " lanes"],
     chunk: int,
+    axis: int,
 ) -> PyTree:
-    """Replace the chosen lanes' results by the kernel's, at a cost that follows their number."""
+    """Replace the chosen sets' results by the kernel's, at a cost that follows their number.
+
+    The sets lie along `axis`, which is 0 or -1.
+    """
     lanes = len(chosen)
 
     def step(state: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
         results, pending = state
         marks, places = lax.top_k(pending.astype(np.float32), min(chunk, lanes))
-        redone = kernel(jax.tree.map(lambda x: jnp.take(x, places, axis=-1, mode="clip"), tree))
+        redone = kernel(jax.tree.map(lambda x: jnp.take(x, places, axis, mode="clip"), tree))
         places = jnp.where(marks > 0, places, lanes)
+        where = (places, ...) if axis == 0 else (..., places)
         return jax.tree.map(
-            lambda old, new: old.at[..., places].set(new, mode="drop", wrap_negative_indices=False),
+            lambda old, new: old.at[where].set(new, mode="drop", wrap_negative_indices=False),
             (results, pending),
             (redone, False),
         )

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +11,13 @@ from jax import Array, lax
 
 from . import batching, systems
 from .bounds import residual
-from .linalg import choose, direct, lapack, rescue, shared
+from .linalg import certify, choose, direct, lapack, rescue, shared
 from .linalg.lanes import Arithmetic
 from .precision import Format, ldexp, parse_format, widen, widest
 from .status import Status
 
 if TYPE_CHECKING:
-    from jaxtyping import Float
+    from jaxtyping import Float, Int
 
     Batch = tuple[systems.Sets, Float[Array, "#sets q+1"]]
 
@@ -66,47 +65,67 @@ def _shared_factors(batch: Batch, fmt: Format) -> shared.Factorisation | None:
     return shared.factorise(matrix if len(sets.x) == 1 else nominal, Arithmetic(fmt))
 
 
-def gradients(batch: Batch, fmt: Format, solver: str) -> rescue.Solution:
-    """Gradient, condition number and status of each set, batch first."""
+class Results(NamedTuple):
+    gradient: Float[Array, "sets n"]
+    condition: Float[Array, " sets"]
+    status: Int[Array, " sets"]
+    bound: Float[Array, " sets"] | None
+
+
+def _reference(batch: Batch, dtype: np.dtype) -> certify.Reference:
+    one = batching.to_lanes(jax.tree.map(lambda x: x[:1], batch[0]))
+    form = systems.rows if len(batch[0].x) == 1 else systems.nominal_rows
+    return certify.reference(form(one, Arithmetic(parse_format(dtype)), dtype))
+
+
+def results(batch: Batch, constants: residual.Constants | None, fmt: Format, solver: str) -> Results:
+    """Everything about each set, batch first. The bound is None without constants."""
     sets, values = batch
+    if constants is not None:  # `vmap` may have lengthened nothing else
+        values = jnp.broadcast_to(values, (batching.set_count((batch, constants)), values.shape[1]))
+        batch = sets, values
     p, n = sets.directions.shape[1:]
     factors = _shared_factors(batch, fmt)
+    reference = None
+    if factors is not None and constants is not None:
+        reference = _reference(batch, constants.lipschitz.dtype)
     kernel = (choose.svd_kernel if solver == "svd" else choose.qr_kernel)(p, n, fmt)
     in_lanes = factors is not None or kernel is not lapack
+
+    def fast(part: Batch) -> direct.Attempt:
+        return _attempt(part, fmt, solver, factors)
 
     def careful(part: Batch) -> rescue.Solution:
         return rescue.solve(*_system(part, fmt), Arithmetic(fmt))
 
-    def run(cpu: bool) -> rescue.Solution:
-        def on_chunk(part: Batch) -> rescue.Solution:
-            attempt = _attempt(part, fmt, solver, factors)
+    def prove(part: tuple) -> Array:
+        return residual.bound(*part, reference)
+
+    if not in_lanes:
+        wide = fmt if constants is None else parse_format(constants.lipschitz.dtype)
+        apart = choose.qr_kernel(p, n, wide) is lapack
+        fast, careful = batching.one_by_one(fast), batching.in_lanes(careful)  # type: ignore[assignment]
+        prove = (batching.one_by_one if apart else batching.in_lanes)(prove)  # type: ignore[assignment]
+
+    def run(cpu: bool) -> Results:
+        def on_chunk(chunk: tuple[Batch, residual.Constants | None]) -> Results:
+            part, known = chunk
+            attempt = fast(part)
             status = jnp.zeros(attempt.easy.shape, np.int32)
             hopeful = rescue.Solution(attempt.solution, attempt.condition, status)
             size = choose.rescue_size(p, n, fmt, cpu)
-            return batching.redo(careful, part, hopeful, ~attempt.easy, size)
+            found = batching.redo(careful, part, hopeful, ~attempt.easy, size, -1 if in_lanes else 0)
+            return Results(*found, None if known is None else prove((*part, found.solution, known)))
 
-        size = choose.chunk_size(p, n, fmt, in_lanes, cpu)
-        return batching.map_chunks(batching.in_lanes(on_chunk), batch, size)
+        whole = batching.in_lanes(on_chunk) if in_lanes else on_chunk
+        return batching.map_chunks(whole, (batch, constants), choose.chunk_size(p, n, fmt, in_lanes, cpu))
 
-    result = batching.by_platform(run)
+    found = batching.by_platform(run)
     if sets.method not in ("gcsg", "gacsg"):
-        return result
+        return found
     # A centred pair may not use f(x), but a pole there must not pass for a gradient.
-    pole = ~jnp.isfinite(values[:, 0]) & (result.status == Status.OK.value)
-    return result._replace(status=jnp.where(pole, np.int32(Status.NONFINITE_VALUE), result.status))
-
-
-def bounds(
-    batch: tuple[systems.Sets, Float[Array, "#sets q+1"], Float[Array, "sets n"], residual.Constants],
-) -> Float[Array, " sets"]:
-    """The residual bound of each set's gradient."""
-    p, n = batch[0].directions.shape[1:]
-    fmt = parse_format(batch[3].lipschitz.dtype)
-    in_lanes = choose.qr_kernel(p, n, fmt) is not lapack
-    kernel = batching.in_lanes(lambda part: residual.bound(*part))
-    return batching.by_platform(
-        lambda cpu: batching.map_chunks(kernel, batch, choose.chunk_size(p, n, fmt, in_lanes, cpu))
-    )
+    pole = ~jnp.isfinite(values[:, 0]) & (found.status == Status.OK.value)
+    return found._replace(status=jnp.where(pole, np.int32(Status.NONFINITE_VALUE), found.status))
 
 
 def differentiable_gradients(batch: Batch, fmt: Format) -> Float[Array, "sets n"]:

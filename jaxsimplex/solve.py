@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from . import pipeline
 from .arguments import constant, is_narrowed, one_of, sample_values
@@ -120,17 +120,21 @@ def _into_float32(
         return (values - offset).astype(np.float32), constants
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
-def _gradients(batch: pipeline.Batch, fmt: Format, solver: str) -> tuple[Array, Array, Array]:
-    return tuple(absorbing_vmap(lambda flat: pipeline.gradients(flat, fmt, solver))(batch))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
+def _results(
+    batch: pipeline.Batch, constants: Constants | None, fmt: Format, solver: str
+) -> pipeline.Results:
+    return absorbing_vmap(lambda flat: pipeline.results(*flat, fmt, solver))((batch, constants))
 
 
-@_gradients.defjvp
-def _gradients_jvp(fmt: Format, solver: str, primals: tuple, tangents: tuple) -> tuple:
-    gradient, condition, status = _gradients(*primals, fmt, solver)
-    _, change = jax.jvp(lambda flat: pipeline.differentiable_gradients(flat, fmt), primals, tangents)
-    constant_parts = jnp.zeros_like(condition), np.zeros(status.shape, jax.dtypes.float0)
-    return (gradient, condition, status), (change.astype(gradient.dtype), *constant_parts)
+@_results.defjvp
+def _results_jvp(fmt: Format, solver: str, primals: tuple, tangents: tuple) -> tuple:
+    """Only the gradient has a derivative."""
+    found = _results(primals[0], primals[1], fmt, solver)
+    smooth = functools.partial(pipeline.differentiable_gradients, fmt=fmt)
+    change = jax.jvp(smooth, primals[:1], tangents[:1])[1].astype(found.gradient.dtype)
+    status = np.zeros(found.status.shape, jax.dtypes.float0)
+    return found, jax.tree.map(jnp.zeros_like, found)._replace(gradient=change, status=status)
 
 
 @jax.jit(static_argnums=(3, 4))
@@ -146,10 +150,11 @@ def _solve(
 
     sets = stencil._map(lambda array, rank: flatten_batch(array, rank, batch))
     values = flatten_batch(values, 1, batch)
-    gradient, condition, status = _gradients((sets, values), fmt, solver)
-    if constants is not None:
-        constants = jax.tree.map(lambda x: flatten_batch(x, 0, batch), constants)
-        frozen = lax.stop_gradient((sets, values, gradient, constants))
-        bound = absorbing_vmap(pipeline.bounds)(frozen).reshape(batch)
-    gradient = gradient.reshape(shape).astype(fmt.storage)
-    return Estimate(gradient, status.reshape(batch), condition.reshape(batch), bound)
+    constants = jax.tree.map(lambda x: flatten_batch(x, 0, batch), constants)
+    found = _results((sets, values), constants, fmt, solver)
+    return Estimate(
+        found.gradient.reshape(shape).astype(fmt.storage),
+        found.status.reshape(batch),
+        found.condition.reshape(batch),
+        bound if found.bound is None else found.bound.reshape(batch),
+    )

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from .. import systems
-from ..linalg.certify import gamma, inverse_norm
-from ..linalg.lanes import Arithmetic, largest, magnitude, norm, some, total
+from ..linalg.certify import Reference, gamma, inverse_norm, inverse_norm_near
+from ..linalg.lanes import Arithmetic, largest, magnitude, norm, some, stored, total
 from ..linalg.scaling import balance
 from ..precision import ldexp, parse_format, widen
 
@@ -118,19 +118,19 @@ def _rounding(
     p, n, _ = matrix.shape
     dtype = values.dtype
     # Aᵀ and B that were handed in may already have been rounded once, in the stencil's type.
-    stored = gamma(1, sets.format.carrier if sets._sampled is not None else dtype)
+    given = gamma(1, sets.format.carrier if sets._sampled is not None else dtype)
     if sets.method == "general":
         sizes = total(jnp.abs(systems.weighted_terms(sets, values)), 1)
         evaluation = total(jnp.abs(systems.weighted_terms(sets, errors)), 1)
         summing = gamma(len(values), dtype)
         return _Rounding(
-            evaluation * (1 + summing + stored),
-            stored * jnp.abs(matrix),
-            (summing + stored) * (1 + summing) * sizes,
+            evaluation * (1 + summing + given),
+            given * jnp.abs(matrix),
+            (summing + given) * (1 + summing) * sizes,
         )
     plus, minus = errors[1 : p + 1], errors[:1] if sets.method == "gsg" else errors[p + 1 :]
     if sets.method != "gacsg":
-        return _Rounding(plus + minus, stored * jnp.abs(matrix), stored * jnp.abs(rhs))
+        return _Rounding(plus + minus, given * jnp.abs(matrix), given * jnp.abs(rhs))
     forward, backward = systems.displacements(sets, dtype)
     relative = gamma(2 * n + 12, dtype)
     rises = weight * jnp.abs(values[1 : p + 1] - values[:1]) + jnp.abs(values[p + 1 :] - values[:1])
@@ -169,6 +169,7 @@ def bound(
     values: Float[Array, "q+1 lanes"],
     gradient: Float[Array, "n lanes"],
     constants: Constants,
+    shared: Reference | None = None,
 ) -> Float[Array, " lanes"]:
     """At least the 2-norm of ∇f - gradient within col(A), however `gradient` was computed."""
     dtype = constants.lipschitz.dtype
@@ -202,7 +203,8 @@ def bound(
 
     scaling = balance(matrix, rows=p <= n, columns=p >= n)
     misfit, power = scaling.right_side(misfit)
-    amplified = inverse_norm(scaling.matrix(matrix), scaling.matrix(doubt)) * norm(misfit)
+    *scaled, size = stored((scaling.matrix(matrix), scaling.matrix(doubt), norm(misfit)))
+    amplified = size * stored(inverse_norm(*scaled) if shared is None else inverse_norm_near(shared, *scaled))
     result = ldexp(amplified, power + largest(scaling.columns)) + outside
     result = result * (1 + gamma(p + 6 * n + 64, dtype)) + 2 * tiny
     return jnp.where(jnp.isnan(result), np.inf, result)

@@ -6,18 +6,24 @@ orthonormal, and how nearly is measured, with the rounding of the measurement ad
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+import math
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..batching import redo
 from ..precision import parse_format
 from . import choose
 from .lanes import Arithmetic, frobenius, identity, inner, largest, matmul, total
+from .scaling import balance
 
 if TYPE_CHECKING:
     from jaxtyping import Float
+
+# A set that is within this share of σ_min of the shared matrix borrows its certificate.
+_NEAR = 0.25
 
 
 def gamma(operations: int, dtype: np.dtype) -> float:
@@ -58,3 +64,31 @@ def inverse_norm(
     squared = jnp.minimum(largest(total(jnp.abs(outer), 1)), frobenius(outer))
     squared += gamma(k + 1, dtype) * total(row_squares)
     return jnp.where(least > 0, slack * jnp.sqrt(squared) / least, np.inf)
+
+
+class Reference(NamedTuple):
+    """A balanced matrix that a whole batch is close to, and its `inverse_norm`."""
+
+    matrix: Float[Array, "p n 1"]
+    inverse_norm: Float[Array, " 1"]
+
+
+def reference(matrix: Float[Array, "p n 1"]) -> Reference:
+    p, n, _ = matrix.shape
+    matrix = jnp.where(jnp.isfinite(matrix), matrix, 0)
+    matrix = balance(matrix, rows=p <= n, columns=p >= n).matrix(matrix)
+    return Reference(matrix, inverse_norm(matrix, jnp.zeros_like(matrix)))
+
+
+def inverse_norm_near(
+    shared: Reference, matrix: Float[Array, "p n lanes"], uncertainty: Float[Array, "p n lanes"]
+) -> Float[Array, " lanes"]:
+    """`inverse_norm` by Weyl's inequality, with a factorisation only for sets that strayed."""
+    (p, n, _), fmt = matrix.shape, parse_format(matrix.dtype)
+    slack = 1 + gamma(p + n + 16, matrix.dtype)
+    # The floor stands for squares that underflowed.
+    distance = frobenius(jnp.abs(matrix - shared.matrix) + uncertainty) + math.sqrt(4 * p * n * fmt.tiny)
+    drift = slack * distance * shared.inverse_norm
+    near = slack * shared.inverse_norm / (1 - drift)
+    size = choose.rescue_size(p, n, fmt, cpu=True) * 8
+    return redo(lambda pair: inverse_norm(*pair), (matrix, uncertainty), near, ~(drift < _NEAR), size, -1)

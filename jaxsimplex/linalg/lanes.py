@@ -7,6 +7,7 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -30,6 +31,11 @@ def once(x: Array) -> Array:
     return lax.div(x, lax.optimization_barrier(lax.full_like(x, 1)))
 
 
+def stored(tree: Any) -> Any:
+    """Cut a long chain of operations, which XLA would fuse into one loop too big to vectorise."""
+    return lax.while_loop(lambda _: lax.optimization_barrier(np.False_), lambda same: jax.tree.map(lax.neg, same), tree)
+
+
 def _parts(x: Array, axis: int) -> Sequence[Array]:
     return lax.split(x, [1] * x.shape[axis], axis)
 
@@ -42,6 +48,9 @@ def _fold(x: Array, axis: int, pair: Callable[[Array, Array], Array], whole: Any
 
 def fused_inner(a: Float[Array, "..."], b: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
     """The sum of a·b along an axis, for a result that is used entry by entry."""
+    if a.shape[axis] > _UNROLL and a.shape[-1] == b.shape[-1] == 1:
+        # XLA hands a plain sum to a library that is ten times slower on one lane.
+        return lax.reduce(a * b, np.zeros((), a.dtype), lambda u, v: u - (-v), [axis])
     if a.shape[axis] > _UNROLL:
         return jnp.sum(a * b, axis)
     products = map(lax.mul, _parts(a, axis), _parts(b, axis))

@@ -31,6 +31,10 @@ def _finite(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(jnp.isfinite(x), x, 0)
 
 
+def _apply(stack: Float[Array, "lanes i j"], vector: Float[Array, "lanes j"]) -> Float[Array, "lanes i"]:
+    return jnp.einsum("lij,lj->li", stack, vector, precision=_HIGHEST)
+
+
 def _qr_shrinks(p: int, n: int) -> bool:
     return min(p, n) <= BATCHED_SVD_SIDE < max(p, n)
 
@@ -45,11 +49,16 @@ def svd(matrix: Float[Array, "p n lanes"], rhs: Float[Array, "p lanes"], fl: Ari
     if _qr_shrinks(p, n) and p < n:
         basis, triangle = jnp.linalg.qr(stack.mT)
         stack = triangle.mT
-    left, values, vectors = jnp.linalg.svd(_finite(stack), full_matrices=False)
+    stack = _finite(stack)
+    left, values, vectors = jnp.linalg.svd(stack, full_matrices=False)
+    projections = _apply(left.mT, rhs.T)
+    # LAPACK stops up to a hundred eps short of diagonal, which one refinement makes up.
+    clear = values > values[:, :1] * fl.format.eps**0.5
+    solution = _apply(vectors.mT, jnp.where(clear, projections / values, 0))
+    projections += jnp.where(clear, _apply(left.mT, rhs.T - _apply(stack, solution)), 0)
     if basis is not None:
         vectors = jnp.matmul(vectors, basis.mT, precision=_HIGHEST)
-    projections = jnp.einsum("lpk,pl->kl", left, rhs, precision=_HIGHEST)
-    return Spectrum(values.T, _in_lanes(vectors), projections, ~some(jnp.isnan(values.T)))
+    return Spectrum(values.T, _in_lanes(vectors), projections.T, ~some(jnp.isnan(values.T)))
 
 
 def singular_values(matrix: Float[Array, "p n lanes"]) -> Float[Array, "k lanes"]:

@@ -10,8 +10,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..backend import numpy_rules
 from ..bounds import stability_constant
 from ..precision import parse_format
+from ..stencils import Stencil
 from . import grid, sampling, stages, tally
 from .constants import constants_of
 from .devices import Devices, from_every_process, own_rows
@@ -23,6 +25,8 @@ from .settings import Settings
 # Entries of the sample points that one device holds at a time, and the most sets.
 _CHUNK_ENTRIES = 2**21
 _CHUNK_SETS = 2**15
+# Up to this many multiplications in a cell, compiling takes longer than running.
+_BRIEF_WORK = 2**18
 
 
 class Engine:
@@ -46,7 +50,8 @@ class Engine:
 
     def _stage(self, p: int, n: int, function: Callable[..., Any], *static: Any) -> Any:
         stage = functools.partial(function, *static)
-        return self._once((p, n, function, static), lambda: self._devices(p, n).stage(stage))
+        brief = self._settings.sets * p * n * min(p, n) <= _BRIEF_WORK
+        return self._once((p, n, function, static), lambda: self._devices(p, n).stage(stage, brief))
 
     def _draw_anew(self, p: int, n: int, condition: float | str, start: int) -> Draw:
         stage = self._stage(p, n, _draw, self._devices(p, n), p, n)
@@ -73,15 +78,17 @@ class Engine:
         """The slowest stage to compile, so it is compiled ahead and beside the others."""
         (_, n, p, *_), devices = cell, self._devices(cell.p, cell.n)
         formats = tuple(map(parse_format, cell.precisions))
-        stage = self._stage(p, n, stages.estimate, cell.method, formats, self._settings.solver)
+        stage = self._stage(p, n, stages.estimate, formats, self._settings.solver)
 
         def compile_it() -> Any:
             like = devices.like
-            arrays = Draw(like(n), like(p, n), like(p, n), like(2 * p + 1)), like(2 * p + 1), like()
-            with jax.enable_x64(True), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-                return stage.lower(arrays, (self._placement(cell), stages.Known(*[0.0] * 8))).compile()
+            rows = like(p, n, dtype=formats[0].storage)
+            stencil = Stencil(cell.method, formats[0], like(n, dtype=rows.dtype), rows, rows if cell.method == "gacsg" else None)  # type: ignore[arg-type]
+            arrays = stencil, like(2 * p + 1), like(2 * p + 1), like()
+            with jax.enable_x64(True), numpy_rules():
+                return stage.lower(arrays, stages.Known(*[0.0] * 8)).compile()
 
-        return self._once(("compiled", stage), lambda: self._compiler.submit(compile_it))
+        return self._once((cell.method, stage), lambda: self._compiler.submit(compile_it))
 
     def prepare(self, cells: Iterable[Cell]) -> None:
         for cell in cells:
@@ -100,9 +107,9 @@ class Engine:
         counts, chunk = 0, self._devices(p, n).chunk
         for start in range(0, settings.sets, chunk):
             drawn = self._draw(p, n, cell.condition, start)
-            points = place(drawn, where)
+            stencil, points = place(drawn, where)
             values, inner, truth = evaluate(points, ())
-            found = self._estimator(cell).result()((drawn, values, inner), (where, known))
+            found = self._estimator(cell).result()((stencil, drawn.noise, values, inner), known)
             results = judge((drawn, points, inner, truth, *found), known)
             counts += tally.tally(own_rows(results, settings.sets - start))  # type: ignore[assignment]
             advanced(min(1, (start + chunk) / settings.sets))

@@ -94,7 +94,7 @@ def run(
             raise SweepError("process 0 could not open the results folder")
         rows = _shared_rows(rows)
 
-        compiler = ThreadPoolExecutor(2)
+        compiler = ThreadPoolExecutor(1)
         stack.callback(compiler.shutdown, cancel_futures=True)
         engine = Engine(settings, problems, chunk, compiler)
         engine.prepare(cells[len(rows) :][:_LOOKAHEAD])

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, NamedTuple
 
+import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..precision import Format, round_to
+from ..precision import Format, narrow
 from ..stencils import Stencil, gacsg, gcsg, gsg
 
 if TYPE_CHECKING:
@@ -72,9 +73,11 @@ class Placement(NamedTuple):
 
 def stencil(method: str, fmt: Format, drawn: Draw, where: Placement) -> Stencil:
     # Rounded first, so that the true gradient is taken where the estimate is.
-    x = round_to(where.centre + where.spread * drawn.offsets, fmt).astype(fmt.storage)
+    x = narrow(where.centre + where.spread * drawn.offsets, fmt)
     directions = where.diameter * drawn.directions
-    if method != "gacsg":
-        return (gsg if method == "gsg" else gcsg)(x, directions, dtype=fmt)
-    turned = jnp.cos(where.angle) * drawn.directions + jnp.sin(where.angle) * drawn.sideways
-    return gacsg(x, directions, where.stretch * where.diameter * turned, dtype=fmt)
+    if method == "gacsg":
+        turned = jnp.cos(where.angle) * drawn.directions + jnp.sin(where.angle) * drawn.sideways
+        made = gacsg(x, directions, where.stretch * where.diameter * turned, dtype=fmt)
+    else:
+        made = (gsg if method == "gsg" else gcsg)(x, directions, dtype=fmt)
+    return dataclasses.replace(made, _shift=None)

@@ -13,7 +13,7 @@ from jax import Array
 from .. import bounds
 from ..precision import Format, round_to, widen
 from ..solve import solve
-from ..stencils import gacsg, gcsg, gsg
+from ..stencils import Stencil, gacsg, gcsg, gsg
 from . import sampling
 from .emulate import emulated
 from .sampling import Draw, Placement
@@ -49,10 +49,11 @@ class Known(NamedTuple):
         return {"noise": jnp.asarray(relative), "abs_noise": absolute}
 
 
-def points(method: str, fmt: Format, drawn: Draw, where: Placement) -> Points:
-    """Always 2p + 1 of them, so that one compiled function serves every method."""
-    found = widen(sampling.stencil(method, fmt, drawn, where).points, np.float64)
-    return jnp.concatenate([found, found[:, 1:]], axis=1) if method == "gsg" else found
+def points(method: str, fmt: Format, drawn: Draw, where: Placement) -> tuple[Stencil, Points]:
+    """Always 2p + 1 points, so that one compiled function serves every method."""
+    stencil = sampling.stencil(method, fmt, drawn, where)
+    found = widen(stencil.points, np.float64)
+    return stencil, jnp.concatenate([found, found[:, 1:]], axis=1) if method == "gsg" else found
 
 
 def evaluate(
@@ -71,16 +72,14 @@ def evaluate(
 
 
 def estimate(
-    method: str,
     formats: tuple[Format, ...],
     solver: str,
-    arrays: tuple[Draw, PerPoint, PerSet],
-    numbers: tuple[Placement, Known],
+    arrays: tuple[Stencil, PerPoint, PerPoint, PerSet],
+    known: Known,
 ) -> tuple[Float[Array, "sets n"], PerSet, PerSet, PerPoint]:
     """The gradient, its bound, its status, and the values as `solve` got them."""
-    (drawn, values, inner), (where, known) = arrays, numbers
-    stencil = sampling.stencil(method, formats[0], drawn, where)
-    noisy = values + drawn.noise * (known.noise * jnp.abs(values) + known.abs_noise)
+    stencil, jitter, values, inner = arrays
+    noisy = values + jitter * (known.noise * jnp.abs(values) + known.abs_noise)
     noisy = round_to(noisy, formats[1])
     found = solve(
         stencil,
