@@ -28,7 +28,9 @@ def main() -> None:
         counts, closest = np.zeros(3, int), 0.0
         for place, (p, n) in enumerate(SHAPES):
             # The variants take turns, so that each meets every shape, method and dtype.
-            variant = [{}, {"solver": "qr"}, {"shared": True}, {}, {"native": False}][(index + place) % 5]
+            variant = [{}, {"solver": "qr"}, {"shared": True}, {}, {"native": False}][
+                (index + place) % 5
+            ]
             sets = options.sets // (8 if p * n > 100 else 1)
             for seed in range(options.seeds):
                 found = trial([index, place, seed], method, p, n, dtype, sets, **variant)
@@ -37,7 +39,10 @@ def main() -> None:
                 closest = max(closest, np.max(found.error[finite] / found.bound[finite], initial=0))
         jax.clear_caches()
         grand += counts
-        print(f"{dtype:9}{method:12}{counts[0]:8}{counts[1]:9}{counts[2]:12}{closest:12.4f}", flush=True)
+        print(
+            f"{dtype:9}{method:12}{counts[0]:8}{counts[1]:9}{counts[2]:12}{closest:12.4f}",
+            flush=True,
+        )
     print(f"{grand[0]} sets, {grand[1]} finite bounds, {grand[2]} violations")
     raise SystemExit(int(grand[2] > 0))
 

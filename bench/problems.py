@@ -161,14 +161,23 @@ GRID = np.arange(1, 9) / 9
 RESIDUALS = {
     "rosenbrock": (lambda x: joined(10 * (x[1::2] - x[::2] ** 2), 1 - x[::2]), [-1.2, 1] * 3),
     "freudenstein-roth": (freudenstein_roth, [0.5, -2]),
-    "powell-badly-scaled": (lambda x: joined(1e4 * x[0] * x[1] - 1, exp(-x).sum() - 1.0001), [0, 1]),
+    "powell-badly-scaled": (
+        lambda x: joined(1e4 * x[0] * x[1] - 1, exp(-x).sum() - 1.0001),
+        [0, 1],
+    ),
     "brown-badly-scaled": (lambda x: joined(x[0] - 1e6, x[1] - 2e-6, x[0] * x[1] - 2), [1, 1]),
-    "beale": (lambda x: like(x, [1.5, 2.25, 2.625]) - x[0] * (1 - x[1] ** np.arange(1, 4, dtype="i1")), [1, 1]),
+    "beale": (
+        lambda x: like(x, [1.5, 2.25, 2.625]) - x[0] * (1 - x[1] ** np.arange(1, 4, dtype="i1")),
+        [1, 1],
+    ),
     "jennrich-sampson": (jennrich_sampson, [0.3, 0.4]),
     "helical-valley": (helical_valley, [-1, 0, 0]),
     "bard": (bard, [1, 1, 1]),
     "gaussian": (gaussian, [0.4, 1, 0]),
-    "meyer": (lambda x: x[0] * exp(x[1] / (45 + 5 * index(x, 16) + x[2])) - like(x, MEYER), [0.02, 4000, 250]),
+    "meyer": (
+        lambda x: x[0] * exp(x[1] / (45 + 5 * index(x, 16) + x[2])) - like(x, MEYER),
+        [0.02, 4000, 250],
+    ),
     "gulf": (gulf, [5, 2.5, 0.15]),
     "box": (box, [0, 10, 20]),
     "powell-singular": (powell_singular, [3, -1, 0, 1]),
@@ -181,13 +190,19 @@ RESIDUALS = {
     "penalty-2": (penalty_2, [0.5] * 4),
     "variably-dimensioned": (variably_dimensioned, 1 - np.arange(1, 9) / 8),
     "trigonometric": (trigonometric, [0.1] * 10),
-    "brown-almost-linear": (lambda x: joined(x[:-1] + x.sum() - len(x) - 1, x.prod() - 1), [0.5] * 7),
+    "brown-almost-linear": (
+        lambda x: joined(x[:-1] + x.sum() - len(x) - 1, x.prod() - 1),
+        [0.5] * 7,
+    ),
     "boundary-value": (boundary_value, GRID * (GRID - 1)),
     "integral-equation": (integral_equation, GRID * (GRID - 1)),
-    "broyden-tridiagonal": (lambda x: (3 - 2 * x) * x - padded(x)[:-2] - 2 * padded(x)[2:] + 1, [-1] * 8),
+    "broyden-tridiagonal": (
+        lambda x: (3 - 2 * x) * x - padded(x)[:-2] - 2 * padded(x)[2:] + 1,
+        [-1] * 8,
+    ),
     "broyden-banded": (broyden_banded, [-1] * 10),
     "chebyquad": (chebyquad, GRID),
-}  # fmt: skip
+}
 
 
 def rational(b, t):
@@ -199,39 +214,114 @@ def decays(b, t):
 
 
 def peaks(b, t):
-    return b[0] * exp(-b[1] * t) + sum(a * exp(-(((t - c) / w) ** 2)) for a, c, w in b[2:].reshape(2, 3))
+    return b[0] * exp(-b[1] * t) + sum(
+        a * exp(-(((t - c) / w) ** 2)) for a, c, w in b[2:].reshape(2, 3)
+    )
 
 
 # The model, the range of its data, the parameters behind the data, and the starting point.
 FITS = {
     "misra1a": (lambda b, t: b[0] * (1 - exp(-b[1] * t)), (77, 760), [239, 5.5e-4], [500, 1e-4]),
-    "misra1b": (lambda b, t: b[0] * (1 - (1 + b[1] * t / 2) ** -2), (77, 760), [338, 3.9e-4], [300, 2e-4]),
-    "misra1c": (lambda b, t: b[0] * (1 - (1 + 2 * b[1] * t) ** -0.5), (77, 760), [636, 2.1e-4], [500, 1e-4]),
-    "chwirut": (lambda b, t: exp(-b[0] * t) / (b[1] + b[2] * t), (0.5, 6), [0.19, 6e-3, 0.011], [0.1, 0.01, 0.02]),
+    "misra1b": (
+        lambda b, t: b[0] * (1 - (1 + b[1] * t / 2) ** -2),
+        (77, 760),
+        [338, 3.9e-4],
+        [300, 2e-4],
+    ),
+    "misra1c": (
+        lambda b, t: b[0] * (1 - (1 + 2 * b[1] * t) ** -0.5),
+        (77, 760),
+        [636, 2.1e-4],
+        [500, 1e-4],
+    ),
+    "chwirut": (
+        lambda b, t: exp(-b[0] * t) / (b[1] + b[2] * t),
+        (0.5, 6),
+        [0.19, 6e-3, 0.011],
+        [0.1, 0.01, 0.02],
+    ),
     "lanczos": (decays, (0, 1.15), [0.095, 1, 0.86, 3, 1.56, 5], [1.2, 0.3, 5.6, 5.5, 6.5, 7.6]),
-    "gauss": (peaks, (1, 250), [99, 0.0105, 100, 67.5, 23, 72, 179, 18], [97, 0.009, 100, 65, 20, 70, 178, 16.5]),
+    "gauss": (
+        peaks,
+        (1, 250),
+        [99, 0.0105, 100, 67.5, 23, 72, 179, 18],
+        [97, 0.009, 100, 65, 20, 70, 178, 16.5],
+    ),
     "danwood": (lambda b, t: b[0] * t ** b[1], (1.3, 1.7), [0.77, 3.86], [1, 5]),
-    "kirby": (lambda b, t: (b[0] + t * (b[1] + t * b[2])) / (1 + t * (b[3] + t * b[4])), (10, 370), [1.67, -0.139, 2.6e-3, -1.7e-3, 2.2e-5], [2, -0.1, 3e-3, -1e-3, 1e-5]),
-    "hahn": (rational, (14, 850), [1.08, -0.123, 4.1e-3, -1.4e-6, -5.8e-3, 2.4e-4, -1.2e-7], [10, -1, 0.05, -1e-5, -0.05, 1e-3, -1e-6]),
-    "thurber": (rational, (-3, 2.2), [1288, 1491, 583, 75.4, 0.966, 0.398, 0.0497], [1000, 1000, 400, 40, 0.7, 0.3, 0.03]),
-    "osborne": (lambda b, t: b[0] + b[1] * exp(-t * b[3]) + b[2] * exp(-t * b[4]), (0, 320), [0.375, 1.94, -1.46, 0.0129, 0.0221], [0.5, 1.5, -1, 0.01, 0.02]),
-    "roszman": (lambda b, t: b[0] - b[1] * t - np.arctan(b[2] / (t - b[3])) / np.pi, (-4870, -460), [0.2, -6.2e-6, 1204, -181], [0.1, -1e-5, 1000, -100]),
+    "kirby": (
+        lambda b, t: (b[0] + t * (b[1] + t * b[2])) / (1 + t * (b[3] + t * b[4])),
+        (10, 370),
+        [1.67, -0.139, 2.6e-3, -1.7e-3, 2.2e-5],
+        [2, -0.1, 3e-3, -1e-3, 1e-5],
+    ),
+    "hahn": (
+        rational,
+        (14, 850),
+        [1.08, -0.123, 4.1e-3, -1.4e-6, -5.8e-3, 2.4e-4, -1.2e-7],
+        [10, -1, 0.05, -1e-5, -0.05, 1e-3, -1e-6],
+    ),
+    "thurber": (
+        rational,
+        (-3, 2.2),
+        [1288, 1491, 583, 75.4, 0.966, 0.398, 0.0497],
+        [1000, 1000, 400, 40, 0.7, 0.3, 0.03],
+    ),
+    "osborne": (
+        lambda b, t: b[0] + b[1] * exp(-t * b[3]) + b[2] * exp(-t * b[4]),
+        (0, 320),
+        [0.375, 1.94, -1.46, 0.0129, 0.0221],
+        [0.5, 1.5, -1, 0.01, 0.02],
+    ),
+    "roszman": (
+        lambda b, t: b[0] - b[1] * t - np.arctan(b[2] / (t - b[3])) / np.pi,
+        (-4870, -460),
+        [0.2, -6.2e-6, 1204, -181],
+        [0.1, -1e-5, 1000, -100],
+    ),
     "boxbod": (lambda b, t: b[0] * (1 - exp(-b[1] * t)), (1, 10), [214, 0.547], [1, 1]),
-    "rat42": (lambda b, t: b[0] / (1 + exp(b[1] - b[2] * t)), (9, 79), [72.5, 2.62, 0.0674], [100, 1, 0.1]),
-    "rat43": (lambda b, t: b[0] / (1 + exp(b[1] - b[2] * t)) ** (1 / b[3]), (1, 15), [700, 5.28, 0.76, 1.28], [100, 10, 1, 1]),
-    "eckerle": (lambda b, t: b[0] / b[1] * exp(-(((t - b[2]) / b[1]) ** 2) / 2), (400, 500), [1.55, 4.09, 451.5], [1.5, 5, 450]),
-    "bennett": (lambda b, t: b[0] * (b[1] + t) ** (-1 / b[2]), (7.4, 12.3), [-2524, 46.7, 0.932], [-2000, 50, 0.8]),
-}  # fmt: skip
+    "rat42": (
+        lambda b, t: b[0] / (1 + exp(b[1] - b[2] * t)),
+        (9, 79),
+        [72.5, 2.62, 0.0674],
+        [100, 1, 0.1],
+    ),
+    "rat43": (
+        lambda b, t: b[0] / (1 + exp(b[1] - b[2] * t)) ** (1 / b[3]),
+        (1, 15),
+        [700, 5.28, 0.76, 1.28],
+        [100, 10, 1, 1],
+    ),
+    "eckerle": (
+        lambda b, t: b[0] / b[1] * exp(-(((t - b[2]) / b[1]) ** 2) / 2),
+        (400, 500),
+        [1.55, 4.09, 451.5],
+        [1.5, 5, 450],
+    ),
+    "bennett": (
+        lambda b, t: b[0] * (b[1] + t) ** (-1 / b[2]),
+        (7.4, 12.3),
+        [-2524, 46.7, 0.932],
+        [-2000, 50, 0.8],
+    ),
+}
 
 CLASSICS = {
-    "ackley": (lambda x: 20 + np.e - 20 * exp(-0.2 * sqrt(np.mean(x * x))) - exp(np.mean(cos(2 * np.pi * x))), [1.3, -2.1, 0.4, 3.7]),
+    "ackley": (
+        lambda x: (
+            20 + np.e - 20 * exp(-0.2 * sqrt(np.mean(x * x))) - exp(np.mean(cos(2 * np.pi * x)))
+        ),
+        [1.3, -2.1, 0.4, 3.7],
+    ),
     "rastrigin": (lambda x: np.sum(x * x - 10 * cos(2 * np.pi * x) + 10), [1.3, -2.1, 0.4, 4.7]),
-    "griewank": (lambda x: 1 + np.sum(x * x) / 4000 - np.prod(cos(x / sqrt(index(x, len(x))))), [120, -310, 45, 8]),
+    "griewank": (
+        lambda x: 1 + np.sum(x * x) / 4000 - np.prod(cos(x / sqrt(index(x, len(x))))),
+        [120, -310, 45, 8],
+    ),
     "cliff": (lambda x: (0.01 * x[0] - 0.03) ** 2 - x[0] + x[1] + exp(20 * (x[0] - x[1])), [0, -1]),
     "humps": (lambda x: np.prod(sin(20 * x)) ** 2 + 0.05 * np.sum(x * x), [-506, -506.2]),
     "entropy": (lambda x: np.sum(x * np.log(x)), [0.7, 0.25, 0.049, 0.001]),
     "log-sum-exp": (lambda x: np.log(np.sum(exp(5 * x))), [0.2, -0.4, 1.1, 0.9, 0]),
-}  # fmt: skip
+}
 
 
 def _squared(residuals):

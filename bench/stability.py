@@ -15,7 +15,9 @@ from .timing import machine
 SHAPES = [(1, 1), (2, 2), (4, 4), (8, 8), (16, 16), (32, 32), (64, 64), (8, 2), (2, 8), (200, 4)]
 
 
-def needed_constant(p: int, n: int, dtype: str, solver: str, sets: int, shared: bool = False) -> float:
+def needed_constant(
+    p: int, n: int, dtype: str, solver: str, sets: int, shared: bool = False
+) -> float:
     """The least C for which the pseudo-inverse lemma holds on all of some random sets."""
     rng = np.random.default_rng(p * 1000 + n)
     eps = float(jax.numpy.finfo(dtype).eps)
@@ -43,7 +45,9 @@ def needed_constant(p: int, n: int, dtype: str, solver: str, sets: int, shared: 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", type=int, default=4000, help="at 4×4; fewer for larger sets")
-    parser.add_argument("--dtypes", nargs="+", default=["float64", "float32", "bfloat16", "float16"])
+    parser.add_argument(
+        "--dtypes", nargs="+", default=["float64", "float32", "bfloat16", "float16"]
+    )
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     print(machine(), "\ndtype      p×n     svd    qr  shared  default")

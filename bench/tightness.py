@@ -17,13 +17,20 @@ def measure(method: str, kind: str, diameter: float, sets: int = SETS) -> dict[s
     """On f = Σ sin xᵢ, whose constants are all 1, evaluated in float64 and rounded once."""
     rng = np.random.default_rng(0)
     x = rng.normal(size=(sets, N)).astype("float32")
-    rows = rng.normal(size=(sets, N, N)) if kind == "gaussian" else conditioned(rng, N, N, np.ones(sets))
+    rows = (
+        rng.normal(size=(sets, N, N))
+        if kind == "gaussian"
+        else conditioned(rng, N, N, np.ones(sets))
+    )
     rows *= diameter / np.linalg.norm(rows, axis=-1).max(axis=-1)[:, None, None]
     s = stencil(method, x, rows.astype("float32"), (0.75 * rows).astype("float32"))
     values = np.sin(np.asarray(s.points, float)).sum(axis=-1).astype("float32")
     found = jsx.solve(s, values, lipschitz=1.0, hessian_norm=1.0)
     error = np.linalg.norm(np.asarray(found.gradient) - np.cos(x.astype(float)), axis=-1)
-    bound, paper = np.asarray(found.bound), np.asarray(jsx.bounds.total(s, values, 1.0, hessian_norm=1.0))
+    bound, paper = (
+        np.asarray(found.bound),
+        np.asarray(jsx.bounds.total(s, values, 1.0, hessian_norm=1.0)),
+    )
     with np.errstate(invalid="ignore"):
         return {
             "error": np.median(error),

@@ -36,7 +36,9 @@ def main(steps=40):
     @jax.jit
     def step(params, state):
         value, grad = optax.value_and_grad_from_state(loss)(params, state=state)
-        updates, state = optimizer.update(grad, state, params, value=value, grad=grad, value_fn=loss)
+        updates, state = optimizer.update(
+            grad, state, params, value=value, grad=grad, value_fn=loss
+        )
         return optax.apply_updates(params, updates), state, value
 
     params = jnp.log(jnp.array([0.8, 0.3, 0.15, 0.6]))

@@ -65,7 +65,10 @@ def main(steps=3000):
     largest = jnp.abs(jax.grad(loss)(params, images, labels)["encoder"]).max()
     print(f"largest entry of jax.grad for the quantised layer: {largest}")
     accuracies = {}
-    for name, optimizer, update in (("jaxsimplex", ours, from_values), ("autodiff", adam, by_autodiff)):
+    for name, optimizer, update in (
+        ("jaxsimplex", ours, from_values),
+        ("autodiff", adam, by_autodiff),
+    ):
         trained = train(update, optimizer.init(params), params, images, labels, steps)
         accuracies[name] = float(jnp.mean(logits(trained, test_images).argmax(-1) == test_labels))
         print(f"{name:11} {accuracies[name]:.1%} of held-out digits")

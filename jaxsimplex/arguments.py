@@ -23,6 +23,10 @@ def is_traced(value: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
+def is_leaf(value: Any) -> bool:
+    return jax.tree_util.all_leaves([value])
+
+
 def as_array(value: Any, name: str) -> Any:
     """A JAX or NumPy array. Host data stays on the host, where float64 is still float64."""
     if isinstance(value, Array):

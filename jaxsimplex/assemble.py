@@ -56,7 +56,7 @@ def _real_rows(lines: Lines, found: Slopes, index: Int[Array, " k"]) -> Float[Ar
 
 def _on_axes(found: Slopes) -> Gradients:
     xp, status = namespace(found.slope), worst_status(found.status)
-    determined = found.status.T == Status.OK.value
+    determined = xp.equal(found.status.T, Status.OK.value)
     condition = xp.where(xp.all(xp.isfinite(found.slope), axis=0), 1.0, np.inf)
     return Gradients(found.slope.T, length(found.error), status, condition, determined)
 
@@ -94,7 +94,9 @@ def solve_rows(
     with working_precision(xp):
         stencil = gsg(xp.zeros(rows.shape[1], rows.dtype), rows)
         found = solve(stencil, values, solver=solver, dtype=dtype)
-    gradient, condition = (xp.asarray(x).astype(rows.dtype) for x in (found.gradient, found.condition))
+    gradient, condition = (
+        xp.asarray(x).astype(rows.dtype) for x in (found.gradient, found.condition)
+    )
     return gradient, xp.asarray(found.status), condition
 
 
@@ -117,11 +119,15 @@ def _by_factorising(lines: Lines, found: Slopes, one_stencil: bool, solver: str)
     known = frozen(rng.uniform(1, 2, n) / xp.where(reach > 0, reach, 1))
     echo = xp.broadcast_to(contract("pn,n->p", frozen(rows), known), (1, m, p))
     sides = xp.concatenate([slope[None], echo, error[None], signs * error])
-    solved, status, condition = solve_rows(rows, xp.where(xp.isfinite(slope), sides, np.nan), solver)
+    solved, status, condition = solve_rows(
+        rows, xp.where(xp.isfinite(slope), sides, np.nan), solver
+    )
 
     gradient, eps = solved[0], float(np.finfo(rows.dtype).eps)
     returned = xp.abs(solved[1] - known) < eps**0.25 * known
-    error = 2 * xp.max(length(frozen(solved[2:]), 2), axis=0) + length(frozen(gradient), 1) * 2 * eps
+    error = (
+        2 * xp.max(length(frozen(solved[2:]), 2), axis=0) + length(frozen(gradient), 1) * 2 * eps
+    )
     doubtful = (statuses == Status.NOT_SMOOTH.value) | (statuses == Status.UNRESOLVED.value)
     # `solve` blames a value for every dropped direction, whatever its line knows.
     own = xp.where(status[0] == Status.NONFINITE_VALUE.value, Status.OK.value, status[0])

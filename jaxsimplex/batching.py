@@ -46,9 +46,15 @@ def one_by_one(kernel: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return run
 
 
-def by_platform(run: Callable[[bool], Any]) -> Any:
-    """`run(cpu)`, decided when the computation is lowered."""
-    return lax.platform_dependent(cpu=lambda: run(True), default=lambda: run(False))
+def map_by_platform(
+    kernel: Callable[[bool], Callable[[Any], Any]], tree: PyTree, chunk: int
+) -> PyTree:
+    """Apply `kernel(cpu)` to a CPU's chunk of sets at a time, and elsewhere to all at once."""
+    if set_count(tree) <= 2 * chunk:  # not worth tracing twice
+        return kernel(True)(tree)
+    return lax.platform_dependent(
+        cpu=lambda: map_chunks(kernel(True), tree, chunk), default=lambda: kernel(False)(tree)
+    )
 
 
 def set_count(tree: PyTree) -> int:
@@ -56,10 +62,8 @@ def set_count(tree: PyTree) -> int:
 
 
 def map_chunks(kernel: Callable[[Any], Any], tree: PyTree, chunk: int) -> PyTree:
-    """Apply a function of sets to `chunk` of them at a time."""
+    """Apply a function of sets to `chunk` of them at a time, if there are at least so many."""
     size = set_count(tree)
-    if size <= chunk:
-        return kernel(tree)
     kernel = jax.jit(kernel)  # traced once, for the shapes and for the loop
 
     def cut(start: Any) -> PyTree:

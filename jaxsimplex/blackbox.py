@@ -105,7 +105,7 @@ class BlackBox:
     def eager(self, call: Call) -> Any:
         (result,) = self.map([call])
         if result is FAILED:
-            return conform(FAILED, self._known_shape(call) or scalar())
+            return conform(FAILED, self.expected(call, None))
         if all(map(_numeric, jax.tree.leaves(result))):
             self._seen[_signature(call)] = jax.tree.map(_shape_of, as_floats(result))
         return result
@@ -157,7 +157,8 @@ class BlackBox:
                 self.eager(jax.tree.map(_ones_if_traced, stand_in))
             except Exception:  # ones may be outside its domain; `conform` reports a wrong guess
                 return scalar()
-        return self._known_shape(call) or scalar()
+        known = self._known_shape(call)
+        return scalar() if known is None else known
 
     def traced(self, call: Call, expected: PyTree = None, wanted: Bool[Any, ""] = True) -> PyTree:
         """One call from compiled code, skipped unless `wanted`. `vmap` makes it one `map`."""
@@ -174,7 +175,9 @@ class BlackBox:
             calls = []
             for index in chosen:
                 filled = dict(zip(places, (column[index] for column in slices), strict=True))
-                calls.append(structure.unflatten(filled.get(*pair) for pair in enumerate(constants)))
+                calls.append(
+                    jax.tree.unflatten(structure, map(filled.get, range(len(leaves)), constants))
+                )
             results = [conform(FAILED, expected)] * np.prod(batch, dtype=int)
             for index, result in zip(chosen, self.map(calls), strict=True):
                 results[index] = conform(result, expected)

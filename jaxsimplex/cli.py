@@ -38,7 +38,7 @@ _HELP = {
     "abs_noise": "uniform noise on the values, absolute",
     "x": "the point that the sets lie around (default: a built-in's starting point, or ones)",
     "spread": "how far each set's x strays from it, relative to each entry",
-    "rounding": "once: the function runs in float64 and its value is rounded; every: each operation is",
+    "rounding": "once: the value is rounded from float64; every: each operation is rounded",
     "solver": "svd or qr",
     "sets": f"in each cell, up to {settings.MOST_SETS:,}",
     "seed": "of the sets",
@@ -65,12 +65,20 @@ def _parser() -> argparse.ArgumentParser:
     for field in dataclasses.fields(settings.Settings):
         default = " ".join(map(str, settings.listed(field.default)))
         text = _HELP[field.name] + f" (default: {default})" * bool(default)
-        several: dict[str, Any] = {"nargs": "+", "action": "extend"} if isinstance(field.default, tuple) else {}
+        several: dict[str, Any] = (
+            {"nargs": "+", "action": "extend"} if isinstance(field.default, tuple) else {}
+        )
         axes.add_argument("--" + field.name.replace("_", "-"), metavar="V", help=text, **several)
-    sweep.add_argument("--out", metavar="DIR", help="for the results (default: a folder in sweep-results)")
-    sweep.add_argument("--digits", metavar="D", default=3, help="that the recommendation must reach (default: 3)")
+    sweep.add_argument(
+        "--out", metavar="DIR", help="for the results (default: a folder in sweep-results)"
+    )
+    sweep.add_argument(
+        "--digits", metavar="D", default=3, help="that the recommendation must reach (default: 3)"
+    )
     sweep.add_argument("--chunk-size", metavar="SETS", help="at a time, over all devices")
-    cluster = sweep.add_argument_group("several processes", "Give each the same settings, and all three of these.")
+    cluster = sweep.add_argument_group(
+        "several processes", "Give each the same settings, and all three of these."
+    )
     cluster.add_argument("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
     cluster.add_argument("--processes", metavar="N", help="how many there are")
     cluster.add_argument("--process-id", metavar="I", help="this one's number, from 0")
@@ -88,7 +96,11 @@ def _join_cluster(coordinator: str | None, processes: str | None, process_id: st
     own = settings.number(0, count - 1, whole=True)(process_id, "--process-id")
     # Left to itself JAX would listen on every interface, and look for a cloud's metadata server.
     jax.distributed.initialize(
-        coordinator, count, own, coordinator_bind_address=coordinator, cluster_detection_method="deactivate"
+        coordinator,
+        count,
+        own,
+        coordinator_bind_address=coordinator,
+        cluster_detection_method="deactivate",
     )
 
 
@@ -105,11 +117,13 @@ def _progress_bar() -> Callable[[float, int], None]:
 
 def _picture(rows: list[Row], folder: Path) -> str:
     if importlib.util.find_spec("matplotlib") is None:
-        return f"For {store.PICTURE}, install the plot extra (pip install matplotlib) and run this again."
+        return f"For {store.PICTURE}, install the plot extra (pip install matplotlib) and rerun."
     from .sweep import plot
 
     left_out = plot.draw(rows, folder / store.PICTURE)
-    return f"Picture: {folder / store.PICTURE}" + f" (without the last {left_out} panels)" * bool(left_out)
+    return f"Picture: {folder / store.PICTURE}" + f" (without the last {left_out} panels)" * bool(
+        left_out
+    )
 
 
 def _sweep(options: argparse.Namespace) -> None:

@@ -108,7 +108,9 @@ def _with_estimated_jvp(flat: _Flat) -> Callable[..., PyTree]:
                     tangent = jnp.ravel(tangents[place]).astype(block.dtype)
                     changes.append(jnp.matmul(block, tangent, precision=lax.Precision.HIGHEST))
         with numpy_rules():
-            return value, Layout.of(value, "the function's value").unravel(sum(changes[1:], changes[0]))
+            return value, Layout.of(value, "the function's value").unravel(
+                sum(changes[1:], changes[0])
+            )
 
     return apply
 
@@ -125,7 +127,7 @@ def _lifted(tree: PyTree, forced: int = 0) -> tuple[list[Any], Callable[[Leaves]
 
     def restore(given: Leaves) -> PyTree:
         filled = dict(zip(places, given, strict=True))
-        return structure.unflatten(filled.get(*pair) for pair in enumerate(fixed))
+        return jax.tree.unflatten(structure, map(filled.get, range(len(fixed)), fixed))
 
     return [leaves[i] for i in places], restore
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .arguments import is_traced
+from .arguments import is_leaf, is_traced
 from .backend import map_indices, namespace, numpy_rules
 from .blackbox import BlackBox, Call, as_floats, conform
 from .options import Options
@@ -75,9 +75,10 @@ class Target:
         limits = options.lower, options.upper
         if self.assume_scalar or is_traced(limits):
             return self.fun.expected(self.call(x), None)
-        layout, ones = Layout.of(x, "x"), np.ones(1)
+        layout = Layout.of(x, "x")
+        ones: Any = np.ones(1)
         with numpy_rules():
-            inside = np.clip(ones, *box(np, layout, ones * np.nan, *limits))
+            inside: Any = np.clip(ones, *box(np, layout, ones * np.nan, *limits))
         return self.fun.expected(self.call(x), self.call(layout.unravel(inside)))
 
     def at_centre(self, xp: Any, point: PyTree, options: Options) -> tuple[PyTree, Any, PyTree]:
@@ -91,7 +92,7 @@ class Target:
 
     def layout(self, value: PyTree, keep_float64: bool) -> Layout:
         outputs = Layout.of(value, "the function's value", keep_float64)
-        if self.scalar_only and (outputs.shapes != ((),) or outputs.structure.num_nodes > 1):
+        if self.scalar_only and not (is_leaf(value) and outputs.shapes == ((),)):
             raise TypeError(
                 "a gradient needs a function with one scalar output, got shape "
                 f"{jax.tree.map(np.shape, value)}; use jacobian, or has_aux for extra outputs"
@@ -131,7 +132,7 @@ class Evaluator:
 
         return map_indices(xp, on_chunk, len(wanted), self.chunk)
 
-    def _values(self, xp: Any, points: Any, wanted: Any) -> Float[Array, "c m"]:
+    def _values(self, xp: Any, points: Any, wanted: Any) -> Any:
         target, fun = self.target, self.target.fun
         if isinstance(fun, BlackBox) and xp is np:
             return self._on_host(fun, points, wanted)
@@ -165,5 +166,5 @@ class Evaluator:
 
 
 def default_chunk(n: int, black_box: bool) -> int:
-    """Points at a time. A traced function's own memory grows with it, and a black box's does not."""
+    """Points at a time. A traced function's own memory grows with it; a black box's does not."""
     return max(1, min(4096, 2**24 // n) if black_box else min(256, 2**22 // n))

@@ -72,9 +72,13 @@ def _by_solving(
     points = frozen(lines.targets(pair.asked[..., None] * family.rows(xp.arange(family.p))))
     values = xp.concatenate([frozen(lines.value)[None], *pair.values]).T
     with working_precision(xp):
-        stencil = gacsg(x, points[0] - x, x - points[1]) if options.centred else gsg(x, points[0] - x)
+        stencil = (
+            gacsg(x, points[0] - x, x - points[1]) if options.centred else gsg(x, points[0] - x)
+        )
         constants = {"lipschitz": options.lipschitz, "hessian_norm": options.hessian_norm}
-        found = solve(stencil, values, noise=0.0, abs_noise=worst, solver=options.solver, **constants)
+        found = solve(
+            stencil, values, noise=0.0, abs_noise=worst, solver=options.solver, **constants
+        )
         same = xp.all(xp.asarray(stencil.points)[1:] == xp.concatenate(points))
     # With few directions a dropped one would shrink the space that the bound speaks of.
     whole = (family.p >= family.n) | xp.all(xp.isfinite(values), axis=1)
@@ -101,7 +105,9 @@ def bound(
         relative = _vouched(xp, options.noise, centre.dtype)
 
     def stated(values: Any) -> Any:
-        return xp.where(relative < 1, (relative * xp.abs(values) + absolute) / (1 - relative), np.inf)
+        return xp.where(
+            relative < 1, (relative * xp.abs(values) + absolute) / (1 - relative), np.inf
+        )
 
     pair, deviations = _pair_at_step(found, options.centred)
     errors = xp.maximum(stated(pair.values), _DEVIATIONS * deviations)

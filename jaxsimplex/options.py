@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .arguments import as_array, count, is_traced, one_of
+from .arguments import as_array, count, is_leaf, is_traced, one_of
 from .directions import NAMES
 from .precision import requested_format
 from .solve import SOLVERS
@@ -69,10 +69,12 @@ class Options:
 
     def _about_x(self) -> dict[str, Any]:
         """The options that only fit one x, each with the value that fits any."""
-        found: dict[str, Any] = {k: None for k in ("lower", "upper") if getattr(self, k) is not None}
+        found: dict[str, Any] = {
+            k: None for k in ("lower", "upper") if getattr(self, k) is not None
+        }
         if not (self.directions is None or isinstance(self.directions, str)):
             found["directions"] = None
-        if jax.tree.structure(self.step).num_nodes > 1 or np.ndim(self.step):
+        if not is_leaf(self.step) or np.ndim(self.step):
             found["step"] = "adaptive"
         return found
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from jax import Array, lax
 
 from . import batching, systems
 from .bounds import residual
-from .linalg import certify, choose, direct, lapack, rescue, shared
+from .linalg import certify, choose, direct, rescue, shared
 from .linalg.lanes import Arithmetic
 from .precision import Format, ldexp, parse_format, widen, widest
 from .status import Status
@@ -78,7 +79,9 @@ def _reference(batch: Batch, dtype: np.dtype) -> certify.Reference:
     return certify.reference(form(one, Arithmetic(parse_format(dtype)), dtype))
 
 
-def results(batch: Batch, constants: residual.Constants | None, fmt: Format, solver: str) -> Results:
+def results(
+    batch: Batch, constants: residual.Constants | None, fmt: Format, solver: str
+) -> Results:
     """Everything about each set, batch first. The bound is None without constants."""
     sets, values = batch
     if constants is not None:  # `vmap` may have lengthened nothing else
@@ -89,8 +92,7 @@ def results(batch: Batch, constants: residual.Constants | None, fmt: Format, sol
     reference = None
     if factors is not None and constants is not None:
         reference = _reference(batch, constants.lipschitz.dtype)
-    kernel = (choose.svd_kernel if solver == "svd" else choose.qr_kernel)(p, n, fmt)
-    in_lanes = factors is not None or kernel is not lapack
+    in_lanes = factors is not None or choose.in_lanes(p, n, fmt)
 
     def fast(part: Batch) -> direct.Attempt:
         return _attempt(part, fmt, solver, factors)
@@ -99,28 +101,31 @@ def results(batch: Batch, constants: residual.Constants | None, fmt: Format, sol
         return rescue.solve(*_system(part, fmt), Arithmetic(fmt))
 
     def prove(part: tuple) -> Array:
-        return residual.bound(*part, reference)
+        (sets, values), gradient, known = part
+        return residual.bound(sets, values, gradient, known, reference)
 
     if not in_lanes:
-        wide = fmt if constants is None else parse_format(constants.lipschitz.dtype)
-        apart = choose.qr_kernel(p, n, wide) is lapack
-        fast, careful = batching.one_by_one(fast), batching.in_lanes(careful)  # type: ignore[assignment]
-        prove = (batching.one_by_one if apart else batching.in_lanes)(prove)  # type: ignore[assignment]
+        fast, prove = batching.one_by_one(fast), batching.one_by_one(prove)  # type: ignore[assignment]
+        careful = batching.in_lanes(careful)  # type: ignore[assignment]
 
-    def run(cpu: bool) -> Results:
+    def kernel(cpu: bool) -> Callable[[Any], Results]:
         def on_chunk(chunk: tuple[Batch, residual.Constants | None]) -> Results:
             part, known = chunk
             attempt = fast(part)
             status = jnp.zeros(attempt.easy.shape, np.int32)
             hopeful = rescue.Solution(attempt.solution, attempt.condition, status)
             size = choose.rescue_size(p, n, fmt, cpu)
-            found = batching.redo(careful, part, hopeful, ~attempt.easy, size, -1 if in_lanes else 0)
-            return Results(*found, None if known is None else prove((*part, found.solution, known)))
+            found = batching.redo(
+                careful, part, hopeful, ~attempt.easy, size, -1 if in_lanes else 0
+            )
+            bound = None if known is None else prove((part, found.solution, known))
+            return Results(found.solution, found.condition, found.status, bound)
 
-        whole = batching.in_lanes(on_chunk) if in_lanes else on_chunk
-        return batching.map_chunks(whole, (batch, constants), choose.chunk_size(p, n, fmt, in_lanes, cpu))
+        return batching.in_lanes(on_chunk) if in_lanes else on_chunk
 
-    found = batching.by_platform(run)
+    found = batching.map_by_platform(
+        kernel, (batch, constants), choose.chunk_size(p, n, fmt, in_lanes)
+    )
     if sets.method not in ("gcsg", "gacsg"):
         return found
     # A centred pair may not use f(x), but a pole there must not pass for a gradient.

@@ -84,18 +84,26 @@ def solve(
     data = jax.dtypes.canonicalize_dtype(widest(stencil.format.carrier, own.carrier))
     fmt = parse_format(data) if dtype is None else requested_format(dtype)
     wide = widest(data, fmt.carrier)
-    given = Constants(lipschitz, hessian_norm, noise, abs_noise, truncation)._asdict()  # type: ignore[arg-type]
-    known = {k: constant(v, k, wide, batch) for k, v in given.items() if v is not None}
-    constants = None
-    if ("truncation" if stencil.method == "general" else "lipschitz") in known:
-        if noise is None:  # a rounded value is off by eps of itself, or lost to underflow
-            known["noise"] = jnp.asarray(own.eps, wide)
-            known["abs_noise"] = known.get("abs_noise", 0.0) + max(own.tiny, np.finfo(wide).tiny.item())
-        missing = dict.fromkeys(given, jnp.asarray(np.inf, wide)) | {"abs_noise": jnp.zeros((), wide)}
-        constants = Constants(**missing | known)
+    given = lipschitz, hessian_norm, noise, abs_noise, truncation
+    pairs = zip(Constants._fields, given, strict=True)
+    known = {name: constant(value, name, wide, batch) for name, value in pairs if value is not None}
+    bounded = ("truncation" if stencil.method == "general" else "lipschitz") in known
+    constants = _completed(known, own, wide) if bounded else None
     if is_narrowed(values):
         values, constants = _into_float32(values, constants, stencil.method != "general")
     return _solve(stencil, jnp.asarray(values), constants, fmt, solver)
+
+
+def _completed(known: dict[str, Array], values: Format, dtype: np.dtype) -> Constants:
+    unknown = dict.fromkeys(Constants._fields, jnp.asarray(np.inf, dtype))
+    constants = Constants(**unknown | {"abs_noise": jnp.zeros((), dtype)} | known)
+    if "noise" in known:
+        return constants
+    # A rounded value is off by eps of itself, or lost to underflow.
+    floor = max(values.tiny, float(np.finfo(dtype).tiny))
+    return constants._replace(
+        noise=jnp.asarray(values.eps, dtype), abs_noise=constants.abs_noise + floor
+    )
 
 
 def _into_float32(
@@ -124,7 +132,9 @@ def _into_float32(
 def _results(
     batch: pipeline.Batch, constants: Constants | None, fmt: Format, solver: str
 ) -> pipeline.Results:
-    return absorbing_vmap(lambda flat: pipeline.results(*flat, fmt, solver))((batch, constants))
+    return absorbing_vmap(lambda flat: pipeline.results(flat[0], flat[1], fmt, solver))(
+        (batch, constants)
+    )
 
 
 @_results.defjvp

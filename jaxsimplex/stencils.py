@@ -249,7 +249,9 @@ def from_points(points: Float[ArrayLike, "*batch p+1 n"]) -> Stencil:
     """The GSG on points that are already sampled. Row 0 is the reference."""
     array = float_array(points, "points", "p + 1, n")
     if array.shape[-2] < 2:
-        raise ValueError(f"points must hold a reference row and at least one more, got {array.shape}")
+        raise ValueError(
+            f"points must hold a reference row and at least one more, got {array.shape}"
+        )
     fmt = parse_format(common_dtype(points))
     sampled = _stored(array, fmt)
     if is_narrowed(array):  # subtract first, while the digits are there

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -40,7 +41,9 @@ class Survey(NamedTuple):
     evaluations: Int[Array, ""]
 
 
-def _family_and_steps(xp: Any, inputs: Layout, options: Options) -> tuple[directions.Coordinate, Any]:
+def _family_and_steps(
+    xp: Any, inputs: Layout, options: Options
+) -> tuple[directions.Coordinate, Any]:
     family = directions.choose(xp, options.directions, options.num_directions, options.key, inputs)
     if isinstance(options.step, str):
         return family, None
@@ -75,7 +78,11 @@ def _slopes(lines: Lines, steps: Any, options: Options) -> tuple[Slopes, bool]:
     noise = Noise.stated(lines.value, eps, *(0 if v is None else v for v in (relative, absolute)))
     searching = isinstance(options.step, str) and options.step == "adaptive"
     if searching and (budget is None or budget >= adaptive.least_budget(lines.family.p)):
-        return adaptive.slopes(lines, noise, eps.min(), options.centred, budget), False
+        search = functools.partial(
+            adaptive.slopes, lines, noise, eps.min(), options.centred, budget
+        )
+        # Under a bare `vmap`, one program compiles faster than its operations do one by one.
+        return (search() if xp is np or is_staging() else jax.jit(search)()), False
     return fixed.slopes(lines, noise, eps.min(), options.centred, steps, lipschitz), True
 
 
@@ -121,7 +128,9 @@ class _ClosesOverTracers(Exception):
     """The function's value is traced although its arguments are not."""
 
 
-def _survey(xp: Any, target: Target, x: PyTree, options: Options, name: str, errstate: Any) -> Survey:
+def _survey(
+    xp: Any, target: Target, x: PyTree, options: Options, name: str, errstate: Any
+) -> Survey:
     on_host = xp is np and isinstance(target.fun, BlackBox)
     inputs = Layout.of(x, name, keep_float64=on_host)
     with numpy_rules():

@@ -60,7 +60,9 @@ def _derivative(
             return tuple(moved.get(*pair) for pair in enumerate(args)), kwargs
 
         x = tuple(args[place] for place in places) if several else args[places[0]]
-        target = Target(fun, call, has_aux, scalar_only=scalar, assume_scalar=scalar and not has_aux)
+        target = Target(
+            fun, call, has_aux, scalar_only=scalar, assume_scalar=scalar and not has_aux
+        )
         found = survey(target, x, options, "the argument to differentiate")
         derivative = per_output(found, determined_entries(found), found.delivered.unravel)
         return jax.tree.map(exported, found.value), found.aux, derivative

@@ -42,7 +42,9 @@ class Layout:
         """`keep_float64` is for data that JAX will not see, and so cannot narrow."""
         leaves, structure = jax.tree.flatten(tree)
         arrays = [float_array(leaf, name) for leaf in leaves]
-        dtypes = (a.dtype if keep_float64 else jax.dtypes.canonicalize_dtype(a.dtype) for a in arrays)
+        dtypes = (
+            a.dtype if keep_float64 else jax.dtypes.canonicalize_dtype(a.dtype) for a in arrays
+        )
         layout = cls(structure, tuple(array.shape for array in arrays), tuple(dtypes))
         if layout.size == 0:
             raise ValueError(f"{name} must hold at least one number, got {tree!r}")
@@ -133,7 +135,9 @@ def box(
         host = namespace(given) if xp is jnp else np
         limit = sign * layout.spread(host, given, name, -sign * np.inf)
         nearest = layout.round(limit)
-        inner = host.where(nearest < limit, layout.round(nearest + layout.spacing(nearest)), nearest)
+        inner = host.where(
+            nearest < limit, layout.round(nearest + layout.spacing(nearest)), nearest
+        )
         inner = host.where(host.isnan(inner), nearest, inner)
         # An x that only its own rounding put outside counts as on the limit.
         return sign * xp.where(sign * x == nearest, nearest, inner).astype(x.dtype)

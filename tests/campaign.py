@@ -69,10 +69,18 @@ def hostile_stencil(rng, method, p, n, dtype, sets, shared):
     directions = np.where(sometimes(0.15, 1, 1), np.eye(n)[np.arange(p) % n], directions)
     directions *= np.where(sometimes(0.1, 1, 1), log_uniform(1e-3, 1, 1, n), 1)
     reach = np.maximum(length(x), 1e-3)[:, None, None]
-    directions *= np.where(sometimes(0.7, 1, 1), log_uniform(eps / 4, 4, 1, 1) * reach, log_uniform(eps, 10, 1, 1))
+    directions *= np.where(
+        sometimes(0.7, 1, 1), log_uniform(eps / 4, 4, 1, 1) * reach, log_uniform(eps, 10, 1, 1)
+    )
     directions *= np.where(sometimes(0.03, 1, 1), float(info.tiny) ** rng.uniform(0.3, 1), 1)
-    turn = rng.normal(size=directions.shape) * length(directions)[..., None] * log_uniform(eps, 1, 1, 1)
-    stretch = np.where(sometimes(0.3, 1, 1), 1, log_uniform(0.1, 4, p, 1)) * np.where(sometimes(0.1, p, 1), -1, 1)
+    turn = (
+        rng.normal(size=directions.shape)
+        * length(directions)[..., None]
+        * log_uniform(eps, 1, 1, 1)
+    )
+    stretch = np.where(sometimes(0.3, 1, 1), 1, log_uniform(0.1, 4, p, 1)) * np.where(
+        sometimes(0.1, p, 1), -1, 1
+    )
     reflections = stretch * directions + turn * sometimes(0.5, 1, 1)
     if shared:
         directions, reflections = directions[0], reflections[0]
@@ -89,7 +97,9 @@ def trial(seed, method, p, n, dtype, sets, *, solver="svd", native=True, shared=
         steps = points - points[:, :1]
 
         def size(absent):
-            return wide(10 ** rng.uniform(-3, 2, (sets, 1)) * (rng.uniform(size=(sets, 1)) > absent))
+            return wide(
+                10 ** rng.uniform(-3, 2, (sets, 1)) * (rng.uniform(size=(sets, 1)) > absent)
+            )
 
         first_order = method in ("gsg", "from_points")
         slope = wide(rng.normal(size=(sets, n))) * size(0.1)

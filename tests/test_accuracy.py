@@ -40,9 +40,15 @@ def assert_matches_oracle(method, s, values, found, eps, solver):
         error = np.linalg.norm(np.asarray(found.gradient[i]).astype(float) - expected)
         assert error <= 8 * kappa * eps * np.linalg.norm(expected)
         if kappa * eps < 0.01 and solver == "svd":
-            np.testing.assert_allclose(float(found.condition[i]), kappa, rtol=30 * kappa * eps + 1e-3)
+            np.testing.assert_allclose(
+                float(found.condition[i]), kappa, rtol=30 * kappa * eps + 1e-3
+            )
         elif kappa * eps < 0.01:
-            assert 0.9 * kappa <= float(found.condition[i]) <= 1.1 * min(s.directions.shape[-2:]) * kappa
+            assert (
+                0.9 * kappa
+                <= float(found.condition[i])
+                <= 1.1 * min(s.directions.shape[-2:]) * kappa
+            )
     assert solved >= len(points) / 2
 
 
@@ -72,7 +78,9 @@ def test_shared_directions_use_each_sets_real_displacements(method, p, n, strict
 @pytest.mark.parametrize("n", [4, 18])
 def test_bfloat16_is_real_arithmetic_eager_and_jitted(n):
     rng, sets = np.random.default_rng(2), 6 if n > 10 else 24
-    s = jsx.gsg(np.zeros(n, "bfloat16"), conditioned(rng, n, n, np.full(sets, 6)).astype("bfloat16"))
+    s = jsx.gsg(
+        np.zeros(n, "bfloat16"), conditioned(rng, n, n, np.full(sets, 6)).astype("bfloat16")
+    )
     values = linear_values(s, rng.normal(size=(sets, n)))
     eager = jsx.solve(s, values, dtype=jnp.bfloat16).gradient
     jitted = jax.jit(lambda s, v: jsx.solve(s, v, dtype=jnp.bfloat16).gradient)(s, values)

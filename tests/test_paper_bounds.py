@@ -134,7 +134,9 @@ def test_the_gcsg_diameter_follows_the_theorem_not_the_printed_example():
 def test_hessian_constants():
     s = jsx.gacsg(X, D, R)
     np.testing.assert_allclose(bounds.hessian_constants(s, hessian=HESSIAN), k1_k2(HESSIAN))
-    assert np.all(np.array(bounds.hessian_constants(s, hessian_norm=norm(HESSIAN))) >= k1_k2(HESSIAN))
+    assert np.all(
+        np.array(bounds.hessian_constants(s, hessian_norm=norm(HESSIAN))) >= k1_k2(HESSIAN)
+    )
     assert bounds.truncation(s, NU) == np.inf
     for factor in (0.3, -2.0):  # θ = 0 and θ = π
         s = jsx.gacsg(X, D, factor * D)

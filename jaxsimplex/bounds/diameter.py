@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from ..arguments import common_dtype, constant
 from ..precision import widest
@@ -60,7 +59,9 @@ def minimal_diameter(
     """The Δ at which `total` is least, for sets of this shape and values up to `f_max` in size."""
     linear, quadratic = truncation_coefficients(stencil, lipschitz, hessian, hessian_norm)
     (size,) = per_set(stencil, f_max=f_max)
-    rounding = rounding_coefficient(stencil, geometry(stencil), size, C, eps, noise, abs_noise, tight)
+    rounding = rounding_coefficient(
+        stencil, geometry(stencil), size, C, eps, noise, abs_noise, tight
+    )
     # a·Δ + b·Δ² + c/Δ is least where (Δ / first)² + (Δ / second)³ = 1.
     first = general_minimal_diameter(linear, 1, rounding, 1)
     second = general_minimal_diameter(quadratic, 2, rounding, 1)

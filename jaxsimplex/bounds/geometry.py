@@ -51,13 +51,11 @@ def singular_range(matrix: Float[Array, "*batch p n"]) -> tuple[Array, Array]:
     if math.prod(batch) == 0:
         return jnp.zeros(batch, matrix.dtype), jnp.zeros(batch, matrix.dtype)
     fmt = parse_format(matrix.dtype)
-    in_lanes = choose.svd_kernel(p, n, fmt) is not lapack
+    lanes = choose.in_lanes(p, n, fmt)
+    kernel = (batching.in_lanes if lanes else batching.one_by_one)(_extremes)
+    chunk = choose.chunk_size(p, n, fmt, lanes)
     run = batching.absorbing_vmap(
-        lambda flat: batching.by_platform(
-            lambda cpu: batching.map_chunks(
-                batching.in_lanes(_extremes), flat, choose.chunk_size(p, n, fmt, in_lanes, cpu)
-            )
-        )
+        lambda flat: batching.map_by_platform(lambda _: kernel, flat, chunk)
     )
     top, bottom = run(lax.stop_gradient(matrix.reshape(-1, p, n)))
     return top.reshape(batch), bottom.reshape(batch)

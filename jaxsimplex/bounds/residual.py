@@ -30,7 +30,9 @@ class Constants(NamedTuple):
     truncation: Float[Array, " #lanes"]
 
 
-def value_errors(values: Float[Array, "..."], noise: Array, abs_noise: Array) -> Float[Array, "..."]:
+def value_errors(
+    values: Float[Array, "..."], noise: Array, abs_noise: Array
+) -> Float[Array, "..."]:
     """How far each value can be from the true one, given noise relative to the true one."""
     errors = (noise * jnp.abs(values) + abs_noise) / (1 - noise)
     return jnp.where(noise < 1, errors + 2 * np.finfo(values.dtype).tiny, np.inf)
@@ -87,7 +89,10 @@ def _truncation_rows(
         doubts = (
             cubic + error + errors[:1] + 4 * np.finfo(dtype).eps * jnp.abs(rise)
             for cubic, error, rise in zip(
-                (cubic_ahead, cubic_behind), (errors[1 : p + 1], errors[p + 1 :]), rises, strict=True
+                (cubic_ahead, cubic_behind),
+                (errors[1 : p + 1], errors[p + 1 :]),
+                rises,
+                strict=True,
             )
         )
         bend = jnp.abs(rises[0] / ahead + rises[1] / behind)
@@ -154,10 +159,10 @@ def _residual_rows(matrix: Array, rhs: Array, gradient: Array, rounding: _Roundi
     return jnp.abs(rhs - total(terms, 1)) + summing + moved + rounding.rhs + (4 * n + 16) * tiny
 
 
-def _shift_error(sets: systems.Sets, constants: Constants) -> Float[Array, " lanes"] | float:
+def _shift_error(sets: systems.Sets, constants: Constants) -> Float[Array, " #lanes"]:
     """How much the gradient can change between the caller's x and the stored one."""
     if sets._shift is None:
-        return 0.0
+        return jnp.zeros_like(constants.lipschitz)
     shift = widen(sets._shift, constants.lipschitz.dtype)
     if sets.method == "gsg":
         return _times(constants.lipschitz, shift)
@@ -197,14 +202,18 @@ def bound(
     # The caller's own truncation term speaks of all rows, so there nothing may be dropped.
     kept = jnp.isfinite(rhs) & ~some(~jnp.isfinite(matrix), 1) & some(matrix != 0, 1)
     if sets.method == "general":
-        outside = jnp.where(some(~jnp.isfinite(rhs) | some(~jnp.isfinite(matrix), 1)), np.inf, outside)
+        outside = jnp.where(
+            some(~jnp.isfinite(rhs) | some(~jnp.isfinite(matrix), 1)), np.inf, outside
+        )
     matrix, doubt = (jnp.where(kept[:, None], x, 0) for x in (matrix, rounding.matrix))
     misfit = jnp.where(kept, misfit, 0)
 
     scaling = balance(matrix, rows=p <= n, columns=p >= n)
     misfit, power = scaling.right_side(misfit)
     *scaled, size = stored((scaling.matrix(matrix), scaling.matrix(doubt), norm(misfit)))
-    amplified = size * stored(inverse_norm(*scaled) if shared is None else inverse_norm_near(shared, *scaled))
+    amplified = size * stored(
+        inverse_norm(*scaled) if shared is None else inverse_norm_near(shared, *scaled)
+    )
     result = ldexp(amplified, power + largest(scaling.columns)) + outside
     result = result * (1 + gamma(p + 6 * n + 64, dtype)) + 2 * tiny
     return jnp.where(jnp.isnan(result), np.inf, result)

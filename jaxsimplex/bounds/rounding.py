@@ -35,11 +35,14 @@ def _solver_factors(
 ) -> tuple[PerSet, PerSet]:
     """The computed pseudo-inverse's error and norm, each as a multiple of ‖A†‖."""
     c, unit = per_set(stencil, C=C, eps=eps)
-    c = stability_constant(*stencil.directions.shape[-2:], stencil.format) if c is None else c
+    p, n = stencil.directions.shape[-2:]
+    c = stability_constant(p, n, stencil.format) if c is None else c
     step = c * (stencil.format.eps if unit is None else unit)
     margin = 1 - step * shape.condition
     error = step / margin * (math.sqrt(2) * shape.condition + 1 / (1 - step))
-    return jnp.where(margin > 0, error, np.inf), jnp.where(margin > 0, 1 / (1 - step) / margin, np.inf)
+    return jnp.where(margin > 0, error, np.inf), jnp.where(
+        margin > 0, 1 / (1 - step) / margin, np.inf
+    )
 
 
 def _weights_norm(stencil: Stencil) -> PerSet | float:
@@ -76,7 +79,9 @@ def pseudo_inverse_error(
     """The first lemma on the computed pseudo-inverse: its distance from the exact one."""
     check_stencil(stencil)
     shape = geometry(stencil)
-    return promised(_solver_factors(stencil, shape, C, eps)[0] * shape.amplification / shape.diameter)
+    return promised(
+        _solver_factors(stencil, shape, C, eps)[0] * shape.amplification / shape.diameter
+    )
 
 
 @broadcasting
@@ -86,7 +91,9 @@ def pseudo_inverse_norm(
     """The second lemma on the computed pseudo-inverse: its norm."""
     check_stencil(stencil)
     shape = geometry(stencil)
-    return promised(_solver_factors(stencil, shape, C, eps)[1] * shape.amplification / shape.diameter)
+    return promised(
+        _solver_factors(stencil, shape, C, eps)[1] * shape.amplification / shape.diameter
+    )
 
 
 @broadcasting

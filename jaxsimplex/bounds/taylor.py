@@ -90,7 +90,10 @@ def hessian_constants(
 
 
 def truncation_coefficients(
-    stencil: Stencil, lipschitz: ArrayLike, hessian: ArrayLike | None, hessian_norm: ArrayLike | None
+    stencil: Stencil,
+    lipschitz: ArrayLike,
+    hessian: ArrayLike | None,
+    hessian_norm: ArrayLike | None,
 ) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
     """a and b, where the truncation bound is Δ·‖A†‖·(a·Δ + b·Δ²)."""
     if lipschitz is None:

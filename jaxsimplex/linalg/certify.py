@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -32,6 +33,7 @@ def gamma(operations: int, dtype: np.dtype) -> float:
     return first_order / (1 - first_order) if first_order < 1 else np.inf
 
 
+@jax.jit  # traced once for all methods
 def inverse_norm(
     matrix: Float[Array, "p n lanes"], uncertainty: Float[Array, "p n lanes"]
 ) -> Float[Array, " lanes"]:
@@ -87,8 +89,12 @@ def inverse_norm_near(
     (p, n, _), fmt = matrix.shape, parse_format(matrix.dtype)
     slack = 1 + gamma(p + n + 16, matrix.dtype)
     # The floor stands for squares that underflowed.
-    distance = frobenius(jnp.abs(matrix - shared.matrix) + uncertainty) + math.sqrt(4 * p * n * fmt.tiny)
+    distance = frobenius(jnp.abs(matrix - shared.matrix) + uncertainty) + math.sqrt(
+        4 * p * n * fmt.tiny
+    )
     drift = slack * distance * shared.inverse_norm
     near = slack * shared.inverse_norm / (1 - drift)
     size = choose.rescue_size(p, n, fmt, cpu=True) * 8
-    return redo(lambda pair: inverse_norm(*pair), (matrix, uncertainty), near, ~(drift < _NEAR), size, -1)
+    return redo(
+        lambda pair: inverse_norm(*pair), (matrix, uncertainty), near, ~(drift < _NEAR), size, -1
+    )

@@ -1,6 +1,6 @@
 """Which kernel, and how many sets at a time, for a size, format and platform.
 
-The CPU's limits come from bench/crossover.py. The others are reasoned, not measured.
+The CPU's limits come from bench/speed.py. The others are reasoned, not measured.
 """
 
 from __future__ import annotations
@@ -11,34 +11,32 @@ from types import ModuleType
 from ..precision import Format
 from . import householder, jacobi, lapack
 
-# The most sets at a time where there is no cache to stay in.
-UNCHUNKED = 2**31 - 1
+
+def in_lanes(p: int, n: int, fmt: Format) -> bool:
+    """LAPACK has no 16-bit routines, so emulated formats use our own kernels at every size."""
+    return fmt.emulated or (min(p, n) <= 16 and max(p, n) <= 64)
 
 
 def svd_kernel(p: int, n: int, fmt: Format) -> ModuleType:
-    """LAPACK has no 16-bit routines, so emulated formats use Jacobi at every size."""
-    side = 16 if fmt.name == "float32" else 12
-    return jacobi if fmt.emulated or (min(p, n) <= side and max(p, n) <= 64) else lapack
+    return jacobi if in_lanes(p, n, fmt) else lapack
 
 
 def qr_kernel(p: int, n: int, fmt: Format) -> ModuleType:
-    return householder if fmt.emulated or (min(p, n) <= 16 and max(p, n) <= 64) else lapack
+    return householder if in_lanes(p, n, fmt) else lapack
 
 
-def chunk_size(p: int, n: int, fmt: Format, in_lanes: bool, cpu: bool) -> int:
+def chunk_size(p: int, n: int, fmt: Format, lanes: bool) -> int:
     """Sets per chunk: a power of two whose working arrays stay in a CPU's second-level cache."""
-    if not cpu:
-        return UNCHUNKED
-    budget = 2**17 if in_lanes else 2**22
+    budget = 2**17 if lanes else 2**22
     fitting = budget // (p * (n + 1) * fmt.carrier.itemsize)
-    least = 16 if in_lanes and p * n <= 2**16 else 1
+    least = 16 if lanes and p * n <= 2**16 else 1
     return min(1024, max(least, 2 ** int(math.log2(max(fitting, 1)))))
 
 
 def rescue_size(p: int, n: int, fmt: Format, cpu: bool) -> int:
     """Hard sets per pass. They are rare at full precision, and a pass costs as if it were full."""
-    most = (128 if fmt.emulated else 8) if cpu else 1024
-    return max(1, min(most, (2**14 if cpu else 2**22) // (p * n)))
+    most, entries = ((128, 2**14) if fmt.emulated else (8, 2**9)) if cpu else (1024, 2**22)
+    return max(1, min(most, entries // (p * n)))
 
 
 def rank_cutoff(p: int, n: int, fmt: Format) -> float:

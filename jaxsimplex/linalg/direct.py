@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -23,6 +24,7 @@ class Attempt(NamedTuple):
     easy: Bool[Array, " lanes"]
 
 
+@jax.jit(static_argnums=(3, 4))  # traced once for all methods
 def solve(
     matrix: Float[Array, "p n lanes"],
     nominal: Float[Array, "p n lanes"],
@@ -57,7 +59,8 @@ def _by_svd(
     matrix: Float[Array, "p n lanes"], rhs: Float[Array, "p lanes"], fl: Arithmetic
 ) -> tuple[Float[Array, "n lanes"], Float[Array, " lanes"], Float[Array, " lanes"]]:
     """The solution, σ_max and σ_min."""
-    spectrum = choose.svd_kernel(*matrix.shape[:2], fl.format).svd(matrix, rhs, fl)
+    p, n, _ = matrix.shape
+    spectrum = choose.svd_kernel(p, n, fl.format).svd(matrix, rhs, fl)
     bottom = jnp.where(spectrum.converged, smallest(spectrum.values), 0)
     return spectrum.solution(fl), largest(spectrum.values), bottom
 

@@ -52,7 +52,9 @@ def _orthogonalise(
 
     def sweep(state: tuple) -> tuple:
         rows, active, done = state
-        rows = lax.fori_loop(0, len(rows) - 1, lambda _, rows: _round(rows, active, fl, floor), rows)
+        rows = lax.fori_loop(
+            0, len(rows) - 1, lambda _, rows: _round(rows, active, fl, floor), rows
+        )
         return rows, active & _oblique(rows[:, :-1], fl, floor), done + 1
 
     rows, active, _ = lax.while_loop(
@@ -63,7 +65,9 @@ def _orthogonalise(
     return rows[:p], active
 
 
-def _oblique(rows: Float[Array, "p n lanes"], fl: Arithmetic, floor: float) -> Bool[Array, " lanes"]:
+def _oblique(
+    rows: Float[Array, "p n lanes"], fl: Arithmetic, floor: float
+) -> Bool[Array, " lanes"]:
     """Whether two rows still have a cosine that `Spectrum.solution` cannot square away."""
     p, eps = len(rows), fl.format.eps
     squares = fused_inner(rows, rows, 1)

@@ -33,7 +33,11 @@ def once(x: Array) -> Array:
 
 def stored(tree: Any) -> Any:
     """Cut a long chain of operations, which XLA would fuse into one loop too big to vectorise."""
-    return lax.while_loop(lambda _: lax.optimization_barrier(np.False_), lambda same: jax.tree.map(lax.neg, same), tree)
+    return lax.while_loop(
+        lambda _: lax.optimization_barrier(np.False_),
+        lambda same: jax.tree.map(lax.neg, same),
+        tree,
+    )
 
 
 def _parts(x: Array, axis: int) -> Sequence[Array]:
@@ -46,13 +50,21 @@ def _fold(x: Array, axis: int, pair: Callable[[Array, Array], Array], whole: Any
     return once(lax.squeeze(functools.reduce(pair, _parts(x, axis)), [axis]))
 
 
+def _lone_inner(
+    a: Float[Array, "... 1"], b: Float[Array, "... 1"], axis: int
+) -> Float[Array, "... 1"]:
+    """Spelled so that XLA does not hand it to a library that is ten times slower on one lane."""
+    if a.ndim == 3 and b.shape[1 - axis] == 1:
+        return jnp.tensordot(a[..., 0], b.ravel(), (axis, 0), precision=lax.Precision.HIGHEST)[
+            :, None
+        ]
+    return lax.reduce(a * b, np.zeros((), a.dtype), lambda u, v: u - (-v), [axis])
+
+
 def fused_inner(a: Float[Array, "..."], b: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
     """The sum of a·b along an axis, for a result that is used entry by entry."""
-    if a.shape[axis] > _UNROLL and a.shape[-1] == b.shape[-1] == 1:
-        # XLA hands a plain sum to a library that is ten times slower on one lane.
-        return lax.reduce(a * b, np.zeros((), a.dtype), lambda u, v: u - (-v), [axis])
     if a.shape[axis] > _UNROLL:
-        return jnp.sum(a * b, axis)
+        return _lone_inner(a, b, axis) if a.shape[-1] == b.shape[-1] == 1 else jnp.sum(a * b, axis)
     products = map(lax.mul, _parts(a, axis), _parts(b, axis))
     return lax.squeeze(functools.reduce(lax.add, products), [axis])
 
@@ -104,7 +116,9 @@ def matmul(a: Float[Array, "i j lanes"], b: Float[Array, "j k lanes"]) -> Float[
 
 
 def identity(size: int, like: Float[Array, "... lanes"]) -> Float[Array, "size size lanes"]:
-    return jnp.broadcast_to(jnp.eye(size, dtype=like.dtype)[..., None], (size, size, like.shape[-1]))
+    return jnp.broadcast_to(
+        jnp.eye(size, dtype=like.dtype)[..., None], (size, size, like.shape[-1])
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -125,7 +139,9 @@ class Arithmetic:
             if length % 2:
                 x = jnp.pad(x, [(0, int(i == axis)) for i in range(x.ndim)])
             half = x.shape[axis] // 2
-            x = self(lax.slice_in_dim(x, 0, half, 1, axis) + lax.slice_in_dim(x, half, None, 1, axis))
+            x = self(
+                lax.slice_in_dim(x, 0, half, 1, axis) + lax.slice_in_dim(x, half, None, 1, axis)
+            )
         return once(jnp.squeeze(x, axis))
 
     def dot(

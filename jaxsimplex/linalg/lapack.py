@@ -31,7 +31,9 @@ def _finite(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(jnp.isfinite(x), x, 0)
 
 
-def _apply(stack: Float[Array, "lanes i j"], vector: Float[Array, "lanes j"]) -> Float[Array, "lanes i"]:
+def _apply(
+    stack: Float[Array, "lanes i j"], vector: Float[Array, "lanes j"]
+) -> Float[Array, "lanes i"]:
     return jnp.einsum("lij,lj->li", stack, vector, precision=_HIGHEST)
 
 
@@ -39,7 +41,9 @@ def _qr_shrinks(p: int, n: int) -> bool:
     return min(p, n) <= BATCHED_SVD_SIDE < max(p, n)
 
 
-def svd(matrix: Float[Array, "p n lanes"], rhs: Float[Array, "p lanes"], fl: Arithmetic) -> Spectrum:
+def svd(
+    matrix: Float[Array, "p n lanes"], rhs: Float[Array, "p lanes"], fl: Arithmetic
+) -> Spectrum:
     """The SVD with non-finite entries read as zero; callers must flag those sets themselves."""
     p, n, _ = matrix.shape
     basis = None

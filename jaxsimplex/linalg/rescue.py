@@ -48,7 +48,9 @@ def _count(x: Bool[Array, "size lanes"]) -> Int[Array, " lanes"]:
 def _places(values: Float[Array, "k lanes"]) -> Int[Array, "k lanes"]:
     """Each value's position in descending order."""
     earlier = np.tri(len(values), k=-1, dtype=bool).T[..., None]
-    return _count(jnp.where(earlier, values[:, None] >= values[None], values[:, None] > values[None]))
+    return _count(
+        jnp.where(earlier, values[:, None] >= values[None], values[:, None] > values[None])
+    )
 
 
 def lost_steps(
@@ -100,10 +102,11 @@ def examine(
         return jnp.where(ranking, found.rank, rank), found
 
     start = jnp.full(lanes, min(p, n), np.int32)
-    passes = lax.scan(run, start, np.arange(_SOLVE + 1, dtype=np.int32))[1]
+    passes = lax.scan(run, start, jnp.arange(_SOLVE + 1, dtype=np.int32))[1]
     return [jax.tree.map(operator.itemgetter(stage), passes) for stage in range(_SOLVE + 1)]
 
 
+@jax.jit(static_argnums=3)  # traced once for all methods
 def solve(
     matrix: Float[Array, "p n lanes"],
     nominal: Float[Array, "p n lanes"],

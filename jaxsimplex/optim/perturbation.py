@@ -47,7 +47,20 @@ def _direction(kind: str, leaves: Leaves, seed: Seed, index: Int[Array, ""]) -> 
     return parts
 
 
-def _steps(kind: str, leaf: Float[Array, "*shape"], step: Float[Array, ""]) -> Float[Array, "*shape"]:
+@jax.jit
+def least_step(leaves: Leaves) -> Float[Array, ""]:
+    """The root mean square of the gaps between numbers at the parameters.
+
+    Below it the few entries that must move further would drown the signal of all the others.
+    """
+    gaps = (widen(leaf).astype(np.float32) * parse_format(leaf.dtype).eps for leaf in leaves)
+    least = jnp.sqrt(sum(jnp.sum(gap * gap) for gap in gaps) / sum(leaf.size for leaf in leaves))
+    return jnp.where(jnp.isfinite(least), least, 0)
+
+
+def _steps(
+    kind: str, leaf: Float[Array, "*shape"], step: Float[Array, ""]
+) -> Float[Array, "*shape"]:
     """Each entry's step: at least the gap between numbers there, so that rounding keeps it."""
     fmt, size = parse_format(leaf.dtype), jnp.abs(widen(leaf))
     steps = jnp.maximum(step.astype(size.dtype), fmt.eps * jnp.maximum(size, fmt.tiny))
@@ -57,7 +70,9 @@ def _steps(kind: str, leaf: Float[Array, "*shape"], step: Float[Array, ""]) -> F
 
 
 @jax.jit(static_argnums=0)
-def point(kind: str, leaves: Leaves, seed: Seed, index: Int[Array, ""], step: Float[Array, ""]) -> Leaves:
+def point(
+    kind: str, leaves: Leaves, seed: Seed, index: Int[Array, ""], step: Float[Array, ""]
+) -> Leaves:
     """Point 2k is x + step·dₖ, and point 2k + 1 is x - step·dₖ."""
     moved = []
     for leaf, part in zip(leaves, _direction(kind, leaves, seed, index // 2), strict=True):
@@ -70,17 +85,23 @@ def point(kind: str, leaves: Leaves, seed: Seed, index: Int[Array, ""], step: Fl
 def gradient(
     kind: str, leaves: Leaves, seed: Seed, differences: Float[Array, " p"], step: Float[Array, ""]
 ) -> Leaves:
-    """The GCSG, rescaled to be unbiased: for random directions pinv(Aᵀ)·n/p tends to A/(p·step²)."""
+    """The GCSG times n/p, with AᵀA replaced by its mean, which makes it unbiased."""
     sums = [jnp.zeros(leaf.shape, parse_format(leaf.dtype).carrier) for leaf in leaves]
     if kind == "coordinate":
         parts = jnp.split(differences, np.cumsum([leaf.size for leaf in leaves])[:-1])
-        sums = [part.reshape(like.shape).astype(like.dtype) for part, like in zip(parts, sums, strict=True)]
+        sums = [
+            part.reshape(like.shape).astype(like.dtype)
+            for part, like in zip(parts, sums, strict=True)
+        ]
     else:
         weights = differences / len(differences)
 
         def add(index: Array, sums: Leaves) -> Leaves:
             parts = _direction(kind, leaves, seed, index)
-            return [s + weights[index].astype(s.dtype) * part for s, part in zip(sums, parts, strict=True)]
+            return [
+                s + weights[index].astype(s.dtype) * part
+                for s, part in zip(sums, parts, strict=True)
+            ]
 
         sums = lax.fori_loop(np.int32(0), np.int32(len(weights)), add, sums)
     return [

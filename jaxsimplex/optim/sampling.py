@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -35,20 +35,23 @@ class Sampler:
 
         def at(index: Int[Array, ""]) -> Float[Array, ""]:
             rung, own = jnp.divmod(index, 2 * directions)
-            return self.loss(perturbation.point(self.kind, self.leaves, self.seed, own, steps[rung]))
+            return self.loss(
+                perturbation.point(self.kind, self.leaves, self.seed, own, steps[rung])
+            )
 
-        indices = np.arange(count, dtype=np.int32)
+        indices: Any = np.arange(count, dtype=np.int32)
         if is_staging() or is_traced((self.leaves, steps)):
             values = lax.map(at, indices, batch_size=self.chunk if self.chunk > 1 else None)
         elif self.chunk == 1:  # an eager loop of JAX's would be compiled anew at every update
             values = jnp.stack([at(index) for index in indices])
         else:
-            parts = np.split(indices, range(self.chunk, count, self.chunk))
+            parts: Any = np.split(indices, range(self.chunk, count, self.chunk))
             values = jnp.concatenate([jax.vmap(at)(part) for part in parts])
         return values.reshape(len(steps), directions, 2)
 
     def gradient(self, step: Float[Array, ""], directions: int) -> tuple[Leaves, Float[Array, ""]]:
         """The estimate, and the mean loss over its points."""
+        step = jnp.maximum(step, perturbation.least_step(self.leaves))
         (values,) = self.pairs(step[None], directions)
         differences = values[:, 0] - values[:, 1]
         found = perturbation.gradient(self.kind, self.leaves, self.seed, differences, step)

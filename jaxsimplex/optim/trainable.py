@@ -61,12 +61,18 @@ class Trainable:
         return self._filled(leaves, lambda leaf: leaf)
 
     def as_floats(self) -> PyTree:
-        """The parameters as an optimiser can take them: an integer leaf would change its state's type."""
-        return self._filled(self.leaves, lambda x: x if _is_float(x) else jnp.zeros(x.shape, np.float32))
+        """The parameters for an optimiser, whose state an integer leaf would change in type."""
+        return self._filled(
+            self.leaves, lambda x: x if _is_float(x) else jnp.zeros(x.shape, np.float32)
+        )
 
     def padded(self, leaves: Leaves) -> PyTree:
-        return self._filled(leaves, lambda x: jnp.zeros(x.shape, x.dtype if _is_float(x) else np.float32))
+        return self._filled(
+            leaves, lambda x: jnp.zeros(x.shape, x.dtype if _is_float(x) else np.float32)
+        )
 
     def updates(self, proposed: PyTree, accepted: Bool[Array, ""]) -> PyTree:
         """Zero for frozen leaves, which weight decay would otherwise move."""
-        return self._filled([jnp.where(accepted, x, 0) for x in self.pick(proposed)], jnp.zeros_like)
+        return self._filled(
+            [jnp.where(accepted, x, 0) for x in self.pick(proposed)], jnp.zeros_like
+        )

@@ -12,7 +12,7 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from ..arguments import count, is_traced, one_of
+from ..arguments import count, is_leaf, is_traced, one_of
 from ..backend import is_staging
 from ..directions import check_fit
 from ..evaluation import tracing
@@ -71,8 +71,10 @@ def _arguments(value_fn: Callable[..., Any], extra: dict[str, Any], key: Array) 
 
 
 def _scalar(value: Any) -> Float[Array, ""]:
-    if jax.tree.structure(value).num_nodes > 1 or value is None or np.shape(value) != ():
-        raise TypeError(f"value_fn must return one number, got shape {jax.tree.map(np.shape, value)}")
+    if not is_leaf(value) or np.shape(value) != ():
+        raise TypeError(
+            f"value_fn must return one number, got shape {jax.tree.map(np.shape, value)}"
+        )
     value = jnp.asarray(value)
     return widen(value) if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(np.float32)
 
@@ -133,7 +135,9 @@ def zeroth_order(
         chunk_size: points to evaluate at once. Each takes a copy of the parameters.
     """
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(f"optimizer must be an optax transformation, got {type(optimizer).__name__}")
+        raise TypeError(
+            f"optimizer must be an optax transformation, got {type(optimizer).__name__}"
+        )
     inner = optax.with_extra_args_support(optax.identity() if optimizer is None else optimizer)
     one_of(directions, "directions", perturbation.KINDS)
     count(num_directions, "num_directions")
@@ -178,7 +182,9 @@ def zeroth_order(
         if params is None or value_fn is None:
             raise TypeError("call it as update(None, state, params, value_fn=loss, **extra)")
         if not is_traced(state.version) and state.version != STATE_VERSION:
-            raise ValueError(f"this state has version {state.version}; upgrade jaxsimplex to use it")
+            raise ValueError(
+                f"this state has version {state.version}; upgrade jaxsimplex to use it"
+            )
         trainable = Trainable.of(params, mask)
         p = directions_for(trainable.leaves)
         own = jax.random.wrap_key_data(jnp.asarray(state.key), impl=_GENERATOR)
@@ -197,7 +203,9 @@ def zeroth_order(
             state = _recalibrated(trial, state, every)
 
         def estimate(leaves: Leaves) -> tuple[Leaves, Float[Array, ""]]:
-            return Sampler(loss, leaves, directions, seed, chunk_size).gradient(jnp.asarray(state.step), p)
+            return Sampler(loss, leaves, directions, seed, chunk_size).gradient(
+                jnp.asarray(state.step), p
+            )
 
         found, mean = estimate(trainable.leaves)
         gradient = trainable.padded(found)
@@ -205,10 +213,15 @@ def zeroth_order(
             searched = _with_gradient(loss, estimate)
             passed = {name: value for name, value in extra.items() if name not in arguments}
             # For line searches and the like. Under `jit`, a value that goes unused costs nothing.
-            if isinstance(optimizer, optax.GradientTransformationExtraArgs) and "value" not in passed:
+            if (
+                isinstance(optimizer, optax.GradientTransformationExtraArgs)
+                and "value" not in passed
+            ):
                 passed["value"] = loss(trainable.leaves)
             passed |= {"grad": gradient, "value_fn": lambda x: searched(trainable.pick(x))}
-            gradient, inner_state = inner.update(gradient, state.inner_state, trainable.as_floats(), **passed)
+            gradient, inner_state = inner.update(
+                gradient, state.inner_state, trainable.as_floats(), **passed
+            )
         else:
             inner_state = state.inner_state
         sound = jnp.isfinite(mean) & jnp.all(jnp.array([jnp.all(jnp.isfinite(g)) for g in found]))
@@ -218,8 +231,10 @@ def zeroth_order(
             evaluations=state.evaluations + 2 * p,
             loss=mean.astype(np.float32),
             # A step that leaves the loss's domain should not wait long for its calibration.
-            countdown=jnp.where(sound, state.countdown - 1, state.countdown // 2) * adaptive,
-            inner_state=jax.tree.map(lambda a, b: jnp.where(sound, a, b), inner_state, state.inner_state),
+            countdown=jnp.where(sound, state.countdown - 1, state.countdown // 2) * int(adaptive),
+            inner_state=jax.tree.map(
+                lambda a, b: jnp.where(sound, a, b), inner_state, state.inner_state
+            ),
         )
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]

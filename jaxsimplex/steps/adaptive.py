@@ -63,7 +63,7 @@ def _pair(steps: Float[Array, " p"], extent: Extent, centred: bool) -> Float[Arr
 
 
 def _inserted(pairs: Pairs, new: Pairs) -> Pairs:
-    """The ladder in order with the new rung. A full one gives up the end that it moves away from."""
+    """The ladder in order with the new rung. A full one gives up the end it moves away from."""
     xp = namespace(new.offsets)
     joined = jax.tree.map(lambda old, rung: xp.concatenate([old, rung[None]]), pairs, new)
     sizes = _sizes(joined)
@@ -71,7 +71,12 @@ def _inserted(pairs: Pairs, new: Pairs) -> Pairs:
     if len(order) > _RUNGS:
         rising = xp.all(sizes < np.inf, axis=0) & (order[-1] == _RUNGS)
         order = xp.where(rising, order[1:], order[:-1])
-    return Pairs(*(xp.take_along_axis(x, order.reshape(len(order), 1, -1, *[1] * (x.ndim - 3)), 0) for x in joined))
+    return Pairs(
+        *(
+            xp.take_along_axis(x, order.reshape(len(order), 1, -1, *[1] * (x.ndim - 3)), 0)
+            for x in joined
+        )
+    )
 
 
 def _deviations(lines: Lines, pairs: Pairs, noise: Noise, resolution: Any) -> tuple[Any, Any, Any]:
@@ -97,7 +102,9 @@ def _read(lines: Lines, state: _Search, extent: Extent, planned: Any) -> Reading
         odd, even, deviations = _deviations(lines, pairs, noise, extent.resolution[index])
         found = ladder.windows(pairs.offsets, pairs.values - centre, deviations, deviation)
         parts = odd, even, xp.max(deviations, axis=1) + deviation
-        return steering.read(found, _sizes(pairs)[..., None], *parts, signal, state.ceiling[index, None], planned)
+        return steering.read(
+            found, _sizes(pairs)[..., None], *parts, signal, state.ceiling[index, None], planned
+        )
 
     return map_indices(xp, on_lines, lines.family.p, max(1, 2**14 // len(centre)))
 
@@ -155,7 +162,10 @@ def _wishes(
     second = sizes[min(1, len(sizes) - 1), :, None]
     fine = probe.SPAN * xp.abs(check.weights)
     unchecked = (_mismatch(reading, check, deviation) > 0) & (second > 8 * fine) & (fine > 0)
-    step, claim = xp.where(unchecked, xp.minimum(fine, lowest / 2), step), xp.where(unchecked, 4, claim)
+    step, claim = (
+        xp.where(unchecked, xp.minimum(fine, lowest / 2), step),
+        xp.where(unchecked, 4, claim),
+    )
 
     # Below the probe's spacing the function is known to be smooth, or to be noise.
     least = xp.abs(check.weights) / 16
@@ -223,9 +233,16 @@ def slopes(lines: Lines, noise: Noise, eps: float, centred: bool, budget: int | 
         steps, claim = _wishes(lines, state, extent, check)
         # Each failure in a row on an empty ladder lengthens the next plunge.
         empty = _sizes(pairs)[0] == np.inf
-        steps = xp.maximum(steps * xp.where(empty, 0.25 ** xp.minimum(state.rounds - 1, 4), 1), 4 * extent.resolution)
-        claim = xp.where((tried | ~state.active) & (extent.room > 0) & (state.rounds < _MOST_ROUNDS), claim, 0)
-        return state._replace(steps=steps.astype(centre.dtype), active=_granted(lines, claim, state.used, limit))
+        steps = xp.maximum(
+            steps * xp.where(empty, 0.25 ** xp.minimum(state.rounds - 1, 4), 1),
+            4 * extent.resolution,
+        )
+        claim = xp.where(
+            (tried | ~state.active) & (extent.room > 0) & (state.rounds < _MOST_ROUNDS), claim, 0
+        )
+        return state._replace(
+            steps=steps.astype(centre.dtype), active=_granted(lines, claim, state.used, limit)
+        )
 
     # NumPy's ladder can grow; a traced loop needs its full size from the start.
     blank = xp.zeros((0 if xp is np else _RUNGS, 2, p), centre.dtype)
@@ -234,9 +251,21 @@ def slopes(lines: Lines, noise: Noise, eps: float, centred: bool, budget: int | 
     state = _Search(
         Pairs(blank, blank, blank[..., None] + nothing),
         noise,
-        Reading(nothing, xp.full_like(nothing, np.inf), nothing, nothing, nothing, never, never, nothing, nothing),
+        Reading(
+            nothing,
+            xp.full_like(nothing, np.inf),
+            nothing,
+            nothing,
+            nothing,
+            never,
+            never,
+            nothing,
+            nothing,
+        ),
         xp.full(p, np.inf, centre.dtype),
-        xp.maximum(_first_step(noise, centre, limit // (2 * p)) * extent.scale, 4 * extent.resolution),
+        xp.maximum(
+            _first_step(noise, centre, limit // (2 * p)) * extent.scale, 4 * extent.resolution
+        ),
         lines.usable & xp.any(live) & (extent.room > 0),
         1 + probed,
         xp.asarray(0, np.int32),
@@ -251,16 +280,23 @@ def _conclude(lines: Lines, state: _Search, extent: Extent, check: probe.Probe) 
     slope, error = _known(reading)
     # A lone rung has no measure of its truncation; x's size stands in for the function's scale.
     lone = xp.sum(_sizes(state.pairs) < np.inf, axis=0)[:, None] < 2
-    error = _MARGIN * error + xp.where(lone & found, xp.abs(slope) * (reading.step / extent.scale[:, None]) ** 2, 0)
+    error = _MARGIN * error + xp.where(
+        lone & found, xp.abs(slope) * (reading.step / extent.scale[:, None]) ** 2, 0
+    )
     error = xp.where(reading.kinked, error / 2, error)
     mismatch = _mismatch(reading, check, noise.at(lines.value))
     contradicted = (mismatch > 0) & ~xp.any(reading.kinked, axis=0)
     error += xp.where(contradicted, 2 * mismatch / length(check.weights), 0)
 
     typical = xp.maximum(length(slope), xp.max(xp.where(found, reading.steepness, 0), axis=0))
-    vague = error > xp.where(xp.any(reading.steepness > 0, axis=0), typical / 2, xp.maximum(typical, 1))
+    vague = error > xp.where(
+        xp.any(reading.steepness > 0, axis=0), typical / 2, xp.maximum(typical, 1)
+    )
     status = first_status(
-        (~xp.isfinite(lines.value) | (~found & (state.ceiling < np.inf)[:, None]), Status.NONFINITE_VALUE),
+        (
+            ~xp.isfinite(lines.value) | (~found & (state.ceiling < np.inf)[:, None]),
+            Status.NONFINITE_VALUE,
+        ),
         (~found & (extent.room < 8 * extent.resolution)[:, None], Status.NO_ROOM),
         (~found, Status.NONFINITE_VALUE),
         (reading.kinked & (error > 1e-3 * typical), Status.NOT_SMOOTH),

@@ -24,12 +24,16 @@ def quick_steps(lines: Lines, extent: Extent, noise: Noise, centred: bool, lipsc
     """
     xp, size = lines.xp, lines.xp.abs(frozen(lines.value))
     factor, root = (3, 1 / 3) if centred else (4, 1 / 2)
-    coarsest = xp.maximum(xp.max(noise.eps), xp.where(extent.resolution > 0, extent.resolution / extent.reach, 0))
+    coarsest = xp.maximum(
+        xp.max(noise.eps), xp.where(extent.resolution > 0, extent.resolution / extent.reach, 0)
+    )
     coarsest = xp.maximum(coarsest, lines.layout.per_entry(lambda fmt: fmt.eps).min())
     absolute = noise.absolute / xp.fmax(xp.min(size), 1)
     steps = (factor * (coarsest / 2 + noise.relative + absolute)) ** root * extent.reach
     if lipschitz is not None:
-        error = xp.max(xp.nan_to_num((noise.eps + noise.relative) * size, posinf=0)) + noise.absolute
+        error = (
+            xp.max(xp.nan_to_num((noise.eps + noise.relative) * size, posinf=0)) + noise.absolute
+        )
         told = (factor * error / lipschitz) ** root
         steps = xp.where(told > 0, xp.minimum(told, extent.reach), steps)
     return xp.maximum(steps, 4 * extent.resolution)
@@ -53,7 +57,9 @@ def pair_weights(offsets: Float[Array, "k p"]) -> Float[Array, "k p"]:
     return offsets[::-1] / (offsets[::-1] - offsets) / offsets
 
 
-def slopes(lines: Lines, noise: Noise, eps: float, centred: bool, steps: Any, lipschitz: Any) -> Slopes:
+def slopes(
+    lines: Lines, noise: Noise, eps: float, centred: bool, steps: Any, lipschitz: Any
+) -> Slopes:
     """`steps` is None for the theory's."""
     xp, extent, centre = lines.xp, lines.extent(), lines.value
     given = steps is not None
@@ -71,7 +77,11 @@ def slopes(lines: Lines, noise: Noise, eps: float, centred: bool, steps: Any, li
         slope = xp.where(even_pair, (pairs.values[0] - pairs.values[1]) / (2 * offsets[0]), slope)
     found = xp.isfinite(slope) & xp.isfinite(centre)
     size, step = xp.where(found, xp.abs(frozen(slope)), 0), xp.abs(offsets[0])
-    rounding = xp.max(noise.precision) * xp.sum(size * xp.minimum(extent.scale[:, None], 1e3 * step / eps**0.5), axis=0) / 2
+    rounding = (
+        xp.max(noise.precision)
+        * xp.sum(size * xp.minimum(extent.scale[:, None], 1e3 * step / eps**0.5), axis=0)
+        / 2
+    )
     deviations = deviations + rounding / len(size) ** 0.5
     error = 4 * xp.sum(xp.abs(weights) * deviations, axis=0)
     error += 4 * xp.abs(xp.sum(weights, axis=0)) * xp.max(deviations, axis=0)
@@ -98,7 +108,11 @@ def slopes(lines: Lines, noise: Noise, eps: float, centred: bool, steps: Any, li
         (lost & (extent.room < 8 * extent.resolution)[:, None], Status.NO_ROOM),
         (lost, Status.STEP_LOST),
         (~found, Status.NONFINITE_VALUE),
-        (~kinked & (4 * xp.sum(xp.abs(weights) * deviations, axis=0) > xp.maximum(length(size), 1)), Status.UNRESOLVED),
+        (
+            ~kinked
+            & (4 * xp.sum(xp.abs(weights) * deviations, axis=0) > xp.maximum(length(size), 1)),
+            Status.UNRESOLVED,
+        ),
     )
     return Slopes(
         xp.where(found, slope, np.nan),

@@ -44,9 +44,11 @@ def _weights(offsets: Float[Array, "K 2 p"]) -> Float[Array, "K K 2K p"]:
     """Lagrange weights that take each window's secant slopes to offset zero."""
     xp, rungs = namespace(offsets), len(offsets)
     nodes = offsets.reshape(2 * rungs, -1)
-    factors = xp.where(np.eye(2 * rungs, dtype=bool)[..., None], 1, nodes[:, None] / (nodes[:, None] - nodes))
+    factors = xp.where(
+        np.eye(2 * rungs, dtype=bool)[..., None], 1, nodes[:, None] / (nodes[:, None] - nodes)
+    )
     by_rung = factors[0::2] * factors[1::2]
-    low, high, own = np.ix_(range(rungs), range(rungs), np.arange(2 * rungs) // 2)
+    low, high, own = np.ix_(np.arange(rungs), np.arange(rungs), np.arange(2 * rungs) // 2)
     products = xp.cumprod(xp.where((high >= low)[..., None], by_rung, 1), axis=1)
     return xp.where(((low <= own) & (own <= high))[..., None], products, 0)
 

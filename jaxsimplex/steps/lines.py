@@ -94,7 +94,9 @@ class Lines:
         xp = self.xp
         points = self.layout.round(self.x + xp.where(xp.isfinite(steps), steps, 0))
         points = _definite(xp.where(xp.isfinite(points), points, self.x))
-        return xp.where(points < self.lower, self.lower, xp.where(points > self.upper, self.upper, points))
+        return xp.where(
+            points < self.lower, self.lower, xp.where(points > self.upper, self.upper, points)
+        )
 
     def targets(self, asked: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
         """Where each coordinate lands when it alone is moved."""
@@ -115,7 +117,7 @@ class Lines:
         above, below = xp.minimum(self.upper, most) - x, x - xp.maximum(self.lower, -most)
         spacing = self.layout.spacing(x)
         if is_coordinate(self.family):
-            return Extent(*sizes, spacing, frozen(above), frozen(below))
+            return Extent(sizes[0], sizes[1], spacing, frozen(above), frozen(below))
 
         def along(index: Any) -> Extent:
             rows = self.family.rows(index)
@@ -126,9 +128,9 @@ class Lines:
                 gaps = xp.where(rows > 0, rising, falling) / xp.abs(rows)
                 return xp.min(xp.where(rows == 0, np.inf, gaps), axis=1)
 
-            typical = (xp.sum(shares**2 * size, axis=1) / norms for size in sizes)
+            scale, reach = (xp.sum(shares**2 * size, axis=1) / norms for size in sizes)
             least = xp.sum(shares * spacing, axis=1) / norms
-            found = Extent(*typical, least, room(above, below), room(below, above))
+            found = Extent(scale, reach, least, room(above, below), room(below, above))
             # A zero or non-finite direction gets no room, and so no points.
             sound = (norms > 0) & xp.isfinite(norms)
             return Extent(*(frozen(xp.where(sound, v, int(i < 3))) for i, v in enumerate(found)))

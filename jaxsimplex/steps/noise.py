@@ -73,8 +73,8 @@ class Noise(NamedTuple):
         xp = namespace(value)
         zero = xp.zeros(value.shape, value.dtype)
         blank = Grid(zero, zero + np.inf)
-        known = (xp.asarray(number, value.dtype) for number in (relative, absolute))
-        return cls(zero + eps, *known, zero, blank, blank, zero > 0)
+        relative, absolute = (xp.asarray(number, value.dtype) for number in (relative, absolute))
+        return cls(zero + eps, relative, absolute, zero, blank, blank, zero > 0)
 
     def seeing(self, values: Float[Array, "k m"], centre: Float[Array, " m"], eps: float) -> Noise:
         """Take in more values. `eps` is that of the finest output's dtype."""

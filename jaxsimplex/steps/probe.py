@@ -52,7 +52,7 @@ class Probe(NamedTuple):
 
 
 def _fit(places: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """Matrices that give a polynomial fit's coefficients, and its residual per degree of freedom."""
+    """Matrices for a polynomial fit's coefficients, and its residual per degree of freedom."""
     powers = np.vander(places / SPAN, degree + 1, increasing=True)
     complement = np.linalg.qr(powers, mode="complete")[0][:, degree + 1 :]
     return np.linalg.pinv(powers), complement.T / np.sqrt(complement.shape[1])
@@ -85,14 +85,20 @@ def _read(places: np.ndarray, weights: Float[Array, " p"], rises: Float[Array, "
     )
 
 
-def _weights(lines: Lines, extent: Extent, spacing: Float[Array, ""], parts: int) -> Float[Array, " p"]:
+def _weights(
+    lines: Lines, extent: Extent, spacing: Float[Array, ""], parts: int
+) -> Float[Array, " p"]:
     xp, p = lines.xp, lines.family.p
     uneven = 0.5 + (np.arange(1, p + 1) * 0.6180339887498949) % 1 / 2
     sizes = xp.maximum(extent.scale * spacing, 2 * parts * extent.resolution) * uneven
     on_axes = is_coordinate(lines.family)
     # Off the axes, a mean of points within the limits is what is sure to be within them.
     sizes = xp.minimum(sizes, extent.room / (2 * SPAN if on_axes else SPAN * p))
-    signs = xp.where(xp.minimum(extent.ahead, extent.behind) > SPAN * p * sizes, np.sign(0.8 - uneven), extent.open_side)
+    signs = xp.where(
+        xp.minimum(extent.ahead, extent.behind) > SPAN * p * sizes,
+        np.sign(0.8 - uneven),
+        extent.open_side,
+    )
     return parts * lines.representable(signs * sizes / parts) if on_axes else signs * sizes
 
 
@@ -113,10 +119,14 @@ def _better(old: Probe, new: Probe, shrink: Any, deviation: Any) -> Bool[Array, 
     xp = namespace(old.scatter)
     agrees = xp.abs(new.slope / shrink - old.slope) < 3 * old.slope_error(deviation)
     curved = new.bend > 0.1 * old.scatter * shrink**2
-    return ~new.flat & (new.scatter < old.scatter / 10) & (agrees | curved | (old.scatter == np.inf))
+    return (
+        ~new.flat & (new.scatter < old.scatter / 10) & (agrees | curved | (old.scatter == np.inf))
+    )
 
 
-def probe(lines: Lines, extent: Extent, noise: Noise, eps: float, tries: int) -> tuple[Probe, Noise, Any]:
+def probe(
+    lines: Lines, extent: Extent, noise: Noise, eps: float, tries: int
+) -> tuple[Probe, Noise, Any]:
     """The probe that stood, the noise with what it showed, and the calls that it took."""
     xp, centre = lines.xp, frozen(lines.value)
     live = xp.isfinite(centre)
@@ -131,7 +141,10 @@ def probe(lines: Lines, extent: Extent, noise: Noise, eps: float, tries: int) ->
         wanted = xp.full(POINTS, state.going)
         values = frozen(lines.evaluate(lambda i: lines.moved(beyond[i, None] * line), wanted))
         noise = state.noise.seeing(values, centre, eps)
-        old, new = state.best, _read(places, weights, xp.concatenate([centre[None], values]) - centre)
+        old, new = (
+            state.best,
+            _read(places, weights, xp.concatenate([centre[None], values]) - centre),
+        )
 
         shrink = length(new.weights) / length(old.weights)
         deviation = xp.maximum(old.scatter, noise.at(centre))
@@ -151,10 +164,22 @@ def probe(lines: Lines, extent: Extent, noise: Noise, eps: float, tries: int) ->
         going = (narrow | widen) & (state.tries + 1 < tries)
         return _State(best, noise, spacing, going, state.tries + 1)
 
-    blank = _read(places, xp.ones_like(extent.scale), xp.full((POINTS + 1, len(centre)), np.nan, centre.dtype))
+    blank = _read(
+        places, xp.ones_like(extent.scale), xp.full((POINTS + 1, len(centre)), np.nan, centre.dtype)
+    )
     going = lines.usable & xp.any(live) & xp.any(extent.room > 0) & (tries > 0)
-    start = _State(blank._replace(weights=0 * blank.weights), noise, xp.asarray(first, centre.dtype), going, xp.asarray(0, np.int32))
+    start = _State(
+        blank._replace(weights=0 * blank.weights),
+        noise,
+        xp.asarray(first, centre.dtype),
+        going,
+        xp.asarray(0, np.int32),
+    )
     best, noise, _, _, used = repeat(lambda state: state.going, advance, start)
     jump = best.smooth_scatter < 1e-3 * best.scatter
     measured = xp.where(jump, best.smooth_scatter, best.scatter)
-    return best, noise._replace(measured=xp.where(best.scatter < np.inf, measured, 0)), POINTS * used
+    return (
+        best,
+        noise._replace(measured=xp.where(best.scatter < np.inf, measured, 0)),
+        POINTS * used,
+    )

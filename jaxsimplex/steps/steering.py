@@ -63,7 +63,9 @@ def _descent(found: Windows, span: PerLine, planned: Any) -> tuple[PerLine, PerL
     excess = xp.log(found.truncation / found.noise)
     radius = xp.log(span) - xp.log(xp.maximum(found.decay, 1e-12)) / 2
     spread = planned * (planned - 1) * np.log(RATIO)
-    lowest = xp.exp((2 * planned * radius - excess - xp.log(2 * planned) - spread) / (2 * planned + 1))
+    lowest = xp.exp(
+        (2 * planned * radius - excess - xp.log(2 * planned) - spread) / (2 * planned + 1)
+    )
     share = xp.clip(1.3 * lowest * RATIO ** (planned - 1), 1 / 256, 1 / RATIO)
     return share, found.error / found.noise * xp.minimum(lowest, 1 / RATIO)
 
@@ -100,7 +102,9 @@ def read(
     lost = (top < 0) & (count != 1)
     top = xp.where(top < 0, highest, top)
     chain = Windows(*(_pick(frozen(table).swapaxes(0, 1), top) for table in found))
-    quiet = _last((chain.truncation <= chain.noise) & (chain.error < np.inf) & (low[..., None] < top))
+    quiet = _last(
+        (chain.truncation <= chain.noise) & (chain.error < np.inf) & (low[..., None] < top)
+    )
     loud = xp.where(quiet < 0, xp.argmax(chain.error < np.inf, axis=0), quiet + 1)
     at_quiet, at_loud = (Windows(*(_pick(table, i) for table in chain)) for i in (quiet, loud))
     top_step, loud_step, quiet_step = (_pick(steps, i) for i in (top, loud, quiet))
@@ -110,7 +114,9 @@ def read(
     share, gain = xp.where(alone, 1 / RATIO, share), xp.where(alone, np.inf, gain)
     halfway = xp.sqrt(quiet_step / loud_step)
     garbled = xp.where(alone, at_quiet.drop > CONVERGING * steepness, at_loud.decay >= CONVERGING)
-    share = xp.where(quiet < 0, share, xp.where(garbled, halfway, xp.maximum(share, RATIO * halfway**2)))
+    share = xp.where(
+        quiet < 0, share, xp.where(garbled, halfway, xp.maximum(share, RATIO * halfway**2))
+    )
     gain = xp.where(quiet < 0, gain, xp.where(alone | garbled, 1 / halfway, share / halfway**2))
     down = (quiet < 0) | (loud_step > 0.8 * RATIO**2 * quiet_step)
 
@@ -120,7 +126,9 @@ def read(
     useful = xp.where(xp.isnan(useful), np.inf, useful)
     decay = xp.where(quiet < 0, 0, xp.maximum(at_quiet.decay, at_loud.decay))
     straight = (top_even == 0) & ((count == 1) | (alone & (at_quiet.drop == 0)))
-    leap = xp.minimum(xp.minimum(useful, xp.sqrt(0.1 / decay)), xp.where(straight, _LONGEST_LEAP, 8))
+    leap = xp.minimum(
+        xp.minimum(useful, xp.sqrt(0.1 / decay)), xp.where(straight, _LONGEST_LEAP, 8)
+    )
     blocked = xp.minimum(ceiling, xp.where(top < highest, _pick(steps, top + 1), np.inf))
     leap = xp.minimum(leap, xp.sqrt(blocked / top_step))
     down &= ~(straight & (leap > 16))
@@ -134,4 +142,14 @@ def read(
     settled = (quiet >= 0) & (at_quiet.decay == 0)
     confirmed = ~lost & ((count >= 3) | ((count == 2) & settled))
     kinked = (kink > 0) & (error > kink / 4)
-    return Reading(slope, error, step, curvature, steepness, kinked, confirmed, next_step, xp.where(xp.isnan(gain), 1, gain))
+    return Reading(
+        slope,
+        error,
+        step,
+        curvature,
+        steepness,
+        kinked,
+        confirmed,
+        next_step,
+        xp.where(xp.isnan(gain), 1, gain),
+    )

@@ -48,7 +48,9 @@ def constants_of(
         return lambda radius: known(float(np.max(np.abs(centre) + spread)) + radius)
     rng = np.random.default_rng(0)
     corners, outward, starts = rng.normal(size=(3, _SAMPLES, len(centre)))
-    outward *= np.minimum(1, 2 * rng.uniform(size=(_SAMPLES, 1)))  / np.linalg.norm(outward, axis=1, keepdims=True)
+    outward *= np.minimum(1, 2 * rng.uniform(size=(_SAMPLES, 1))) / np.linalg.norm(
+        outward, axis=1, keepdims=True
+    )
     inside = centre + spread * np.clip(corners, -1, 1)
     largest = jax.jit(lambda points: _largest_norms(problem.fun, points, starts))
 

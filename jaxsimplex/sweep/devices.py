@@ -34,14 +34,10 @@ class Devices:
     def chunk(self) -> int:
         return self.each * self.mesh.size
 
-    def stage(self, function: Callable[[Any, Any], PyTree], brief: bool) -> Any:
-        """Compile `function(arrays with one row a set, shared numbers)` to run on each device.
-
-        A `brief` stage would spend longer in the optimiser than it could ever win back.
-        """
-        options = {"xla_backend_optimization_level": 0} if brief else None
-        specs = {"in_specs": (_SPLIT, _SHARED), "out_specs": _SPLIT}
-        return jax.jit(jax.shard_map(function, mesh=self.mesh, check_vma=False, **specs), compiler_options=options)
+    def stage(self, function: Callable[[Any, Any], PyTree]) -> Any:
+        """Compile `function(arrays with one row a set, shared numbers)` to run on each device."""
+        specs: Any = {"in_specs": (_SPLIT, _SHARED), "out_specs": _SPLIT}
+        return jax.jit(jax.shard_map(function, mesh=self.mesh, check_vma=False, **specs))
 
     def like(self, *shape: int, dtype: Any = np.float64) -> jax.ShapeDtypeStruct:
         sharding = NamedSharding(self.mesh, _SPLIT)
@@ -55,7 +51,9 @@ class Devices:
 def own_rows(array: Array, count: int) -> np.ndarray:
     """This process's part of the first `count` rows."""
     shards = array.addressable_shards
-    return np.concatenate([np.asarray(s.data)[: max(0, count - (s.index[0].start or 0))] for s in shards])
+    return np.concatenate(
+        [np.asarray(s.data)[: max(0, count - (s.index[0].start or 0))] for s in shards]
+    )
 
 
 def from_every_process(array: np.ndarray) -> np.ndarray:

@@ -63,11 +63,15 @@ def _apply(equation: JaxprEqn, args: list[Any], fmt: Format) -> Sequence[Any]:
         return [_sum(args[0], params["axes"], fmt)]
     if name == "dot_general" and all(map(_is_float, args)):
         dtype = equation.outvars[0].aval.dtype  # type: ignore[attr-defined]
-        return [_product(args[0].astype(dtype), args[1].astype(dtype), params["dimension_numbers"], fmt)]
+        return [
+            _product(args[0].astype(dtype), args[1].astype(dtype), params["dimension_numbers"], fmt)
+        ]
     if name in _CONTROL_FLOW:
         params = {key: _rewritten(value, fmt) for key, value in params.items()}
     results = equation.primitive.bind(*args, **params)
-    return [_rounded(x, fmt) for x in (results if equation.primitive.multiple_results else [results])]
+    return [
+        _rounded(x, fmt) for x in (results if equation.primitive.multiple_results else [results])
+    ]
 
 
 def _run(program: Jaxpr | ClosedJaxpr, args: Sequence[Any], fmt: Format) -> list[Any]:

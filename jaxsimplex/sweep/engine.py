@@ -25,17 +25,24 @@ from .settings import Settings
 # Entries of the sample points that one device holds at a time, and the most sets.
 _CHUNK_ENTRIES = 2**21
 _CHUNK_SETS = 2**15
-# Up to this many multiplications in a cell, compiling takes longer than running.
-_BRIEF_WORK = 2**18
 
 
 class Engine:
     """Holds what cells share: compiled stages, constants, and the last chunk that was drawn."""
 
     def __init__(
-        self, settings: Settings, problems: dict[str, Problem], chunk: int | None, compiler: Executor
+        self,
+        settings: Settings,
+        problems: dict[str, Problem],
+        chunk: int | None,
+        compiler: Executor,
     ) -> None:
-        self._settings, self._problems, self._chunk, self._compiler = settings, problems, chunk, compiler
+        self._settings, self._problems, self._chunk, self._compiler = (
+            settings,
+            problems,
+            chunk,
+            compiler,
+        )
         self._made: dict[tuple, Any] = {}
         self._draw = functools.lru_cache(maxsize=1)(self._draw_anew)
 
@@ -46,16 +53,24 @@ class Engine:
 
     def _devices(self, p: int, n: int) -> Devices:
         each = min(_CHUNK_SETS, max(1, _CHUNK_ENTRIES // ((2 * p + 1) * n)))
-        return Devices.for_chunks_of(min(self._chunk or each * jax.device_count(), self._settings.sets))
+        return Devices.for_chunks_of(
+            min(self._chunk or each * jax.device_count(), self._settings.sets)
+        )
 
     def _stage(self, p: int, n: int, function: Callable[..., Any], *static: Any) -> Any:
         stage = functools.partial(function, *static)
-        brief = self._settings.sets * p * n * min(p, n) <= _BRIEF_WORK
-        return self._once((p, n, function, static), lambda: self._devices(p, n).stage(stage, brief))
+        return self._once((p, n, function, static), lambda: self._devices(p, n).stage(stage))
+
+    def _method_stage(self, cell: Cell, function: Callable[..., Any], *static: Any) -> Any:
+        return self._stage(
+            cell.p, cell.n, stages.by_method, function, self._settings.method, static
+        )
 
     def _draw_anew(self, p: int, n: int, condition: float | str, start: int) -> Draw:
         stage = self._stage(p, n, _draw, self._devices(p, n), p, n)
-        return stage((), (self._settings.seed, start, None if condition == "gaussian" else condition))
+        return stage(
+            (), (self._settings.seed, start, None if condition == "gaussian" else condition)
+        )
 
     def _placement(self, cell: Cell) -> Placement:
         centre = grid.centre(self._settings, self._problems[cell.function], cell.n)
@@ -63,32 +78,41 @@ class Engine:
         return Placement(centre, spread, cell.diameter, cell.stretch, cell.angle)
 
     def _known(self, cell: Cell, where: Placement) -> stages.Known:
-        problem, (points, values, solve) = self._problems[cell.function], map(parse_format, cell.precisions)
-        within = self._once((cell.function, cell.n), lambda: constants_of(problem, where.centre, where.spread))
+        problem, (points, values, solve) = (
+            self._problems[cell.function],
+            map(parse_format, cell.precisions),
+        )
+        within = self._once(
+            (cell.function, cell.n), lambda: constants_of(problem, where.centre, where.spread)
+        )
         # Rounding can move a point out by a few units in its last place.
         radius = cell.diameter * max(1, cell.stretch)
-        radius += 2 * points.eps * (float(np.linalg.norm(np.abs(where.centre) + where.spread)) + radius)
+        radius += (
+            2 * points.eps * (float(np.linalg.norm(np.abs(where.centre) + where.spread)) + radius)
+        )
         second, third = within(radius)
         floor = max(values.tiny * values.eps, float(np.finfo(values.carrier).tiny))
         lipschitz = second if cell.method == "gsg" else third
         noises = cell.noise, cell.abs_noise, values.eps, floor
-        return stages.Known(lipschitz, second, *noises, solve.eps, stability_constant(cell.p, cell.n, solve))
+        return stages.Known(
+            lipschitz, second, *noises, solve.eps, stability_constant(cell.p, cell.n, solve)
+        )
 
     def _estimator(self, cell: Cell) -> Future:
         """The slowest stage to compile, so it is compiled ahead and beside the others."""
         (_, n, p, *_), devices = cell, self._devices(cell.p, cell.n)
         formats = tuple(map(parse_format, cell.precisions))
-        stage = self._stage(p, n, stages.estimate, formats, self._settings.solver)
+        stage = self._method_stage(cell, stages.estimate, formats, self._settings.solver)
 
         def compile_it() -> Any:
             like = devices.like
             rows = like(p, n, dtype=formats[0].storage)
-            stencil = Stencil(cell.method, formats[0], like(n, dtype=rows.dtype), rows, rows if cell.method == "gacsg" else None)  # type: ignore[arg-type]
+            stencil = Stencil("gacsg", formats[0], like(n, dtype=rows.dtype), rows, rows)  # type: ignore[arg-type]
             arrays = stencil, like(2 * p + 1), like(2 * p + 1), like()
             with jax.enable_x64(True), numpy_rules():
-                return stage.lower(arrays, stages.Known(*[0.0] * 8)).compile()
+                return stage.lower(arrays, (0, stages.Known(*[0.0] * 8))).compile()
 
-        return self._once((cell.method, stage), lambda: self._compiler.submit(compile_it))
+        return self._once(("compiled", stage), lambda: self._compiler.submit(compile_it))
 
     def prepare(self, cells: Iterable[Cell]) -> None:
         for cell in cells:
@@ -98,19 +122,25 @@ class Engine:
         """The cell's statistics. `advanced` hears the share of it that is done."""
         (_, n, p, *_), settings, problem = cell, self._settings, self._problems[cell.function]
         where = self._placement(cell)
-        known, (points_format, values_format, _) = self._known(cell, where), map(parse_format, cell.precisions)
+        known, (points_format, values_format, _) = (
+            self._known(cell, where),
+            map(parse_format, cell.precisions),
+        )
         every = settings.rounding == "every" and values_format.name != "float64"
-        place = self._stage(p, n, stages.points, cell.method, points_format)
+        place = self._method_stage(cell, stages.points, points_format)
         evaluate = self._stage(p, n, _evaluate, problem.fun, values_format if every else None)
-        judge = self._stage(p, n, stages.judge, cell.method)
+        judge = self._method_stage(cell, stages.judge)
+        method = settings.method.index(cell.method)
 
         counts, chunk = 0, self._devices(p, n).chunk
         for start in range(0, settings.sets, chunk):
             drawn = self._draw(p, n, cell.condition, start)
-            stencil, points = place(drawn, where)
+            stencil, points = place(drawn, (method, where))
             values, inner, truth = evaluate(points, ())
-            found = self._estimator(cell).result()((stencil, drawn.noise, values, inner), known)
-            results = judge((drawn, points, inner, truth, *found), known)
+            found = self._estimator(cell).result()(
+                (stencil, drawn.noise, values, inner), (method, known)
+            )
+            results = judge((drawn, points, inner, truth, *found), (method, known))
             counts += tally.tally(own_rows(results, settings.sets - start))  # type: ignore[assignment]
             advanced(min(1, (start + chunk) / settings.sets))
         return tally.statistics(from_every_process(np.asarray(counts)).sum(axis=0))

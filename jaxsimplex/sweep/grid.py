@@ -46,11 +46,15 @@ def centre(settings: Settings, problem: Problem, n: int) -> np.ndarray:
 
 
 def dims(settings: Settings, problem: Problem) -> tuple[int, ...]:
-    return settings.dim or (len(settings.x) if len(settings.x) > 1 else problem.only or DEFAULT_VARIABLES,)
+    return settings.dim or (
+        len(settings.x) if len(settings.x) > 1 else problem.only or DEFAULT_VARIABLES,
+    )
 
 
 def _precisions(settings: Settings) -> list[tuple[str, ...]]:
-    choices = ([getattr(settings, stage) or (common,) for stage in STAGES] for common in settings.precision)
+    choices = (
+        [getattr(settings, stage) or (common,) for stage in STAGES] for common in settings.precision
+    )
     return list(dict.fromkeys(itertools.chain(*itertools.starmap(itertools.product, choices))))
 
 
@@ -72,11 +76,19 @@ def _cells(settings: Settings, problems: dict[str, Problem]) -> Iterator[Cell]:
             shapes = [
                 (method, *shape)
                 for method in settings.method
-                for shape in (itertools.product(settings.stretch, settings.angle) if method == "gacsg" else [(1.0, 0.0)])
+                for shape in (
+                    itertools.product(settings.stretch, settings.angle)
+                    if method == "gacsg"
+                    else [(1.0, 0.0)]
+                )
             ]
             noises = settings.noise, settings.abs_noise
             for *sampling, shape, formats in itertools.product(
-                settings.directions or (n,), settings.condition, *noises, shapes, _precisions(settings)
+                settings.directions or (n,),
+                settings.condition,
+                *noises,
+                shapes,
+                _precisions(settings),
             ):
                 for diameter in settings.diameter or _ladder(formats[0], formats[1], x):
                     yield Cell._make((name, n, *sampling, *shape, *formats, diameter))

@@ -54,7 +54,8 @@ def find(given: Any) -> Problem:
     source, _, name = given.rpartition(":")
     if not source or not name:
         raise SweepError(
-            f"unknown function {given!r}; use module:name, file.py:name or one of {', '.join(PROBLEMS)}"
+            f"unknown function {given!r}; use module:name, file.py:name or one of "
+            + ", ".join(PROBLEMS)
         )
     try:
         module = _imported(source)
@@ -89,5 +90,7 @@ def fingerprint(name: str, problem: Problem, centre: np.ndarray) -> list[float]:
     points = centre * (1 + 1e-3 * np.sin(np.arange(4 * n).reshape(4, n))) + 1e-9
     values = np.asarray(jax.jit(jax.vmap(problem.fun))(points), float)
     if not np.all(np.isfinite(values)):
-        raise SweepError(f"{name} is not finite near {centre.tolist()}; choose another point with x")
+        raise SweepError(
+            f"{name} is not finite near {centre.tolist()}; choose another point with x"
+        )
     return values.tolist()

@@ -18,13 +18,23 @@ from .store import FORMAT_VERSION
 MOST_PANELS = 36
 # Okabe and Ito's, which colour-blind readers can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
-_STYLE = {"font.size": 9, "axes.titlesize": 9, "axes.spines.top": False, "axes.spines.right": False}
+_STYLE: Any = {
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+}
 _LINES: dict[str, tuple[str, dict[str, Any]]] = {
     "error_median": ("median error", {"linewidth": 1.6}),
     "bound_median": ("our bound", {"linewidth": 1.0, "linestyle": "--"}),
     "paper_bound_median": ("paper's bound", {"linewidth": 1.0, "linestyle": ":"}),
 }
-_OBSERVED: dict[str, Any] = {"marker": "o", "markersize": 5, "linestyle": "", "markeredgecolor": "white"}
+_OBSERVED: dict[str, Any] = {
+    "marker": "o",
+    "markersize": 5,
+    "linestyle": "",
+    "markeredgecolor": "white",
+}
 _PREDICTED: dict[str, Any] = {"marker": "^", "markersize": 6, "linestyle": ""}
 
 
@@ -34,18 +44,26 @@ def _draw_series(axes: Any, rows: list[Row], colour: str) -> None:
         return np.where((values > 0) & (values < np.inf), values, np.nan)
 
     diameters, best = column("diameter"), best_row(rows)
-    axes.fill_between(diameters, column("error_q10"), column("error_q90"), color=colour, alpha=0.2, linewidth=0)
+    axes.fill_between(
+        diameters, column("error_q10"), column("error_q90"), color=colour, alpha=0.2, linewidth=0
+    )
     for name, (_, style) in _LINES.items():
-        axes.plot(diameters, column(name), color=colour, marker="_" if len(rows) == 1 else "", **style)
+        axes.plot(
+            diameters, column(name), color=colour, marker="_" if len(rows) == 1 else "", **style
+        )
     if 0 < best["error_median"] < np.inf:
         axes.plot(best["diameter"], best["error_median"], color=colour, zorder=3, **_OBSERVED)
     if 0 < (predicted := best["predicted_best_diameter"]) < np.inf:
-        axes.plot(predicted, 0.025, color=colour, transform=axes.get_xaxis_transform(), **_PREDICTED)
+        axes.plot(
+            predicted, 0.025, color=colour, transform=axes.get_xaxis_transform(), **_PREDICTED
+        )
 
 
 def _legend(colours: dict[str, str]) -> list[Any]:
     handles: list[Any] = [Patch(color=colour, label=label) for label, colour in colours.items()]
-    handles += [Line2D([], [], color="0.25", label=label, **style) for label, style in _LINES.values()]
+    handles += [
+        Line2D([], [], color="0.25", label=label, **style) for label, style in _LINES.values()
+    ]
     return [
         *handles,
         Patch(color="0.25", alpha=0.2, linewidth=0, label="10% to 90% of errors"),
@@ -64,7 +82,10 @@ def draw(rows: list[Row], path: Path) -> int:
     def title(row: Row) -> str:
         name = row["function"] if len(row["function"]) <= 30 else "…" + row["function"][-29:]
         estimated = "\nconstants estimated" if row["constants"] == "estimated" else ""
-        return ", ".join([row["method"].upper(), *labels(row)]) + f": {name}, n = {row['n']}{estimated}"
+        return (
+            ", ".join([row["method"].upper(), *labels(row)])
+            + f": {name}, n = {row['n']}{estimated}"
+        )
 
     panels = list(grouped(rows, lambda row: (row["function"], title(row))).items())
     shown, methods = panels[:MOST_PANELS], len({row["method"] for row in rows})
@@ -75,7 +96,10 @@ def draw(rows: list[Row], path: Path) -> int:
 
     # Without math text, a dollar sign in a function's name stays a dollar sign.
     with matplotlib.rc_context(_STYLE | {"text.usetex": False}):
-        figure = Figure((max(3.3 * across, 6.5), 2.9 * down + (0.6 if across > 1 else 1.8)), layout="constrained")
+        figure = Figure(
+            (max(3.3 * across, 6.5), 2.9 * down + (0.6 if across > 1 else 1.8)),
+            layout="constrained",
+        )
         first_of: dict[str, Any] = {}
         for place, ((function, name), members) in enumerate(shown):
             axes = figure.add_subplot(down, across, place + 1, sharey=first_of.get(function))
@@ -84,14 +108,23 @@ def draw(rows: list[Row], path: Path) -> int:
             for one in series(members):
                 _draw_series(axes, one, colours[precision_label(one[0])])
             if not any(0 < row[k] < np.inf for row in members for k in _LINES):
-                axes.set(xlim=(members[0]["diameter"] / 2, members[-1]["diameter"] * 2), ylim=(0.1, 10))
+                axes.set(
+                    xlim=(members[0]["diameter"] / 2, members[-1]["diameter"] * 2), ylim=(0.1, 10)
+                )
             axes.set_title(name, parse_math=False)
             axes.grid(color="0.92", linewidth=0.6)
             axes.set_axisbelow(True)
             axes.set_xlabel("diameter Δ" if place >= len(shown) - across else "")
             axes.set_ylabel("" if place % across else "gradient error (2-norm)")
-        figure.legend(handles=_legend(colours), loc="outside lower center", ncols=5 if across > 2 else 3, frameon=False)
+        figure.legend(
+            handles=_legend(colours),
+            loc="outside lower center",
+            ncols=5 if across > 2 else 3,
+            frameon=False,
+        )
         draft = path.with_name(path.name + ".part")
-        figure.savefig(draft, format="png", dpi=200, metadata={"format_version": str(FORMAT_VERSION)})
+        figure.savefig(
+            draft, format="png", dpi=200, metadata={"format_version": str(FORMAT_VERSION)}
+        )
     draft.replace(path)
     return len(panels) - len(shown)

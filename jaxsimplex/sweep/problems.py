@@ -122,7 +122,9 @@ PROBLEMS = {
     "penalty": Problem(penalty, _index),
     "variably-dimensioned": Problem(variably_dimensioned, lambda n: 1 - _index(n) / n),
     "trigonometric": Problem(trigonometric, lambda n: np.full(n, 1 / n)),
-    "boundary-value": Problem(boundary_value, lambda n: _index(n) * (_index(n) - n - 1) / (n + 1) ** 2),
+    "boundary-value": Problem(
+        boundary_value, lambda n: _index(n) * (_index(n) - n - 1) / (n + 1) ** 2
+    ),
     "broyden-tridiagonal": Problem(broyden_tridiagonal, _tiled(-1)),
     "sines": Problem(sines, constants=lambda reach: (1.0, 1.0)),
 }

@@ -31,7 +31,9 @@ def _problems(given: Any, settings: Settings) -> dict[str, Problem]:
     sources: dict[str, Any] = {}
     for source in listed(settings.function if given is None else given):
         if sources.setdefault(function_name(source), source) != source:
-            raise SweepError(f"two functions are named {function_name(source)}; give each its own __name__")
+            raise SweepError(
+                f"two functions are named {function_name(source)}; give each its own __name__"
+            )
     return {name: loading.find(source) for name, source in sources.items()}
 
 
@@ -69,7 +71,7 @@ def run(
         out: a folder for sweep.csv and settings.json. A sweep that is found there is carried on.
         chunk_size: sets at a time, over all devices.
         progress: called with the cells done, as a fraction, and their total.
-        **axes: the flags of `jaxsimplex sweep`, such as `precision=["fp32", "bf16"]` or `sets=10**5`.
+        **axes: the flags of `jaxsimplex sweep`, such as `precision=["fp32", "bf16"]`.
     """
     settings = read_settings({"function": function, **axes})
     chunk = None if chunk_size is None else number(1, MOST_SETS, True)(chunk_size, "chunk_size")
@@ -94,7 +96,7 @@ def run(
             raise SweepError("process 0 could not open the results folder")
         rows = _shared_rows(rows)
 
-        compiler = ThreadPoolExecutor(1)
+        compiler = ThreadPoolExecutor(2)
         stack.callback(compiler.shutdown, cancel_futures=True)
         engine = Engine(settings, problems, chunk, compiler)
         engine.prepare(cells[len(rows) :][:_LOOKAHEAD])
@@ -105,7 +107,15 @@ def run(
             found = engine.run(cell, lambda share, index=index: report(index + share, len(cells)))  # type: ignore[misc]
             constants = "estimated" if problems[cell.function].constants is None else "known"
             fixed = {name: getattr(settings, name) for name in ("rounding", "solver", "sets")}
-            rows.append({"format_version": store.FORMAT_VERSION, **cell._asdict(), **fixed, "constants": constants, **found})
+            rows.append(
+                {
+                    "format_version": store.FORMAT_VERSION,
+                    **cell._asdict(),
+                    **fixed,
+                    "constants": constants,
+                    **found,
+                }
+            )
             if folder:
                 folder.append(rows[-1])
         rows = with_best_diameters(rows)

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import TYPE_CHECKING, NamedTuple
 
-import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..precision import Format, narrow
-from ..stencils import Stencil, gacsg, gcsg, gsg
+from ..stencils import Stencil
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Int
@@ -71,13 +71,18 @@ class Placement(NamedTuple):
     angle: float
 
 
-def stencil(method: str, fmt: Format, drawn: Draw, where: Placement) -> Stencil:
+def stencil(fmt: Format, drawn: Draw, where: Placement) -> Stencil:
+    """The GACSG's, which holds all that `for_method` needs for the others."""
     # Rounded first, so that the true gradient is taken where the estimate is.
     x = narrow(where.centre + where.spread * drawn.offsets, fmt)
-    directions = where.diameter * drawn.directions
-    if method == "gacsg":
-        turned = jnp.cos(where.angle) * drawn.directions + jnp.sin(where.angle) * drawn.sideways
-        made = gacsg(x, directions, where.stretch * where.diameter * turned, dtype=fmt)
-    else:
-        made = (gsg if method == "gsg" else gcsg)(x, directions, dtype=fmt)
-    return dataclasses.replace(made, _shift=None)
+    turned = jnp.cos(where.angle) * drawn.directions + jnp.sin(where.angle) * drawn.sideways
+    steps = where.diameter * drawn.directions, where.stretch * where.diameter * turned
+    return Stencil("gacsg", fmt, x, *(narrow(rows, fmt) for rows in steps))
+
+
+def for_method(adapted: Stencil, method: str) -> Stencil:
+    return (
+        adapted
+        if method == "gacsg"
+        else dataclasses.replace(adapted, method=method, reflections=None)
+    )

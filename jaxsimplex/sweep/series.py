@@ -54,7 +54,9 @@ def precision_label(row: Row) -> str:
 def varying(rows: list[Row]) -> Callable[[Row], list[str]]:
     """Labels for a row's place on the lesser axes, where these rows differ on them."""
     adapted = [row for row in rows if row["method"] == "gacsg"]
-    axes = [a for a in ("p", "condition", "noise", "abs_noise") if len({row[a] for row in rows}) > 1]
+    axes = [
+        a for a in ("p", "condition", "noise", "abs_noise") if len({row[a] for row in rows}) > 1
+    ]
     shapes = [a for a in ("stretch", "angle") if len({row[a] for row in adapted}) > 1]
 
     def labels(row: Row) -> list[str]:

@@ -63,7 +63,9 @@ def number(low: float, high: float, whole: bool = False) -> Callable[[Any, str],
             value = math.nan
         if not low <= value <= high or (whole and not value.is_integer()):
             kind, style = ("a whole number", ",") if whole else ("a number", "g")
-            raise SweepError(f"{name} must be {kind} from {low:{style}} to {high:{style}}, got {given}")
+            raise SweepError(
+                f"{name} must be {kind} from {low:{style}} to {high:{style}}, got {given}"
+            )
         return int(value) if whole else value
 
     return read
@@ -94,7 +96,9 @@ def _condition(given: Any, name: str) -> float | str:
 def function_name(given: Any, name: str = "function") -> str:
     text = getattr(given, "__name__", type(given).__name__) if callable(given) else given
     if not isinstance(text, str) or not text or not text.isprintable():
-        raise SweepError(f"{name} must be a built-in name, module:name or file.py:name, got {given!r}")
+        raise SweepError(
+            f"{name} must be a built-in name, module:name or file.py:name, got {given!r}"
+        )
     return text
 
 

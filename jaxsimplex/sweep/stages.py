@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .. import bounds
 from ..precision import Format, round_to, widen
@@ -45,14 +46,25 @@ class Known(NamedTuple):
 
     def errors(self, inner: PerSet) -> dict[str, Array]:
         relative = self.noise + self.value_eps * (1 + self.noise)
-        absolute = (self.abs_noise + inner * (1 + self.noise)) * (1 + self.value_eps) + self.value_floor
+        absolute = (self.abs_noise + inner * (1 + self.noise)) * (
+            1 + self.value_eps
+        ) + self.value_floor
         return {"noise": jnp.asarray(relative), "abs_noise": absolute}
+
+
+def by_method(
+    stage: Callable[..., Any], methods: tuple[str, ...], static: tuple, arrays: Any, numbers: tuple
+) -> Any:
+    """One program for all the methods, since XLA then compiles the kernels that they share once."""
+    choice, others = numbers
+    branches = [functools.partial(stage, method, *static) for method in methods]
+    return lax.switch(choice, branches, arrays, others)
 
 
 def points(method: str, fmt: Format, drawn: Draw, where: Placement) -> tuple[Stencil, Points]:
     """Always 2p + 1 points, so that one compiled function serves every method."""
-    stencil = sampling.stencil(method, fmt, drawn, where)
-    found = widen(stencil.points, np.float64)
+    stencil = sampling.stencil(fmt, drawn, where)
+    found = widen(sampling.for_method(stencil, method).points, np.float64)
     return stencil, jnp.concatenate([found, found[:, 1:]], axis=1) if method == "gsg" else found
 
 
@@ -72,13 +84,15 @@ def evaluate(
 
 
 def estimate(
+    method: str,
     formats: tuple[Format, ...],
     solver: str,
     arrays: tuple[Stencil, PerPoint, PerPoint, PerSet],
     known: Known,
 ) -> tuple[Float[Array, "sets n"], PerSet, PerSet, PerPoint]:
     """The gradient, its bound, its status, and the values as `solve` got them."""
-    stencil, jitter, values, inner = arrays
+    adapted, jitter, values, inner = arrays
+    stencil = sampling.for_method(adapted, method)
     noisy = values + jitter * (known.noise * jnp.abs(values) + known.abs_noise)
     noisy = round_to(noisy, formats[1])
     found = solve(
@@ -101,14 +115,22 @@ def judge(method: str, arrays: tuple, known: Known) -> Float[Array, "sets 6"]:
     if method == "gacsg":
         stencil = gacsg(origin, steps[:, :p], -steps[:, p:])
     else:
-        stencil = gsg(origin, steps[:, :p]) if method == "gsg" else gcsg(origin, (steps[:, :p] - steps[:, p:]) / 2)
+        stencil = (
+            gsg(origin, steps[:, :p])
+            if method == "gsg"
+            else gcsg(origin, (steps[:, :p] - steps[:, p:]) / 2)
+        )
     given = {"C": known.stability, "eps": known.solve_eps, "hessian_norm": known.hessian_norm}
     given |= known.errors(inner)  # type: ignore[arg-type]
     paper = bounds.total(stencil, values[:, : stencil.point_count], known.lipschitz, **given)
-    best = bounds.minimal_diameter(stencil, known.lipschitz, jnp.max(jnp.abs(values), axis=1), **given)
+    best = bounds.minimal_diameter(
+        stencil, known.lipschitz, jnp.max(jnp.abs(values), axis=1), **given
+    )
 
     vectors = jnp.stack([gradient - truth, truth], axis=1)
     if p < n:  # a flagged set is held to the span that was asked for
-        vectors @= jnp.linalg.qr(jnp.where(status[:, None, None] == 0, stencil.A, drawn.directions.mT))[0]
+        vectors @= jnp.linalg.qr(
+            jnp.where(status[:, None, None] == 0, stencil.A, drawn.directions.mT)
+        )[0]
     error, size = jnp.linalg.norm(vectors, axis=-1).T
     return jnp.stack([error, size, bound, paper, best, status.astype(np.float64)], axis=1)

@@ -27,7 +27,16 @@ from .tally import STATISTICS
 
 FORMAT_VERSION = 1
 SETTINGS, TABLE, PICTURE = "settings.json", "sweep.csv", "sweep.png"
-COLUMNS = ("format_version", *Cell._fields, "rounding", "solver", "sets", "constants", *STATISTICS, *BEST)
+COLUMNS = (
+    "format_version",
+    *Cell._fields,
+    "rounding",
+    "solver",
+    "sets",
+    "constants",
+    *STATISTICS,
+    *BEST,
+)
 _TEXT = {"function", "method", *STAGES, "rounding", "solver", "constants"}
 _WHOLE = {"format_version", "n", "p", "sets"}
 # A spreadsheet would run a name that starts with one of these, unless a quote goes first.
@@ -38,7 +47,9 @@ _ELSEWHERE = "choose another --out, or delete it"
 def default_folder(settings: Settings) -> Path:
     """One for each choice of settings, so that the same command always finds its own results."""
     chosen = {k: v for k, v in dataclasses.asdict(settings).items() if v != getattr(Settings, k)}
-    return Path("sweep-results", hashlib.sha256(json.dumps(chosen, sort_keys=True).encode()).hexdigest()[:8])
+    return Path(
+        "sweep-results", hashlib.sha256(json.dumps(chosen, sort_keys=True).encode()).hexdigest()[:8]
+    )
 
 
 def _environment() -> dict[str, Any]:
@@ -75,7 +86,9 @@ def _typed(column: str, text: str) -> Any:
 
 def _check_version(version: Any, path: Path) -> None:
     if version != FORMAT_VERSION:
-        raise SweepError(f"{path} has format version {version}, and this jaxsimplex reads {FORMAT_VERSION}; upgrade it")
+        raise SweepError(
+            f"{path} has format version {version}, not {FORMAT_VERSION}; upgrade jaxsimplex"
+        )
 
 
 def load(folder: str | os.PathLike[str]) -> list[Row]:
@@ -91,7 +104,9 @@ def load(folder: str | os.PathLike[str]) -> list[Row]:
     rows: list[Row] = []
     try:
         # A kill can leave half a line at the end.
-        header, *records = csv.reader(data[: data.rfind(b"\n") + 1].decode("utf-8-sig").splitlines())
+        header, *records = csv.reader(
+            data[: data.rfind(b"\n") + 1].decode("utf-8-sig").splitlines()
+        )
         for record in filter(None, records):
             fields = dict(zip(header, record, strict=True))
             _check_version(int(fields["format_version"]), path)
@@ -99,7 +114,9 @@ def load(folder: str | os.PathLike[str]) -> list[Row]:
     except SweepError:
         raise
     except (ValueError, KeyError, csv.Error) as error:
-        raise SweepError(f"{path} is not as a sweep wrote it, at row {len(rows) + 1}; {_ELSEWHERE}") from error
+        raise SweepError(
+            f"{path} is not as a sweep wrote it, at row {len(rows) + 1}; {_ELSEWHERE}"
+        ) from error
     return rows
 
 
@@ -121,9 +138,13 @@ def _earlier_environments(folder: Path, record: dict[str, Any]) -> list[Any]:
         raise SweepError(f"{path} is not as a sweep wrote it; {_ELSEWHERE}") from error
     _check_version(version, path)
     if changed:
-        raise SweepError(f"{folder} holds a sweep with another {' and '.join(changed)}; {_ELSEWHERE}")
+        raise SweepError(
+            f"{folder} holds a sweep with another {' and '.join(changed)}; {_ELSEWHERE}"
+        )
     if values[0].shape != values[1].shape or not np.allclose(*values, rtol=1e-9, atol=0):
-        raise SweepError(f"{folder} holds a sweep of a function that has since changed; {_ELSEWHERE}")
+        raise SweepError(
+            f"{folder} holds a sweep of a function that has since changed; {_ELSEWHERE}"
+        )
     return environments
 
 
@@ -163,7 +184,9 @@ class Store:
 
 
 @contextlib.contextmanager
-def opened(folder: Path, settings: Settings, function_values: list[Any], cells: list[Cell]) -> Iterator[Store]:
+def opened(
+    folder: Path, settings: Settings, function_values: list[Any], cells: list[Cell]
+) -> Iterator[Store]:
     """The folder, ready to take the cells that it lacks."""
     record = {"format_version": FORMAT_VERSION, "settings": dataclasses.asdict(settings)}
     record = json.loads(json.dumps(record | {"function_values": function_values}))
@@ -171,10 +194,16 @@ def opened(folder: Path, settings: Settings, function_values: list[Any], cells: 
     with _locked(folder):
         environments = _earlier_environments(folder, record)
         finished = load(folder) if (folder / TABLE).exists() else []
-        if [Cell._make(row[axis] for axis in Cell._fields) for row in finished] != cells[: len(finished)]:
-            raise SweepError(f"{folder / TABLE} holds other cells than its settings give; {_ELSEWHERE}")
+        if [Cell._make(row[axis] for axis in Cell._fields) for row in finished] != cells[
+            : len(finished)
+        ]:
+            raise SweepError(
+                f"{folder / TABLE} holds other cells than its settings give; {_ELSEWHERE}"
+            )
         environments += [] if _environment() in environments else [_environment()]
-        _replace(folder / SETTINGS, json.dumps(record | {"environments": environments}, indent=1) + "\n")
+        _replace(
+            folder / SETTINGS, json.dumps(record | {"environments": environments}, indent=1) + "\n"
+        )
         store = Store(folder, finished)
         store.rewrite(finished)
         yield store

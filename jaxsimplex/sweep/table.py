@@ -10,8 +10,20 @@ from .settings import STAGES
 
 _HEADINGS = (
     ("", "", "best diameter", "", "median", "", "median bound", "", "exceeded", "", ""),
-    ("method", "precision", "observed", "predicted", "error", "digits", "ours", "paper", "ours", "paper", "flagged"),
-)  # fmt: skip
+    (
+        "method",
+        "precision",
+        "observed",
+        "predicted",
+        "error",
+        "digits",
+        "ours",
+        "paper",
+        "ours",
+        "paper",
+        "flagged",
+    ),
+)
 
 
 def correct_digits(row: Row, quantile: str = "error_median") -> float:
@@ -27,10 +39,17 @@ def _share(share: float) -> str:
 
 def _line(rows: list[Row], labels: list[str]) -> list[str]:
     best = best_row(rows)
-    at_edge = "*" * (len(rows) > 1 and best["diameter"] in (rows[0]["diameter"], rows[-1]["diameter"]))
-    sizes = [best[k] for k in ("predicted_best_diameter", "error_median", "bound_median", "paper_bound_median")]
+    at_edge = "*" * (
+        len(rows) > 1 and best["diameter"] in (rows[0]["diameter"], rows[-1]["diameter"])
+    )
+    sizes = [
+        best[k]
+        for k in ("predicted_best_diameter", "error_median", "bound_median", "paper_bound_median")
+    ]
     predicted, error, *bounds = (f"{size:.1e}" for size in sizes)
-    exceeded = (sum(row[k] for row in rows) / len(rows) for k in ("bound_exceeded", "paper_bound_exceeded"))
+    exceeded = (
+        sum(row[k] for row in rows) / len(rows) for k in ("bound_exceeded", "paper_bound_exceeded")
+    )
     return [
         ", ".join([best["method"], *labels]),
         precision_label(best),
@@ -49,11 +68,16 @@ def _aligned(lines: list[list[str]]) -> list[str]:
     top = ""
     for place, span in enumerate(spans):
         if span:
-            top = top.ljust(sum(widths[:place]) + 2 * place + widths[place] - len(names[place])) + span
+            top = (
+                top.ljust(sum(widths[:place]) + 2 * place + widths[place] - len(names[place]))
+                + span
+            )
 
     def joined(line: tuple[str, ...] | list[str]) -> str:
         cells = zip(line, widths, strict=True)
-        return "  ".join(text.ljust(w) if i < 2 else text.rjust(w) for i, (text, w) in enumerate(cells))
+        return "  ".join(
+            text.ljust(w) if i < 2 else text.rjust(w) for i, (text, w) in enumerate(cells)
+        )
 
     return [top, joined(names), *map(joined, lines)]
 
@@ -61,20 +85,25 @@ def _aligned(lines: list[list[str]]) -> list[str]:
 def _cost(row: Row) -> tuple[int, int]:
     """Bits, and then evaluations."""
     formats = [parse_format(row[stage]) for stage in STAGES]
-    return sum(f.exponent_bits + f.mantissa_bits for f in formats), 1 if row["method"] == "gsg" else 2
+    return sum(f.exponent_bits + f.mantissa_bits for f in formats), 1 if row[
+        "method"
+    ] == "gsg" else 2
 
 
 def _advice(rows: list[Row], digits: float) -> str:
     bests = [best_row(members) for members in series(rows)]
-    enough = [row for row in bests if correct_digits(row, "error_q90") >= digits and row["flagged"] < 0.1]
+    enough = [
+        row for row in bests if correct_digits(row, "error_q90") >= digits and row["flagged"] < 0.1
+    ]
     if enough:
         row = min(enough, key=lambda row: (_cost(row), row["error_q90"]))
     else:
         row = min(bests, key=lambda row: row["error_q90"])
     method = ", ".join([row["method"], *varying(rows)(row)])
     return (
-        f"{'use' if enough else 'nothing tried is enough; the best is'} {precision_label(row)} with {method} "
-        f"at diameter {row['diameter']:.2g} ({correct_digits(row, 'error_q90'):.1f} digits)"
+        f"{'use' if enough else 'nothing tried is enough; the best is'} "
+        f"{precision_label(row)} with {method} at diameter {row['diameter']:.2g} "
+        f"({correct_digits(row, 'error_q90'):.1f} digits)"
     )
 
 
@@ -83,7 +112,11 @@ def table(rows: list[Row], digits: float) -> str:
     text = []
     for (name, n), members in grouped(rows, lambda row: (row["function"], row["n"])).items():
         first, labels = members[0], varying(members)
-        constants = "known constants" if first["constants"] == "known" else "constants estimated by autodiff"
+        constants = (
+            "known constants"
+            if first["constants"] == "known"
+            else "constants estimated by autodiff"
+        )
         text += [f"{name}: n = {n}, {first['sets']:,} sets a cell, {constants}"]
         text += [*_aligned([_line(one, labels(one[0])) for one in series(members)]), ""]
     if any("*" in line for line in text):
@@ -97,7 +130,9 @@ def table(rows: list[Row], digits: float) -> str:
         f"Recommendation, as the cheapest way to {digits:g} correct digits in 9 sets of 10:",
     ]
     # Noise comes with the problem, so it is not among the things to choose.
-    problems = grouped(rows, lambda row: (row["function"], row["n"], row["noise"], row["abs_noise"]))
+    problems = grouped(
+        rows, lambda row: (row["function"], row["n"], row["noise"], row["abs_noise"])
+    )
     for (name, n, noise, abs_noise), members in problems.items():
         noises = [f", {k} {v:g}" for k, v in (("noise", noise), ("abs_noise", abs_noise)) if v]
         text += [f"  {name}, n = {n}{''.join(noises)}: {_advice(members, digits)}"]

@@ -11,12 +11,22 @@ if TYPE_CHECKING:
 
 MEASURES = ("error", "gradient_norm", "bound", "paper_bound", "minimal_diameter")
 _QUANTILES = {"q10": 0.1, "median": 0.5, "q90": 0.9, "q99": 0.99, "max": 1.0}
-_COUNTS = ("flagged", "bound_exceeded", "paper_bound_exceeded", "bound_finite", "paper_bound_finite")
+_COUNTS = (
+    "flagged",
+    "bound_exceeded",
+    "paper_bound_exceeded",
+    "bound_finite",
+    "paper_bound_finite",
+)
 # Bins half a percent either side of their middles, from 2**-400 to 2**400, with 0 and inf outside.
 _PER_OCTAVE = 64
 _MIDDLE = 400 * _PER_OCTAVE
 _BINS = 2 * _MIDDLE + 1
-STATISTICS = (*(f"error_{name}" for name in _QUANTILES), *(f"{m}_median" for m in MEASURES[1:]), *_COUNTS)
+STATISTICS = (
+    *(f"error_{name}" for name in _QUANTILES),
+    *(f"{m}_median" for m in MEASURES[1:]),
+    *_COUNTS,
+)
 
 
 def tally(results: Float[np.ndarray, "sets 6"]) -> Int[np.ndarray, " counts"]:
@@ -26,7 +36,9 @@ def tally(results: Float[np.ndarray, "sets 6"]) -> Int[np.ndarray, " counts"]:
         bins = np.clip(np.round(np.log2(sizes) * _PER_OCTAVE) + _MIDDLE, 0, _BINS - 1).astype(int)
     error, _, bound, paper, _ = sizes.T
     events = results[:, -1] != 0, error > bound, error > paper, bound < np.inf, paper < np.inf
-    histograms = np.bincount((bins + _BINS * np.arange(len(MEASURES))).ravel(), minlength=_BINS * len(MEASURES))
+    histograms = np.bincount(
+        (bins + _BINS * np.arange(len(MEASURES))).ravel(), minlength=_BINS * len(MEASURES)
+    )
     return np.concatenate([histograms, np.sum(events, axis=1)])
 
 
