@@ -18,7 +18,12 @@ from .timing import interleaved, machine, peak_bytes
 
 KEY = jax.random.key(0)
 DIRECTIONS, UPDATES, BATCH, SEEDS = 8, 1000, 128, 5
-STEPS = (1e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1, 3e-1)
+STEPS = (1e-3, 1e-2, 3e-2, 1e-1, 3e-1, 1.0)
+# Each takes 16 evaluations an update, as its peer does.
+OURS = {
+    "gcsg": {"num_directions": DIRECTIONS},
+    "gsg": {"method": "gsg", "num_directions": 2 * DIRECTIONS - 1},
+}
 
 
 def network(params: list[Any], inputs: Any) -> Any:
@@ -56,7 +61,7 @@ def overhead(side: int, batch: int, directions: str) -> str:
         "bare": lambda: [bare(params, inputs).block_until_ready() for _ in range(32)],
         "update": lambda: step(params, state, inputs),
     }
-    times = interleaved(runs, 9)
+    times = interleaved(runs, 5)
     return (
         f"{4 * side * side:>10,} parameters, forward pass {1e3 * times['bare'] / 32:3.0f} ms, "
         f"{directions:10}: {times['update'] / times['bare']:.2f} times its 32 evaluations"
@@ -103,13 +108,13 @@ def trainer(peer: Any, quantised: bool, dtype: str) -> Callable[..., Any]:
         start, own, batches = jax.random.split(jax.random.key(seed), 3)
         params = optax.tree.cast(example.initial(start), dtype)
         adam = optax.adam(0.02)
-        ours = jsx.optim.zeroth_order(adam, key=own, num_directions=DIRECTIONS, chunk_size=16)
+        ours = jsx.optim.zeroth_order(adam, key=own, chunk_size=16, **OURS.get(peer, {}))
 
         def update(carry: Any, key: Any) -> Any:
             params, state, used = carry
             rows_key, noise_key = jax.random.split(key)
             rows = jax.random.randint(rows_key, (BATCH,), 0, len(labels))
-            if peer is None:
+            if peer in OURS:
                 updates, state = ours.update(None, state, params, value_fn=loss, rows=rows)
                 used = state.evaluations
             else:
@@ -119,7 +124,7 @@ def trainer(peer: Any, quantised: bool, dtype: str) -> Callable[..., Any]:
             params = optax.apply_updates(params, updates)
             return (params, state, used), (params, used)
 
-        state = (ours if peer is None else adam).init(params)
+        state = (ours if peer in OURS else adam).init(params)
         keys = jax.random.split(batches, UPDATES)
         history, used = jax.lax.scan(update, (params, state, jnp.int32(0)), keys)[1]
         marks = jnp.searchsorted(used, np.array([0.5, 2]) * DIRECTIONS * UPDATES, "right") - 1
@@ -135,11 +140,9 @@ def compare(quantised: bool, dtype: str) -> str:
     def shown(found: np.ndarray) -> str:
         return f"{found[:, 0].mean():.3f}, then {found[:, 1].mean():.3f} ± {found[:, 1].std():.3f}"
 
-    lines = [
-        f"{'quantised' if quantised else 'tanh'}, {dtype}",
-        f"  jaxsimplex, untuned: {shown(losses(None, 0.0))}",
-    ]
-    for name, peer in (("SPSA", spsa), ("optax.perturbations", perturbed)):
+    lines = [f"{'quantised' if quantised else 'tanh'}, {dtype}"]
+    for method, name, peer in (("gcsg", "SPSA", spsa), ("gsg", "optax.perturbations", perturbed)):
+        lines.append(f"  {method}, untuned: {shown(losses(method, 0.0))}")
         tried = {step: losses(peer, step) for step in STEPS}
         best = min(tried, key=lambda step: np.nan_to_num(tried[step][:, 1].mean(), nan=np.inf))
         lines.append(f"  {name}, best step {best:g}: {shown(tried[best])}")
@@ -154,7 +157,7 @@ def main() -> None:
     print(machine())
     for p in (16, 64) * ("memory" in chosen):
         print(f"10 million parameters, p = {p}: {extra_copies(10**7, p):.2f} extra copies")
-    for side, batch in ((256, 2048), (512, 512), (1581, 32)) * ("overhead" in chosen):
+    for side, batch in ((256, 8192), (512, 1024), (1581, 256), (1581, 32)) * ("overhead" in chosen):
         for directions in ("gaussian", "rademacher"):
             print(overhead(side, batch, directions), flush=True)
     if "peers" in chosen:

@@ -21,3 +21,11 @@ def strict():
 def release_executables():
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(autouse=True)
+def quick_compiling(request):
+    """Compiling is most of the suite's time. Tests of the arithmetic itself keep the optimiser."""
+    jax.config.update(
+        "jax_disable_most_optimizations", not request.node.get_closest_marker("optimised")
+    )

@@ -10,6 +10,8 @@ import jaxsimplex as jsx
 from . import oracle
 from .sets import DTYPES, METHODS, conditioned, stencil
 
+pytestmark = pytest.mark.optimised
+
 IN_LANES = [(4, 4), (7, 3), (3, 7)]
 IN_LAPACK = [(18, 18), (70, 3), (3, 70)]
 

@@ -61,10 +61,13 @@ def test_it_trains_inside_scan(name, without_x64):
     np.testing.assert_allclose(params["w"], TARGET, atol=2e-3)
 
 
-def test_unbiased_for_the_smoothed_gradient(strict):
+@pytest.mark.parametrize("method", ["gsg", "gcsg"])
+def test_unbiased_for_the_smoothed_gradient(method, strict):
     """Gaussian smoothing of sin multiplies its derivative by exp(-h²/2)."""
     x = jnp.linspace(-1, 1, 5)
-    optimizer = jsx.optim.zeroth_order(key=KEY, step=1.0, num_directions=200_000, chunk_size=4000)
+    optimizer = jsx.optim.zeroth_order(
+        key=KEY, method=method, step=1.0, num_directions=200_000, chunk_size=4000
+    )
     update = jax.jit(lambda s: optimizer.update(None, s, x, value_fn=lambda y: jnp.sum(jnp.sin(y))))
     np.testing.assert_allclose(update(optimizer.init(x))[0], np.exp(-0.5) * jnp.cos(x), atol=0.012)
 
@@ -73,11 +76,10 @@ def test_directions_are_independent_standard_normals():
     from scipy.stats import kstest
 
     leaves, seed = [jnp.zeros((100, 500)), jnp.zeros(50_000)], jax.random.bits(KEY, (2,), "uint32")
-    points = (
-        perturbation.point("gaussian", leaves, seed, jnp.int32(i), jnp.ones(())) for i in (0, 2, 4)
-    )
+    directions = perturbation.draw("gaussian", 3, leaves, seed)
+    points = (directions.at(leaves, jnp.int32(i)) for i in range(3))
     rows = np.array([np.ravel(leaf) for point in points for leaf in point])
-    assert kstest(rows.ravel(), "norm").pvalue > 1e-3
+    assert all(kstest(row, "norm").pvalue > 1e-3 for row in rows)
     shifted = np.concatenate([rows, np.roll(rows, 1, axis=1)])
     np.testing.assert_allclose(np.corrcoef(shifted), np.eye(12), atol=0.02)
 

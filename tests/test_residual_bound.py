@@ -13,6 +13,8 @@ from jaxsimplex.bounds import residual
 
 from .campaign import trial
 
+pytestmark = pytest.mark.optimised
+
 SMALL = ("gsg", 2, 2, "bfloat16", 3000)
 
 

@@ -7,6 +7,8 @@ import jaxsimplex as jsx
 
 from .sets import METHODS, stencil
 
+pytestmark = pytest.mark.optimised
+
 
 @pytest.mark.parametrize("method", METHODS)
 def test_points_and_matrices_follow_the_paper(method, strict):

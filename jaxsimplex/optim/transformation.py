@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -79,15 +80,17 @@ def _scalar(value: Any) -> Float[Array, ""]:
     return widen(value) if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(np.float32)
 
 
-def _recalibrated(sampler: Sampler, state: ZerothOrderState, every: int) -> ZerothOrderState:
+def _recalibrated(
+    trial: Callable[[], Sampler], state: ZerothOrderState, every: int
+) -> ZerothOrderState:
     def calibrate() -> ZerothOrderState:
-        step, inside = calibration.calibrate(sampler, state.step, state.searches == 0)
+        sampler = trial()
+        step, inside, sound = calibration.calibrate(sampler, state.step, state.searches == 0)
         searches = jnp.where(inside, 0, jnp.maximum(state.searches - 1, 0))
         # A minibatch that is non-finite at x itself says nothing about the step.
-        sound = jnp.isfinite(sampler.loss(sampler.leaves))
         return state._replace(
             step=jnp.where(sound, step, state.step),
-            evaluations=state.evaluations + calibration.EVALUATIONS + 1,
+            evaluations=state.evaluations + calibration.evaluations(sampler.centred),
             searches=jnp.where(sound, searches, state.searches),
             countdown=jnp.where(sound & (searches == 0), np.int32(every), 0),
         )
@@ -102,6 +105,7 @@ def zeroth_order(
     optimizer: optax.GradientTransformation | None = None,
     *,
     key: Array,
+    method: str = "gcsg",
     num_directions: int = 16,
     directions: str = "gaussian",
     step: float | str = "adaptive",
@@ -124,7 +128,9 @@ def zeroth_order(
         optimizer: any optax transformation. With None the updates are g itself, for the head of
             an `optax.chain`, whose later links still move on when an update is skipped.
         key: seeds all directions.
-        num_directions: p. An update evaluates the loss 2p times.
+        method: "gcsg" evaluates the loss 2p times an update. "gsg" takes differences from f(x)
+            in p + 1 evaluations, with the same mean; it trains a smooth loss faster.
+        num_directions: p.
         directions: "gaussian"; "rademacher", which is cheaper to draw; or "coordinate", which
             takes all n axes and ignores `num_directions`.
         step: h, or "adaptive" to calibrate it from the loss.
@@ -139,6 +145,7 @@ def zeroth_order(
             f"optimizer must be an optax transformation, got {type(optimizer).__name__}"
         )
     inner = optax.with_extra_args_support(optax.identity() if optimizer is None else optimizer)
+    centred = one_of(method, "method", ("gsg", "gcsg")) == "gcsg"
     one_of(directions, "directions", perturbation.KINDS)
     count(num_directions, "num_directions")
     count(chunk_size, "chunk_size")
@@ -196,16 +203,22 @@ def zeroth_order(
             with tracing():
                 return _scalar(value_fn(trainable.with_leaves(leaves), **arguments))
 
-        every = recalibrate_every or -(-20 * calibration.EVALUATIONS // (2 * p))
+        def sampler(leaves: Leaves, kind: str, number: int, seed: Array) -> Sampler:
+            return Sampler(
+                loss, leaves, perturbation.draw(kind, number, leaves, seed), centred, chunk_size
+            )
+
+        cost = 2 * p if centred else p + 1
         if adaptive:
+            every = recalibrate_every or -(-20 * calibration.evaluations(centred) // cost)
             kind = "rademacher" if directions == "coordinate" else directions
-            trial = Sampler(loss, trainable.leaves, kind, trial_seed, chunk_size)
+            trial = functools.partial(
+                sampler, trainable.leaves, kind, calibration.DIRECTIONS, trial_seed
+            )
             state = _recalibrated(trial, state, every)
 
         def estimate(leaves: Leaves) -> tuple[Leaves, Float[Array, ""]]:
-            return Sampler(loss, leaves, directions, seed, chunk_size).gradient(
-                jnp.asarray(state.step), p
-            )
+            return sampler(leaves, directions, p, seed).gradient(jnp.asarray(state.step))
 
         found, mean = estimate(trainable.leaves)
         gradient = trainable.padded(found)
@@ -228,7 +241,7 @@ def zeroth_order(
         return trainable.updates(gradient, sound), state._replace(
             iterations=state.iterations + 1,
             nonfinite=state.nonfinite + (~sound).astype(np.int32),
-            evaluations=state.evaluations + 2 * p,
+            evaluations=state.evaluations + cost,
             loss=mean.astype(np.float32),
             # A step that leaves the loss's domain should not wait long for its calibration.
             countdown=jnp.where(sound, state.countdown - 1, state.countdown // 2) * int(adaptive),
