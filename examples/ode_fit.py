@@ -23,10 +23,10 @@ def populations(log_rates):
     return run.y
 
 
-def main(steps=40):
+def main(steps=40, **options):
     observed = populations(np.log(RATES))
     box = jsx.blackbox(populations, on_error="nan", result_shape=observed.shape)
-    model = jsx.differentiable(box)
+    model = jsx.differentiable(box, **options)
 
     def loss(log_rates):  # JAX differentiates this part exactly
         return jnp.mean((model(log_rates) - observed) ** 2)

@@ -4,6 +4,10 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 
 
+def pytest_addoption(parser):
+    parser.addoption("--exhaustive", action="store_true", help="every case of test_accuracy.py")
+
+
 @pytest.fixture
 def without_x64():
     with jax.enable_x64(False):

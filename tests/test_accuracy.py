@@ -1,5 +1,7 @@
 """`solve` against 50-digit arithmetic, on every kernel."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,13 +18,19 @@ IN_LANES = [(4, 4), (7, 3), (3, 7)]
 IN_LAPACK = [(18, 18), (70, 3), (3, 70)]
 
 
-def cases():
-    """A method only forms the system, so methods take turns across kernels and dtypes."""
+def cases(exhaustive):
+    """Methods take turns across kernels and dtypes. `--exhaustive` takes every combination."""
+    if exhaustive:
+        for method, shape, *rest in itertools.product(
+            METHODS, IN_LANES + IN_LAPACK, DTYPES, ["svd", "qr"]
+        ):
+            yield method, *shape, *rest
+        return
     for row, dtype in enumerate(DTYPES):
         for column, (p, n) in enumerate(IN_LANES + IN_LAPACK):
-            if row < 2 or column < 4:
+            if row < 2 or (column < 4 and (row + column) % 2 == 0):
                 yield METHODS[(row + column) % 3], p, n, dtype, "svd"
-            if (row + column) % 2 and (row < 2 or column < 3):
+            if (row + column) % 2 and (row < 2 or column < 2):
                 yield METHODS[(row + column + 1) % 3], p, n, dtype, "qr"
 
 
@@ -54,7 +62,12 @@ def assert_matches_oracle(method, s, values, found, eps, solver):
     assert solved >= len(points) / 2
 
 
-@pytest.mark.parametrize(("method", "p", "n", "dtype", "solver"), list(cases()))
+def pytest_generate_tests(metafunc):
+    if metafunc.function is test_error_is_a_small_multiple_of_kappa_eps:
+        chosen = list(cases(metafunc.config.getoption("exhaustive")))
+        metafunc.parametrize(("method", "p", "n", "dtype", "solver"), chosen)
+
+
 def test_error_is_a_small_multiple_of_kappa_eps(method, p, n, dtype, solver, strict):
     rng, eps = np.random.default_rng(p * n), float(jnp.finfo(dtype).eps)
     kappa = np.geomspace(1, 0.25 / eps, 6 if p * n > 100 else 24)

@@ -1,5 +1,7 @@
 """`estimate` at its defaults on the faults that users of other tools report."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ import pytest
 
 import jaxsimplex as jsx
 from jaxsimplex import Status
+from jaxsimplex.blackbox import BlackBox
 
 from .cases import CASES
 
@@ -28,14 +31,26 @@ def test_eager(name):
     np.testing.assert_array_equal(case.x, before)
 
 
-def test_under_jit():
-    """In one program, so that XLA compiles the search's kernels once."""
+def alike():
+    """The cases in groups that one compiled search can serve."""
+    groups = {}
+    for name, case in CASES.items():
+        alone = case.options or isinstance(case.fun, BlackBox)
+        groups.setdefault(name if alone else str(jax.typeof(case.x)), []).append(name)
+    return list(groups.values())
 
-    def run(points):
-        return {k: jsx.estimate(c.fun, points[k], **c.options) for k, c in CASES.items()}
 
-    for name, found in jax.jit(run)({name: case.x for name, case in CASES.items()}).items():
-        assert_right(CASES[name], found)
+@pytest.mark.parametrize("names", alike(), ids=", ".join)
+def test_under_jit(names):
+    funs, options = [CASES[name].fun for name in names], CASES[names[0]].options
+
+    @jax.jit
+    def run(choice, x):
+        fun = functools.partial(jax.lax.switch, choice, funs) if len(funs) > 1 else funs[0]
+        return jsx.estimate(fun, x, **options)
+
+    for choice, name in enumerate(names):
+        assert_right(CASES[name], run(choice, CASES[name].x))
 
 
 @both_ways

@@ -3,6 +3,8 @@
 import csv
 import json
 import os
+import re
+import shlex
 import shutil
 import socket
 import subprocess
@@ -15,18 +17,22 @@ import pytest
 from jaxsimplex import cli, sweep
 
 STORED = Path(__file__).parent / "stored" / "sweep-1"
-SMALL = ["--function", "sines", "--method", "gsg", "--precision", "FP32", "--dim", "2", "--sets", "1001", "--seed", "3"]
+SMALL = shlex.split("--function sines --method gsg --precision FP32 --dim 2 --sets 1001 --seed 3")
 SMALL += ["--diameter", "1e-5,1e-4", "1e-3", "1e-2"]
 MAIN = "import sys; from jaxsimplex.cli import main; sys.exit(main())"
 # JAX offers no option for the address of its CPU collectives, and would use the host's name.
 ON_LOOPBACK = """
 import functools, jaxlib._jax as lib
-lib.make_gloo_tcp_collectives = functools.partial(lib.make_gloo_tcp_collectives, hostname="127.0.0.1")
+make = functools.partial(lib.make_gloo_tcp_collectives, hostname="127.0.0.1")
+lib.make_gloo_tcp_collectives = make
 """
 PAUSE_AFTER_TWO_CELLS = """
 import time, jaxsimplex.sweep.store as store
 append = store.Store.append
-store.Store.append = lambda self, row: (append(self, row), row["diameter"] > 5e-5 and time.sleep(600))
+def pausing(self, row):
+    append(self, row)
+    time.sleep(600 * (row["diameter"] > 5e-5))
+store.Store.append = pausing
 """
 
 
@@ -51,7 +57,10 @@ def finished(*processes):
 def assert_as_stored(folder):
     """The stored sweep ran on one device, in one chunk."""
     for row, stored in zip(sweep.load(folder), sweep.load(STORED), strict=True):
-        assert row == pytest.approx(stored, rel=0.025)
+        # The paper's figures rest on the default C, which a later measurement may move.
+        for name in (name for name in stored if not re.match("paper|minimal|predicted", name)):
+            exact = not isinstance(stored[name], float)
+            assert row[name] == (stored[name] if exact else pytest.approx(stored[name], rel=0.025))
 
 
 def test_four_devices_and_uneven_chunks(tmp_path):
@@ -141,7 +150,7 @@ def test_a_users_file_whose_name_looks_like_a_formula(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     name = "=a,$\\b$.py:f"
     Path(name[:-2]).write_text("def f(x):\n    return x @ x\n")
-    flags = ["--method", "gsg", "--precision", "fp32", "--x", "-1e-1", "2", "--sets", "10", "--diameter", "0.1"]
+    flags = shlex.split("--method gsg --precision fp32 --x -1e-1 2 --sets 10 --diameter 0.1")
     assert cli.main(["sweep", "--function", name, *flags]) == 0
     (folder,) = Path("sweep-results").iterdir()
     with (folder / "sweep.csv").open() as file:

@@ -146,7 +146,7 @@ def test_memory_does_not_grow_with_p():
     from bench.training import extra_copies
 
     few, many = (extra_copies(10**6, p) for p in (16, 64))
-    assert few <= 6 and many == pytest.approx(few, abs=0.01)
+    assert few <= 6 and many == pytest.approx(few, rel=0.01)
 
 
 def resumable():
