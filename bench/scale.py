@@ -30,7 +30,8 @@ def main() -> None:
             1 if sys.platform == "darwin" else 1024
         )
         print(
-            f"{sets:>10,} sets: {whole:.0f} s, {running:.1f} s without compiling, peak {peak / 1e9:.2f} GB"
+            f"{sets:>10,} sets: {whole:.0f} s, {running:.1f} s without compiling, "
+            f"peak {peak / 1e9:.2f} GB"
         )
 
 

@@ -30,9 +30,7 @@ def main() -> None:
             times = interleaved(
                 {k: functools.partial(jsx.estimate, box, x) for k, box in boxes.items()}, 1
             )
-        print(
-            f"n = {n}, 50 ms a call: eight workers are {times['one'] / times['eight']:.1f} times faster"
-        )
+        print(f"n = {n}, 50 ms a call: {times['one'] / times['eight']:.1f} times faster on eight")
 
 
 if __name__ == "__main__":

@@ -50,7 +50,7 @@ def map_by_platform(
     kernel: Callable[[bool], Callable[[Any], Any]], tree: PyTree, chunk: int
 ) -> PyTree:
     """Apply `kernel(cpu)` to a CPU's chunk of sets at a time, and elsewhere to all at once."""
-    if set_count(tree) <= 2 * chunk:  # not worth tracing twice
+    if set_count(tree) < 2 * chunk:  # not worth tracing twice
         return kernel(True)(tree)
     return lax.platform_dependent(
         cpu=lambda: map_chunks(kernel(True), tree, chunk), default=lambda: kernel(False)(tree)

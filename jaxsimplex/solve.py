@@ -142,7 +142,9 @@ def _results_jvp(fmt: Format, solver: str, primals: tuple, tangents: tuple) -> t
     """Only the gradient has a derivative."""
     found = _results(primals[0], primals[1], fmt, solver)
     smooth = functools.partial(pipeline.differentiable_gradients, fmt=fmt)
-    change = jax.jvp(smooth, primals[:1], tangents[:1])[1].astype(found.gradient.dtype)
+    # Made to wait for the solve: two batched LAPACK calls at once can deadlock JAX 0.10.
+    later = jax.tree.map(lambda x: jnp.where(jnp.any(found.status < 0), 0, x), primals[:1])
+    change = jax.jvp(smooth, later, tangents[:1])[1].astype(found.gradient.dtype)
     status = np.zeros(found.status.shape, jax.dtypes.float0)
     return found, jax.tree.map(jnp.zeros_like, found)._replace(gradient=change, status=status)
 

@@ -69,6 +69,12 @@ def test_four_devices_and_uneven_chunks(tmp_path):
     assert json.loads((tmp_path / "settings.json").read_text())["environments"][0]["devices"] == 4
 
 
+def test_four_devices_at_a_size_for_lapack(tmp_path):
+    finished(start("--out", tmp_path, "--dim", 18, "--sets", 600, devices=4))
+    rows = [row for row in sweep.load(tmp_path) if row["n"] == 18]
+    assert len(rows) == 4 and all(row["error_median"] < row["bound_median"] < 10 for row in rows)
+
+
 def test_two_processes_on_loopback(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         cluster = ["--coordinator", f"127.0.0.1:{free.getsockname()[1]}", "--processes", 2]

@@ -1,5 +1,6 @@
 """`solve` on bad sets, under JAX's transformations, and at scale."""
 
+import os
 import subprocess
 import sys
 
@@ -138,3 +139,22 @@ def test_importing_changes_no_setting_and_loads_no_extra():
 
 def test_every_status_has_a_message():
     assert Status.OK == 0 and len({status.message for status in Status}) == len(Status)
+
+
+def test_no_two_batched_lapack_calls_run_at_once():
+    """Each waits for the thread pool from inside it, which deadlocks JAX 0.10 on two cores."""
+    script = """
+import jax, numpy as np, jaxsimplex as jsx
+from jaxsimplex.sweep.sampling import draw
+directions = np.random.default_rng(0).normal(size=(300, 20, 20))
+@jax.jit
+def run(directions, values):
+    s = jsx.gsg(np.zeros(20), directions)
+    change = jax.jvp(lambda v: jsx.solve(s, v, lipschitz=1.0), (values,), (values,))
+    return change, jsx.bounds.total(s, values, 1.0), draw(0, np.arange(32768), 4, 4, 1.0)
+for _ in range(5):
+    jax.block_until_ready(run(directions, np.ones((300, 21))))
+"""
+    flags = {"JAX_ENABLE_X64": "1", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    done = subprocess.run([sys.executable, "-c", script], env=os.environ | flags, timeout=200)
+    assert done.returncode == 0

@@ -53,7 +53,8 @@ def singular_range(matrix: Float[Array, "*batch p n"]) -> tuple[Array, Array]:
     fmt = parse_format(matrix.dtype)
     lanes = choose.in_lanes(p, n, fmt)
     kernel = (batching.in_lanes if lanes else batching.one_by_one)(_extremes)
-    chunk = choose.chunk_size(p, n, fmt, lanes)
+    # Callers ask for several bounds at once, and two batched LAPACK calls can deadlock JAX 0.10.
+    chunk = choose.chunk_size(p, n, fmt, lanes) if lanes else 1
     run = batching.absorbing_vmap(
         lambda flat: batching.map_by_platform(lambda _: kernel, flat, chunk)
     )

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..backend import numpy_rules
 from ..bounds import stability_constant
+from ..linalg import choose
 from ..precision import parse_format
 from ..stencils import Stencil
 from . import grid, sampling, stages, tally
@@ -102,7 +103,10 @@ class Engine:
         """The slowest stage to compile, so it is compiled ahead and beside the others."""
         (_, n, p, *_), devices = cell, self._devices(cell.p, cell.n)
         formats = tuple(map(parse_format, cell.precisions))
-        stage = self._method_stage(cell, stages.estimate, formats, self._settings.solver)
+        shared_pool = jax.default_backend() == "cpu" and jax.local_device_count() > 1
+        lapack = not choose.in_lanes(p, n, parse_format(np.float32))
+        estimate = stages.estimate_singly if shared_pool and lapack else stages.estimate
+        stage = self._method_stage(cell, estimate, formats, self._settings.solver)
 
         def compile_it() -> Any:
             like = devices.like

@@ -45,8 +45,8 @@ def draw(
         offsets, noise, rows, sideways, small = jnp.split(normal, edges)
         rows, sideways = rows.reshape(p, n), sideways.reshape(p, n)
         if condition is not None:
-            tall = _orthonormal(rows if p >= n else rows.T) * condition ** -np.linspace(0, 1, k)
-            tall = tall @ _orthonormal(small.reshape(k, k))
+            tall = orthonormal(rows if p >= n else rows.T) * condition ** -np.linspace(0, 1, k)
+            tall = tall @ orthonormal(small.reshape(k, k))
             rows = tall if p >= n else tall.T
         rows /= jnp.max(_length(rows))
         unit = rows / _length(rows)
@@ -58,9 +58,18 @@ def draw(
     return jax.vmap(one)(indices)
 
 
-def _orthonormal(gaussian: Float[Array, "m k"]) -> Float[Array, "m k"]:
-    basis, triangle = jnp.linalg.qr(gaussian)
-    return basis * jnp.sign(jnp.diagonal(triangle))
+def orthonormal(columns: Float[Array, "m k"]) -> Float[Array, "m k"]:
+    """By Gram-Schmidt, twice over. Two batched LAPACK calls at once can deadlock JAX 0.10."""
+
+    def add(j: Array, basis: Array) -> Array:
+        column = columns[:, j]
+        for _ in range(2):
+            column -= jnp.sum(basis * jnp.sum(basis * column[:, None], axis=0), axis=1)
+        return jnp.where(
+            jnp.arange(basis.shape[1]) == j, (column / _length(column))[:, None], basis
+        )
+
+    return jax.lax.fori_loop(0, columns.shape[1], add, jnp.zeros_like(columns))
 
 
 class Placement(NamedTuple):

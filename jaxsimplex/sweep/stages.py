@@ -107,6 +107,15 @@ def estimate(
     return widen(found.gradient, np.float64), found.bound.astype(np.float64), found.status, noisy
 
 
+def estimate_singly(method: str, formats: tuple, solver: str, arrays: tuple, known: Known) -> tuple:
+    """For CPU devices that share a thread pool, where batched LAPACK calls deadlock JAX 0.10."""
+    found = lax.map(
+        lambda one: estimate(method, formats, solver, one, known),
+        jax.tree.map(lambda x: x[:, None], arrays),
+    )
+    return jax.tree.map(lambda x: x[:, 0], found)
+
+
 def judge(method: str, arrays: tuple, known: Known) -> Float[Array, "sets 6"]:
     """`tally.MEASURES` and the status. The paper's formulas are worked out in float64."""
     drawn, sampled, inner, truth, gradient, bound, status, values = arrays
@@ -114,12 +123,10 @@ def judge(method: str, arrays: tuple, known: Known) -> Float[Array, "sets 6"]:
     steps = sampled[:, 1:] - sampled[:, :1]
     if method == "gacsg":
         stencil = gacsg(origin, steps[:, :p], -steps[:, p:])
+    elif method == "gcsg":
+        stencil = gcsg(origin, (steps[:, :p] - steps[:, p:]) / 2)
     else:
-        stencil = (
-            gsg(origin, steps[:, :p])
-            if method == "gsg"
-            else gcsg(origin, (steps[:, :p] - steps[:, p:]) / 2)
-        )
+        stencil = gsg(origin, steps[:, :p])
     given = {"C": known.stability, "eps": known.solve_eps, "hessian_norm": known.hessian_norm}
     given |= known.errors(inner)  # type: ignore[arg-type]
     paper = bounds.total(stencil, values[:, : stencil.point_count], known.lipschitz, **given)
@@ -129,8 +136,7 @@ def judge(method: str, arrays: tuple, known: Known) -> Float[Array, "sets 6"]:
 
     vectors = jnp.stack([gradient - truth, truth], axis=1)
     if p < n:  # a flagged set is held to the span that was asked for
-        vectors @= jnp.linalg.qr(
-            jnp.where(status[:, None, None] == 0, stencil.A, drawn.directions.mT)
-        )[0]
+        span = jnp.where(status[:, None, None] == 0, stencil.A, drawn.directions.mT)
+        vectors @= jax.vmap(sampling.orthonormal)(span)
     error, size = jnp.linalg.norm(vectors, axis=-1).T
     return jnp.stack([error, size, bound, paper, best, status.astype(np.float64)], axis=1)
