@@ -26,6 +26,10 @@ _NEEDS_VALUES = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.ConcretizationTypeError,
 )
+_STRAYED = (
+    "This came from a point that jaxsimplex chose near x. If the function is not defined there, "
+    "pass lower and upper, or use blackbox(fun, on_error='nan')."
+)
 
 
 class Untraceable(TypeError):
@@ -156,8 +160,14 @@ class Evaluator:
         chosen, outputs = np.flatnonzero(wanted), self.outputs
         like = outputs.structure.unflatten(np.empty(shape) for shape in outputs.shapes)
         calls = [self.target.call(self.inputs.unravel(points[i])) for i in chosen]
-        with np.errstate(**self.errstate):
-            results = fun.map(calls)
+        # A NaN far from x is the search's business, and no cause for a warning.
+        quiet = {kind: mode.replace("warn", "ignore") for kind, mode in self.errstate.items()}
+        try:
+            with np.errstate(**quiet):
+                results = fun.map(calls)
+        except Exception as error:
+            error.add_note(_STRAYED)
+            raise
         values = np.full((len(points), outputs.size), np.nan)
         for i, result in zip(chosen, results, strict=True):
             paired = self.target.has_aux and isinstance(result, tuple | list)

@@ -55,6 +55,12 @@ def test_an_exception_keeps_its_traceback(workers):
     with ThreadPoolExecutor(2) as pool, pytest.raises(KeyError, match="no convergence") as caught:
         jsx.estimate(jsx.blackbox(fails_to_the_right, executor=pool if workers else None), X)
     assert "fails_to_the_right" in "".join(traceback.format_tb(caught.tb))
+    assert "on_error='nan'" in caught.value.__notes__[0]
+
+
+@pytest.mark.filterwarnings("error")
+def test_leaving_the_domain_gives_no_warning():
+    assert jsx.grad(jsx.blackbox(lambda x: np.log(x - 1)))(1.01) == pytest.approx(100)
 
 
 def test_an_exception_under_jit_is_reported():

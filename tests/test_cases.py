@@ -20,7 +20,7 @@ def assert_right(case, found):
     gradient = np.asarray(found.gradient, float)
     np.testing.assert_allclose(gradient, case.answer, rtol=case.rtol)
     assert np.linalg.norm(gradient - case.answer) <= found.error
-    assert found.status == Status.OK or "step" in case.options
+    assert found.status == Status.OK
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -57,6 +57,10 @@ def test_under_jit(names):
 def test_a_step_that_rounding_loses_is_a_status(wrap):
     found = wrap(lambda x: jsx.estimate(lambda y: y, x, step=1e-6))(np.float32(1000))
     assert found.status == Status.STEP_LOST and np.isnan(found.gradient)
+
+
+def test_differences_that_vanish_are_not_a_confident_zero():
+    assert np.isnan(jsx.grad(jsx.blackbox(lambda x: 1e19 + 2 * x), step="quick")(3.0))
 
 
 @both_ways

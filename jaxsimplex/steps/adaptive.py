@@ -159,13 +159,12 @@ def _wishes(
     step = xp.where(reading.kinked, xp.minimum(step, lowest / _PLUNGE), step)
     claim = xp.where(reading.kinked, 3, claim)
 
+    # A slope that the probe contradicts gets two rungs at the probe's own scale.
     second = sizes[min(1, len(sizes) - 1), :, None]
     fine = probe.SPAN * xp.abs(check.weights)
     unchecked = (_mismatch(reading, check, deviation) > 0) & (second > 8 * fine) & (fine > 0)
-    step, claim = (
-        xp.where(unchecked, xp.minimum(fine, lowest / 2), step),
-        xp.where(unchecked, 4, claim),
-    )
+    step = xp.where(unchecked, xp.minimum(fine, lowest / 2), step)
+    claim = xp.where(unchecked, 4, claim)
 
     # Below the probe's spacing the function is known to be smooth, or to be noise.
     least = xp.abs(check.weights) / 16
@@ -248,20 +247,11 @@ def slopes(lines: Lines, noise: Noise, eps: float, centred: bool, budget: int | 
     blank = xp.zeros((0 if xp is np else _RUNGS, 2, p), centre.dtype)
     nothing = xp.full((p, len(centre)), np.nan, centre.dtype)
     never = xp.zeros(nothing.shape, bool)
+    unread = Reading._make([nothing] * len(Reading._fields))
     state = _Search(
         Pairs(blank, blank, blank[..., None] + nothing),
         noise,
-        Reading(
-            nothing,
-            xp.full_like(nothing, np.inf),
-            nothing,
-            nothing,
-            nothing,
-            never,
-            never,
-            nothing,
-            nothing,
-        ),
+        unread._replace(error=xp.full_like(nothing, np.inf), kinked=never, confirmed=never),
         xp.full(p, np.inf, centre.dtype),
         xp.maximum(
             _first_step(noise, centre, limit // (2 * p)) * extent.scale, 4 * extent.resolution

@@ -83,8 +83,10 @@ def slopes(
         / 2
     )
     deviations = deviations + rounding / len(size) ** 0.5
-    error = 4 * xp.sum(xp.abs(weights) * deviations, axis=0)
-    error += 4 * xp.abs(xp.sum(weights, axis=0)) * xp.max(deviations, axis=0)
+    scatter = xp.sum(xp.abs(weights) * deviations, axis=0)
+    error = 4 * (scatter + xp.abs(xp.sum(weights, axis=0)) * xp.max(deviations, axis=0))
+    # A slope of exactly zero may be a difference that rounding wiped out.
+    drowned = xp.where(size == 0, 4, 1) * scatter > xp.maximum(length(size), 1)
 
     # One stencil cannot measure its truncation. The next Taylor term is guessed from the last
     # that shows, and from x's size as the function's scale.
@@ -93,12 +95,11 @@ def slopes(
         secants = frozen(rises) / offsets
         curvature = 2 * xp.abs((secants[0] - secants[1]) / (offsets[0] - offsets[1]))
         gap = curvature * step
-        kinked = gap > xp.maximum(length(size), 10 * error)
+        drowned &= gap < 10 * error  # or the function did change, and x is near a stationary point
         error += xp.fmin(gap / 2, 4 * gap * gap / size) + 4 * size * share**2
     else:
         curvature = 4 * (size + xp.abs(frozen(centre)) * share / step) * share / step
         error += curvature * step
-        kinked = xp.zeros(slope.shape, bool)
     if lipschitz is not None:
         error += lipschitz * (step * step / 6 if centred else step / 2)
 
@@ -108,11 +109,7 @@ def slopes(
         (lost & (extent.room < 8 * extent.resolution)[:, None], Status.NO_ROOM),
         (lost, Status.STEP_LOST),
         (~found, Status.NONFINITE_VALUE),
-        (
-            ~kinked
-            & (4 * xp.sum(xp.abs(weights) * deviations, axis=0) > xp.maximum(length(size), 1)),
-            Status.UNRESOLVED,
-        ),
+        (drowned, Status.UNRESOLVED),
     )
     return Slopes(
         xp.where(found, slope, np.nan),
