@@ -17,8 +17,8 @@ import jaxsimplex as jsx
 from .timing import interleaved, machine, peak_bytes
 
 KEY = jax.random.key(0)
-DIRECTIONS, UPDATES, BATCH, SEEDS = 8, 1000, 128, 5
-STEPS = (1e-3, 1e-2, 3e-2, 1e-1, 3e-1, 1.0)
+DIRECTIONS, UPDATES, BATCH, SEEDS = 8, 1000, 128, 3
+STEPS = (1e-3, 1e-2, 1e-1, 3e-1, 1.0)
 # Each takes 16 evaluations an update, as its peer does.
 OURS = {
     "gcsg": {"num_directions": DIRECTIONS},

@@ -10,11 +10,10 @@ from ..precision import parse_format
 
 
 def stability_constant(p: int, n: int, dtype: Any = "float32") -> float:
-    """A C for which the pseudo-inverse lemma held for both solvers on p×n sets, with a margin.
+    """A C for which the pseudo-inverse lemma held on p×n sets in this format, with a margin.
 
-    It is a fit to `python -m bench.stability`, not a theorem.
+    It is a fit to `python -m bench.stability`, not a theorem. One curve covers both solvers and
+    every format that was measured.
     """
-    side = math.sqrt(min(count(p, "p"), count(n, "n")))
-    if parse_format(dtype).emulated:
-        return 2 + 2 * side
-    return 2 + 2 * side
+    parse_format(dtype)
+    return 2 + 2 * math.sqrt(min(count(p, "p"), count(n, "n")))
