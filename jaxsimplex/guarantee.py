@@ -69,6 +69,8 @@ def _by_solving(
     xp, x, family = lines.xp, frozen(lines.x), lines.family
     if family.p * family.n > MOST_STORED:
         return xp.full_like(worst, np.inf)
+    # Made to wait for the gradient: two batched LAPACK calls at once can deadlock JAX 0.10.
+    x = xp.where(xp.any(length(gradient, 1) < 0), 0, x)
     points = frozen(lines.targets(pair.asked[..., None] * family.rows(xp.arange(family.p))))
     values = xp.concatenate([frozen(lines.value)[None], *pair.values]).T
     with working_precision(xp):

@@ -152,7 +152,9 @@ def run(directions, values):
     s = jsx.gsg(np.zeros(20), directions)
     change = jax.jvp(lambda v: jsx.solve(s, v, lipschitz=1.0), (values,), (values,))
     return change, jsx.bounds.total(s, values, 1.0), draw(0, np.arange(32768), 4, 4, 1.0)
+wide = np.random.default_rng(0).normal(size=(2048, 8, 128))
 for _ in range(5):
+    jax.block_until_ready(jsx.solve(jsx.gsg(np.zeros(128), wide), np.ones(9)))
     jax.block_until_ready(run(directions, np.ones((300, 21))))
 """
     flags = {"JAX_ENABLE_X64": "1", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}

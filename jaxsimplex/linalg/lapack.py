@@ -51,8 +51,10 @@ def svd(
         matrix, rhs = triangularise(matrix, rhs, fl)
     stack = _stacked(matrix)
     if _qr_shrinks(p, n) and p < n:
-        basis, triangle = jnp.linalg.qr(stack.mT)
-        stack = triangle.mT
+        # The triangle is formed from the basis, or LAPACK would build that while it runs the SVD.
+        # Two batched calls at once can deadlock JAX 0.10.
+        basis = jnp.linalg.qr(stack.mT)[0]
+        stack = jnp.matmul(stack, basis, precision=_HIGHEST)
     stack = _finite(stack)
     left, values, vectors = jnp.linalg.svd(stack, full_matrices=False)
     projections = _apply(left.mT, rhs.T)
