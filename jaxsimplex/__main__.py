@@ -1,5 +1,5 @@
 """`python -m jaxsimplex` is the `jaxsimplex` command."""
 
-from .cli import main
+from .sweep.cli import main
 
 raise SystemExit(main())

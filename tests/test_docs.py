@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import jaxsimplex as jsx
-from jaxsimplex import cli
+from jaxsimplex.sweep import cli
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import jax.numpy as jnp
 import numpy as np
 
-from ..arguments import common_dtype, constant
-from ..precision import widest
-from ..stencils import Stencil
+from ..core.arguments import common_dtype, constant
+from ..core.precision import widest
+from ..simplex.stencils import Stencil
 from .geometry import broadcasting, geometry, per_set, promised
 from .rounding import floating_point, rounding_coefficient
 from .taylor import truncation, truncation_coefficients

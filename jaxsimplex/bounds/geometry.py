@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import batching
-from ..arguments import batch_shape, constant
-from ..linalg import choose, lapack
-from ..linalg.lanes import Arithmetic, largest, magnitude, smallest, some
-from ..precision import parse_format, power_of_two
-from ..stencils import Stencil, check_stencil
+from ..core import batching
+from ..core.arguments import batch_shape, constant
+from ..core.precision import parse_format, power_of_two
+from ..linalg import dispatch as choose
+from ..linalg.xla import lapack
+from ..linalg.xla.lanes import Arithmetic, largest, magnitude, smallest, some
+from ..simplex.stencils import Stencil, check_stencil
 
 if TYPE_CHECKING:
     from jaxtyping import Float

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..arguments import sample_values
-from ..linalg.lanes import norm
-from ..precision import parse_format, widen
-from ..stencils import Stencil, check_stencil
+from ..core.arguments import sample_values
+from ..core.precision import parse_format, widen
+from ..linalg.xla.lanes import norm
+from ..simplex.stencils import Stencil, check_stencil
 from .geometry import Geometry, broadcasting, geometry, per_set, promised, singular_range
 from .stability import stability_constant
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from ..arguments import count
-from ..precision import parse_format
+from ..core.arguments import count
+from ..core.precision import parse_format
 
 
 def stability_constant(p: int, n: int, dtype: Any = "float32") -> float:

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import systems
-from ..arguments import float_array
-from ..precision import widen
-from ..stencils import Stencil, batch_last
+from ..core.arguments import float_array
+from ..core.precision import widen
+from ..simplex import linear_system as systems
+from ..simplex.stencils import Stencil, batch_last
 from .geometry import broadcasting, geometry, per_set, promised
 
 if TYPE_CHECKING:

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..linalg.lanes import stored
-from ..precision import narrow, parse_format, widen
+from ..core.precision import narrow, parse_format, widen
+from ..linalg.xla.lanes import stored
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Int, UInt32

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..arguments import is_traced
-from ..backend import is_staging
+from ..core.arguments import is_traced
+from ..core.backend import is_staging
 from . import perturbation
 
 if TYPE_CHECKING:

@@ -13,11 +13,11 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from ..arguments import count, is_leaf, is_traced, one_of
-from ..backend import is_staging
-from ..directions import check_fit
-from ..evaluation import tracing
-from ..precision import widen
+from ..core.arguments import count, is_leaf, is_traced, one_of
+from ..core.backend import is_staging
+from ..core.precision import widen
+from ..functions.evaluation import tracing
+from ..steps.directions import check_fit
 from . import calibration, perturbation
 from .sampling import Sampler
 from .trainable import Trainable

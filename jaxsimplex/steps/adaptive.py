@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..backend import frozen, length, map_indices, namespace, repeat
-from ..status import Status, first_status
+from ..core.backend import frozen, length, map_indices, namespace, repeat
+from ..core.status import Status, first_status
 from . import ladder, probe, steering
 from .lines import Extent, Lines, Pairs, Slopes
 from .noise import Noise

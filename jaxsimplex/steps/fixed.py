@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..backend import frozen, length, namespace
-from ..status import Status, first_status
+from ..core.backend import frozen, length, namespace
+from ..core.status import Status, first_status
 from .lines import Extent, Lines, Slopes
 from .noise import Noise
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from ..backend import contract, frozen, namespace
+from ..core.backend import contract, frozen, namespace
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from ..backend import frozen, length, map_indices, namespace
-from ..directions import Coordinate, is_coordinate
-from ..evaluation import Evaluator
-from ..precision import settle
-from ..variables import Layout
+from ..core.backend import frozen, length, map_indices, namespace
+from ..core.precision import settle
+from ..functions.evaluation import Evaluator
+from ..functions.variables import Layout
+from .directions import Coordinate, is_coordinate
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int

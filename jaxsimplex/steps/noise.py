@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from ..backend import frozen, namespace
+from ..core.backend import frozen, namespace
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float

@@ -12,8 +12,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..backend import contract, frozen, length, namespace, repeat
-from ..directions import is_coordinate
+from ..core.backend import contract, frozen, length, namespace, repeat
+from .directions import is_coordinate
 from .lines import Extent, Lines
 from .noise import Noise
 

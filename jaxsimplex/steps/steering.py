@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from ..backend import frozen, namespace
+from ..core.backend import frozen, namespace
 from .ladder import CONVERGING, Windows
 
 if TYPE_CHECKING:

@@ -1,7 +1,7 @@
 """Precision sweeps: which precision and diameter a function can afford. See docs/sweeps.md."""
 
+from .report.store import load
 from .runner import run
 from .settings import SweepError
-from .store import load
 
 __all__ = ["SweepError", "load", "run"]

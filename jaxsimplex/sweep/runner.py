@@ -15,12 +15,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..backend import numpy_rules
-from . import grid, loading, store
-from .devices import from_every_process
-from .engine import Engine
-from .problems import Problem
-from .series import Row, with_best_diameters
+from ..core.backend import numpy_rules
+from .compute import grid
+from .compute.devices import from_every_process
+from .compute.engine import Engine
+from .functions import loading
+from .functions.problems import Problem
+from .report import store
+from .report.series import Row, with_best_diameters
 from .settings import MOST_SETS, Settings, SweepError, function_name, listed, number, read_settings
 
 # Cells ahead of the current one whose stages are compiled in the background.

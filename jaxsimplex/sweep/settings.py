@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from ..options import METHODS
-from ..precision import parse_format
-from ..solve import SOLVERS
+from ..core.precision import parse_format
+from ..derivatives.options import METHODS
+from ..simplex.solve import SOLVERS
 
 MOST_SETS = 10**9
 MOST_VARIABLES = 256

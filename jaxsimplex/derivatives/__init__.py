@@ -1,0 +1,1 @@
+"""Layer 2: derivatives of functions, with JAX's conventions."""

@@ -1,0 +1,106 @@
+"""The options that `estimate` and the transforms share, checked once."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..core.arguments import as_array, count, is_leaf, is_traced, one_of
+from ..core.precision import requested_format
+from ..simplex.solve import SOLVERS
+from ..steps.directions import NAMES
+
+METHODS = ("gsg", "gcsg", "gacsg")
+CONSTANTS = ("lipschitz", "hessian_norm", "noise", "abs_noise")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Options:
+    """`estimate` documents each field."""
+
+    method: str = "gcsg"
+    directions: Any = None
+    step: Any = "adaptive"
+    key: Any = None
+    lower: Any = None
+    upper: Any = None
+    num_directions: int | None = None
+    max_evaluations: int | None = None
+    chunk_size: int | None = None
+    lipschitz: Any = None
+    hessian_norm: Any = None
+    noise: Any = None
+    abs_noise: Any = 0.0
+    solver: str = "svd"
+    dtype: Any = None
+
+    def __post_init__(self) -> None:
+        one_of(self.method, "method", METHODS)
+        one_of(self.solver, "solver", SOLVERS)
+        if isinstance(self.directions, str):
+            one_of(self.directions, "directions", NAMES)
+        if self.dtype is not None:
+            requested_format(self.dtype)
+        for name in ("num_directions", "max_evaluations", "chunk_size"):
+            if getattr(self, name) is not None:
+                count(getattr(self, name), name)
+        for name in CONSTANTS:
+            if getattr(self, name) is not None:
+                _check_constant(getattr(self, name), name)
+        _check_step(self.step)
+
+    @classmethod
+    def of(cls, given: dict[str, Any]) -> Options:
+        known = [field.name for field in dataclasses.fields(cls)]
+        if unknown := [name for name in given if name not in known]:
+            raise TypeError(f"unknown option {unknown[0]!r}; the options are {', '.join(known)}")
+        return cls(**given)
+
+    @property
+    def centred(self) -> bool:
+        return self.method != "gsg"
+
+    @property
+    def traced(self) -> bool:
+        return is_traced(list(vars(self).values()))
+
+    def _about_x(self) -> dict[str, Any]:
+        """The options that only fit one x, each with the value that fits any."""
+        found: dict[str, Any] = {
+            k: None for k in ("lower", "upper") if getattr(self, k) is not None
+        }
+        if not (self.directions is None or isinstance(self.directions, str)):
+            found["directions"] = None
+        if not is_leaf(self.step) or np.ndim(self.step):
+            found["step"] = "adaptive"
+        return found
+
+    @property
+    def describe_x(self) -> bool:
+        return bool(self._about_x())
+
+    def for_any_x(self) -> Options:
+        return dataclasses.replace(self, **self._about_x())
+
+
+def _check_constant(value: Any, name: str) -> None:
+    array = as_array(value, name)
+    if array.ndim or array.dtype.kind in "bcOSU":
+        raise TypeError(f"{name} must be one number, got {value!r}")
+    if not is_traced(array) and not np.asarray(array) >= 0:
+        raise ValueError(f"{name} must be zero or more, got {value}")
+
+
+def _check_step(step: Any) -> None:
+    if isinstance(step, str) and step in ("adaptive", "quick"):
+        return
+    leaves = [as_array(leaf, "step") for leaf in jax.tree.leaves(step, lambda x: x is None)]
+    wrong = not leaves or any(leaf.dtype.kind in "bcOSU" for leaf in leaves)
+    known = (np.asarray(leaf, float) for leaf in leaves if not is_traced(leaf))
+    if wrong or not all(np.all((leaf > 0) & (leaf < np.inf)) for leaf in known):
+        raise ValueError(
+            f"step must be 'adaptive', 'quick', a positive number or a pytree of them, got {step!r}"
+        )

@@ -1,0 +1,89 @@
+"""The fast path: one factorisation a set, which also reports the sets it cannot vouch for."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ...core.precision import ldexp, power_of_two, widest
+from .. import dispatch as choose
+from .lanes import Arithmetic, frobenius, largest, magnitude, smallest, some
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float
+
+
+class Attempt(NamedTuple):
+    """Solutions that stand only where `easy` is set."""
+
+    solution: Float[Array, "n lanes"]
+    condition: Float[Array, " lanes"]
+    easy: Bool[Array, " lanes"]
+
+
+@jax.jit(static_argnums=(3, 4))  # traced once for all methods
+def solve(
+    matrix: Float[Array, "p n lanes"],
+    nominal: Float[Array, "p n lanes"],
+    rhs: Float[Array, "p lanes"],
+    fl: Arithmetic,
+    solver: str,
+) -> Attempt:
+    """pinv(matrix) @ rhs. `nominal` is the matrix before its points were rounded."""
+    p, n, _ = matrix.shape
+    matrix_power = magnitude(largest(jnp.abs(matrix), 1))
+    rhs_power = magnitude(rhs)
+    headroom = fl.headroom(p * n)
+    scale = power_of_two(-matrix_power, matrix.dtype)[None, None]
+    scaled = fl.enter(matrix * scale * 2.0**headroom)
+    scaled_rhs = fl.enter(rhs * power_of_two(-rhs_power, rhs.dtype)[None])
+
+    by_kernel = _by_svd if solver == "svd" else _by_qr
+    solution, top, bottom = by_kernel(scaled, scaled_rhs, fl)
+
+    wide = widest(solution.dtype, matrix.dtype)
+    solution = ldexp(solution.astype(wide), (rhs_power - matrix_power + headroom)[None])
+    solution = fl.enter(solution)
+    # If rounding moved the matrix by more than σ_min, it may have made or hidden a dependence.
+    # A non-finite entry makes this NaN, which fails the test too.
+    moved = frobenius((matrix - nominal) * scale) * 2.0**headroom
+    easy = (top < choose.easy_condition(p, n, fl.format) * bottom) & ~some(~jnp.isfinite(solution))
+    easy &= 2 * moved.astype(bottom.dtype) < bottom
+    return Attempt(solution, top / bottom, easy)
+
+
+def _by_svd(
+    matrix: Float[Array, "p n lanes"], rhs: Float[Array, "p lanes"], fl: Arithmetic
+) -> tuple[Float[Array, "n lanes"], Float[Array, " lanes"], Float[Array, " lanes"]]:
+    """The solution, σ_max and σ_min."""
+    p, n, _ = matrix.shape
+    spectrum = choose.svd_kernel(p, n, fl.format).svd(matrix, rhs, fl)
+    bottom = jnp.where(spectrum.converged, smallest(spectrum.values), 0)
+    return spectrum.solution(fl), largest(spectrum.values), bottom
+
+
+def _by_qr(
+    matrix: Float[Array, "p n lanes"], rhs: Float[Array, "p lanes"], fl: Arithmetic
+) -> tuple[Float[Array, "n lanes"], Float[Array, " lanes"], Float[Array, " lanes"]]:
+    """The solution, an upper estimate of σ_max and a lower one of σ_min."""
+    p, n, lanes = matrix.shape
+    kernel = choose.qr_kernel(p, n, fl.format)
+    if p >= n:
+        triangle, rhs = kernel.triangularise(matrix, rhs, fl)
+    else:
+        unused = jnp.zeros((n, lanes), matrix.dtype)
+        triangle, _ = kernel.triangularise(matrix.swapaxes(0, 1), unused, fl)
+    inverse = kernel.invert(triangle, fl)
+
+    def pseudo_inverse(vector: Array) -> Array:
+        if p >= n:
+            return fl.apply(inverse, vector)
+        return fl.apply_transposed(matrix, fl.apply(inverse, fl.apply_transposed(inverse, vector)))
+
+    # Multiplying by an inverse leaves a larger residual than substitution; one step removes it.
+    first = pseudo_inverse(rhs)
+    residual = fl(rhs - fl.apply(triangle if p >= n else matrix, first))
+    return fl(first + pseudo_inverse(residual)), frobenius(triangle), 1 / frobenius(inverse)

@@ -1,0 +1,1 @@
+"""What a sweep is run on: built-in and users' functions, emulated formats, and constants."""

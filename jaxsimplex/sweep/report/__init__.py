@@ -1,0 +1,1 @@
+"""What a sweep leaves: its files, its table and its picture."""

@@ -1,0 +1,66 @@
+"""Rows that differ only in their diameter, and the best diameter among them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from ..compute.grid import Cell
+from ..settings import STAGES
+
+Row = dict[str, Any]
+BEST = ("observed_best_diameter", "predicted_best_diameter")
+_AXES = Cell._fields[:-1]
+
+
+def grouped(rows: Iterable[Row], key: Callable[[Row], Any]) -> dict[Any, list[Row]]:
+    groups: dict[Any, list[Row]] = {}
+    for row in rows:
+        groups.setdefault(key(row), []).append(row)
+    return groups
+
+
+def series(rows: Iterable[Row]) -> list[list[Row]]:
+    return list(grouped(rows, lambda row: tuple(row[axis] for axis in _AXES)).values())
+
+
+def best_row(rows: list[Row]) -> Row:
+    """The least median error. A cell whose sets were mostly flagged counts only if all were."""
+    return min(rows, key=lambda row: (row["flagged"] > 0.5, row["error_median"]))
+
+
+def _predicted(rows: list[Row]) -> float:
+    """The paper's minimal diameter, from the cell nearest to it, since its constants are local."""
+    found = [(row["minimal_diameter_median"], row["diameter"]) for row in rows]
+    usable = [pair for pair in found if 0 < pair[0] < math.inf]
+    return min(usable, key=lambda pair: abs(math.log(pair[0] / pair[1])), default=[math.inf])[0]
+
+
+def with_best_diameters(rows: list[Row]) -> list[Row]:
+    found: list[Row] = []
+    for members in series(rows):
+        best = dict(zip(BEST, (best_row(members)["diameter"], _predicted(members)), strict=True))
+        found += [row | best for row in members]
+    return found
+
+
+def precision_label(row: Row) -> str:
+    """One name, or those of the points, the function and the solve."""
+    names = [row[stage] for stage in STAGES]
+    return names[0] if len(set(names)) == 1 else "/".join(names)
+
+
+def varying(rows: list[Row]) -> Callable[[Row], list[str]]:
+    """Labels for a row's place on the lesser axes, where these rows differ on them."""
+    adapted = [row for row in rows if row["method"] == "gacsg"]
+    axes = [
+        a for a in ("p", "condition", "noise", "abs_noise") if len({row[a] for row in rows}) > 1
+    ]
+    shapes = [a for a in ("stretch", "angle") if len({row[a] for row in adapted}) > 1]
+
+    def labels(row: Row) -> list[str]:
+        shown = axes + shapes * (row["method"] == "gacsg")
+        return [f"{a} {row[a]:g}" if not isinstance(row[a], str) else row[a] for a in shown]
+
+    return labels

@@ -1,0 +1,135 @@
+"""Sweeps as a library call."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import rosen
+
+from jaxsimplex import sweep
+from jaxsimplex.core.precision import parse_format
+from jaxsimplex.sweep.compute import sampling, tally
+from jaxsimplex.sweep.functions.constants import constants_of
+from jaxsimplex.sweep.functions.emulate import emulated
+from jaxsimplex.sweep.functions.problems import PROBLEMS, Problem
+from jaxsimplex.sweep.report.series import best_row, series
+from jaxsimplex.sweep.report.table import table
+
+
+def slope(rows, low, high):
+    inside = [row for row in rows if low <= row["diameter"] <= high and row["flagged"] < 0.01]
+    assert len(inside) >= 2
+    return np.polyfit(
+        *np.log([[row[k] for row in inside] for k in ("diameter", "error_median")]), 1
+    )[0]
+
+
+@pytest.mark.optimised
+def test_the_default_sweep():
+    rows = sweep.run()
+    assert len(series(rows)) == 18 and not any(row["bound_exceeded"] for row in rows)
+    for members in series(rows):
+        best = best_row(members)
+        diameter, order = best["diameter"], 1 if best["method"] == "gsg" else 2
+        assert best["observed_best_diameter"] == diameter
+        assert 0 < best["predicted_best_diameter"] < math.inf
+        if best["solve_precision"] == "bfloat16":  # whose steps are lost just below the best
+            assert slope(members, 2.5 * diameter, 1) == pytest.approx(order, abs=0.25)
+        else:
+            assert slope(members, 3 * diameter, 0.1) == pytest.approx(order, abs=0.1)
+            assert slope(members, 1e-6 * diameter, diameter / 3) == pytest.approx(-1, abs=0.15)
+    assert "use float32" in table(rows, 3).splitlines()[-1]
+    assert "nothing tried is enough" in table(rows, 15).splitlines()[-1]
+
+
+def test_the_lesser_axes_act_as_the_theory_says(without_x64):
+    def bowl(x):
+        return x[0] ** 2 + 3 * x[1] * x[2]
+
+    axes = {"noise": [0, 1e-6], "condition": [1, 100], "angle": [0, 0.1], "directions": 2}
+    rows = sweep.run(bowl, method="gacsg", precision="fp64", dim=3, diameter=0.01, sets=200, **axes)
+    error = {(row["noise"], row["condition"], row["angle"]): row["error_median"] for row in rows}
+    assert error[0, 1, 0] < 1e-12 < 1e-4 < error[0, 1, 0.1]
+    assert 1e-4 < error[1e-6, 1, 0] < 1e-3 < error[1e-6, 100, 0] / 10
+    assert all(row["constants"] == "estimated" and row["bound_exceeded"] == 0 for row in rows)
+
+
+def test_the_sources_of_error_come_apart():
+    common = {"method": "gsg", "dim": 2, "diameter": 1e-7, "sets": 200}
+    (solve,) = sweep.run("sines", solve_precision="tf32", **common)
+    (values,) = sweep.run("sines", function_precision="e8m30", rounding="every", **common)
+    assert solve["points_precision"] == solve["function_precision"] == "float64"
+    assert 0.1 < solve["error_median"] / 2**-10 < 3
+    assert 0.3 < values["error_median"] / (2**-30 / 1e-7) < 3
+    assert solve["bound_exceeded"] == values["bound_exceeded"] == 0
+
+
+def test_emulation_matches_real_arithmetic():
+    def polynomial(x):
+        return (0.1 * x[0] + x[1]) * (x[0] - 3.3) / (x[1] * x[1] + 1)
+
+    points = np.random.default_rng(0).normal(size=(500, 2)).astype("float16")
+    found = jax.jit(jax.vmap(emulated(polynomial, parse_format("half"))))(points.astype(float))
+    np.testing.assert_array_equal(found, polynomial(points.T))
+
+
+def test_emulation_reaches_into_loops_calls_and_sums():
+    def absorbed(x):
+        step = jax.jit(lambda total: jax.nn.relu(total + x[0]))
+        looped = jax.lax.fori_loop(0, 300, lambda _, total: step(total), 0.0)
+        return jax.lax.cond(x[0] > 0, lambda: looped + 1, lambda: looped)
+
+    short = parse_format("bf16")
+    assert jax.jit(emulated(absorbed, short))(jnp.ones(1)) == 256
+    terms = jnp.array([256.0, -256.0, 1.0, 0.0])
+    for total in (jnp.sum, lambda x: x @ jnp.ones(4)):
+        assert total(terms) == 1 and emulated(total, short)(terms) == 0
+
+
+@pytest.mark.parametrize(
+    ("name", "n", "value"),
+    [
+        ("rosenbrock", 2, 24.2),
+        ("freudenstein-roth", 2, 400.5),
+        ("powell-badly-scaled", 2, 1.135262),
+        ("brown-badly-scaled", 2, 999998000003),
+        ("beale", 2, 14.203125),
+        ("powell-singular", 4, 215),
+        ("wood", 4, 19192),
+        ("penalty", 10, 148032.56535),
+        ("variably-dimensioned", 10, 2198551.1625),
+        ("trigonometric", 10, 7.075759e-3),
+        ("boundary-value", 10, 7.885191e-4),
+        ("broyden-tridiagonal", 10, 21),
+    ],
+)
+def test_published_starting_values(name, n, value):
+    problem = PROBLEMS[name]
+    assert jax.jit(problem.fun)(problem.start(n)) == pytest.approx(value, rel=1e-6)
+
+
+def test_estimated_constants_approach_the_known_ones():
+    box, known = (np.array([1.0, -1.0]), np.full(2, 0.1)), PROBLEMS["rosenbrock"]
+    assert known.fun(box[0]) == rosen(box[0])
+    shares = np.divide(
+        constants_of(Problem(known.fun), *box)(0.01), constants_of(known, *box)(0.01)
+    )
+    assert np.all((shares > 0.9) & (shares <= 1))
+
+
+def test_directions_have_the_condition_number_asked_for():
+    drawn = jax.jit(lambda: sampling.draw(0, jnp.arange(9), 5, 3, 40.0))()
+    np.testing.assert_allclose(np.linalg.cond(drawn.directions), 40)
+    np.testing.assert_allclose(np.linalg.norm(drawn.directions, axis=2).max(axis=1), 1)
+
+
+def test_tallies_give_numpys_quantiles():
+    results = np.exp(10 * np.random.default_rng(0).normal(size=(1001, 6)))
+    results[:5, 0], results[100:, 5] = np.nan, 0
+    found = tally.statistics(tally.tally(results[:300]) + tally.tally(results[300:]))
+    error = np.nan_to_num(results[:, 0], nan=np.inf)
+    assert found["error_q90"] == pytest.approx(np.sort(error)[900], rel=0.006)
+    assert found["error_max"] == np.inf and found["flagged"] == 100 / 1001
+    assert found["bound_exceeded"] == np.mean(error > results[:, 2])
