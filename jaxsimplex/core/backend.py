@@ -7,92 +7,213 @@ box is called from Python. Under a JAX transformation the same code runs on `jax
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.core import Tracer
+from jax.extend.core import get_opaque_trace_state
 
-from .arguments import is_traced
 from .precision import x64_enabled
+from .pytrees import flatten
 
 if TYPE_CHECKING:
-    from jaxtyping import PyTree
+    from jax.typing import ArrayLike
+    from jaxtyping import Bool, Float, PyTree, Shaped
+
+    from .typing import AnyArray, Namespace, SameArray
 
 State = TypeVar("State")
+Constants = TypeVar("Constants")
+_NUMBERS = np.generic, float, int, complex
+_ON_HOST = np.ndarray, np.generic
+# Through `jit`, each takes a tenth of the time that it takes by itself.
+_negated, _on_device = jax.jit(lax.neg), jax.jit(lambda arrays: arrays)
+with jax.core.eval_context():
+    _UNTRANSFORMED = get_opaque_trace_state()
+# For each of JAX's settings: the value that NumPy has, and how to set it.
+_NUMPY_SETTINGS: dict[str, tuple[object, Callable[..., contextlib.AbstractContextManager]]] = {
+    "jax_numpy_rank_promotion": ("allow", jax.numpy_rank_promotion),
+    "jax_numpy_dtype_promotion": ("standard", jax.numpy_dtype_promotion),
+    "jax_debug_nans": (False, jax.debug_nans),
+    "jax_debug_infs": (False, jax.debug_infs),
+}
 
 
 def is_staging() -> bool:
     """Whether JAX is recording operations, even on constants, as it does under `jit`."""
-    return is_traced(lax.stop_gradient(lax.neg(np.float32(0))))
+    if get_opaque_trace_state() == _UNTRANSFORMED:
+        return False
+    result = _negated(np.float32(0))
+    return isinstance(result, Tracer) and isinstance(lax.stop_gradient(result), Tracer)
 
 
-def namespace(*arrays: Any) -> Any:
-    on_device = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(arrays))
-    return jnp if on_device else np
+def namespace(*arrays: object) -> Namespace:
+    for array in arrays:
+        if not isinstance(array, _ON_HOST) and isinstance(array, jax.Array):
+            return jnp
+    return np
 
 
-def working_dtype(xp: Any) -> np.dtype:
+def working_dtype(xp: Namespace) -> np.dtype:
     return np.dtype("float64") if xp is np else jax.dtypes.canonicalize_dtype(np.float64)
 
 
+def numpy_rules() -> contextlib.AbstractContextManager[object]:
+    """Broadcast and promote as NumPy does, and let inf and NaN flow without a word."""
+    changes = [own for name, own in _NUMPY_SETTINGS.items() if getattr(jax.config, name) != own[0]]
+    return _with_settings(changes) if changes else np.errstate(all="ignore")
+
+
 @contextlib.contextmanager
-def numpy_rules() -> Iterator[None]:
-    """Broadcast and promote as NumPy does, and let inf and NaN flow without warnings."""
-    with (
-        np.errstate(all="ignore"),
-        jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
-    ):
+def _with_settings(changes: Sequence[tuple[object, Callable]]) -> Iterator[None]:
+    with np.errstate(all="ignore"), contextlib.ExitStack() as stack:
+        for value, setting in changes:
+            stack.enter_context(setting(value))
         yield
 
 
-def working_precision(xp: Any) -> contextlib.AbstractContextManager:
+def working_precision(xp: Namespace) -> contextlib.AbstractContextManager:
     """Lets JAX take NumPy's float64 books. Under a trace the scope would be unsafe."""
     return jax.enable_x64(True) if xp is np else contextlib.nullcontext()
 
 
-def exported(x: Any) -> Any:
-    """A JAX array, unless that would narrow float64."""
-    array = x if isinstance(x, jax.Array) else np.asarray(x)
-    return array if array.dtype == np.float64 and not x64_enabled() else jnp.asarray(array)
+def exported(tree: PyTree) -> PyTree:
+    """The tree with JAX's arrays for NumPy's and for numbers, unless that would narrow 64 bits."""
+    leaves, restore = flatten(tree, every_dataclass=True)
+    wide, moving = "" if x64_enabled() else "dD", {}
+    for place, leaf in enumerate(leaves):
+        if type(leaf) is np.ndarray or isinstance(leaf, _NUMBERS):
+            leaves[place] = array = np.asarray(leaf)
+            if array.dtype.char not in wide:
+                moving[place] = array
+    if moving:
+        with numpy_rules():
+            for place, array in _on_device(moving).items():
+                leaves[place] = array
+    return restore(leaves)
 
 
-def frozen(x: Any) -> Any:
-    return lax.stop_gradient(x) if isinstance(x, jax.Array) else x
+def afresh(constants: Constants, xp: Namespace) -> Constants:
+    """New views of long-lived arrays. JAX remembers an array's dtype across x64 modes."""
+    return constants if xp is np else jax.tree.map(lambda x: x[...], constants)
 
 
-def contract(subscripts: str, *arrays: Any) -> Any:
-    if namespace(arrays) is np:
+def frozen(x: Shaped[AnyArray, "*shape"]) -> Shaped[AnyArray, "*shape"]:
+    """x, with no derivative."""
+    return x if isinstance(x, _ON_HOST) else lax.stop_gradient(x)
+
+
+def contract(subscripts: str, *arrays: Float[SameArray, "..."]) -> Float[SameArray, "..."]:
+    if namespace(*arrays) is np:
         return np.einsum(subscripts, *arrays)
-    return jnp.einsum(subscripts, *arrays, precision=lax.Precision.HIGHEST)
+    return jnp.einsum(subscripts, *arrays, precision=lax.Precision.HIGHEST)  # type: ignore[return-value]
 
 
-def length(x: Any, axis: int = 0) -> Any:
-    """The 2-norm, free of overflow and underflow in the squares."""
-    xp = namespace(x)
-    top = xp.max(xp.abs(x), axis=axis, keepdims=True, initial=0)
-    unit = xp.where((top > 0) & xp.isfinite(top), top, 1)
-    return xp.sqrt(xp.sum((x / unit) ** 2, axis=axis)) * xp.squeeze(unit, axis)
+def combine(
+    weights: Float[AnyArray, "r k"], terms: Float[AnyArray, "k *rest"]
+) -> Float[AnyArray, "r *rest"]:
+    """Weighted sums over the first axis."""
+    if namespace(terms) is np:
+        return (weights @ terms.reshape(len(terms), -1)).reshape(-1, *terms.shape[1:])
+    return lax.dot_general(
+        weights.astype(terms.dtype), terms, (((1,), (0,)), ((), ())), lax.Precision.HIGHEST
+    )
 
 
-def repeat(going: Callable[[State], Any], advance: Callable[[State], State], state: State) -> State:
-    if namespace(state) is jnp:
-        return lax.while_loop(going, advance, state)
-    while going(state):
-        state = advance(state)
-    return state
+def reduce_each(
+    how: str, *arrays: Float[AnyArray, "k *rest"]
+) -> Sequence[Float[AnyArray, "*rest"]]:
+    """Each array's "sum" or "max" over the first axis. Together they make one kernel of XLA's."""
+    if namespace(*arrays) is np:
+        return [*(np.add if how == "sum" else np.maximum).reduce(arrays, 1)]
+    join, blank = (lax.add, 0) if how == "sum" else (lax.max, -np.inf)
+    blanks = tuple(np.asarray(blank, x.dtype) for x in arrays)
+    return lax.reduce(arrays, blanks, lambda one, other: tuple(map(join, one, other)), (0,))
 
 
-def map_indices(xp: Any, function: Callable[[Any], PyTree], count: int, chunk: int) -> PyTree:
-    """Join `function(indices)` over range(count), taken `chunk` at a time and never padded."""
-    whole = count // chunk * chunk
+def at_least_of(
+    keys: Float[AnyArray, "k *rest"], *others: Float[AnyArray, "#k *#rest"]
+) -> Sequence[Float[AnyArray, "*rest"]]:
+    """The least key along the first axis, and the others' entries at its place if it is finite."""
+    if namespace(keys) is np:
+        place = np.asarray(keys.argmin(0))
+        return [place.choose(column) for column in (keys, *others)]
+
+    def lesser(one: tuple, other: tuple) -> tuple:
+        return tuple(lax.select(other[0] < one[0], b, a) for a, b in zip(one, other, strict=True))
+
+    # One reduction of them all is one kernel, into which XLA fuses what computes them. `where`
+    # gives each the keys' shape and also their sharding, without which it would be gathered.
+    columns = keys, *(jnp.where(True, x.astype(keys.dtype), keys) for x in others)
+    blank = tuple(np.asarray(x, keys.dtype) for x in (np.inf, *[0] * len(others)))
+    return lax.reduce(columns, blank, lesser, (0,))
+
+
+def power_of_two(power: Float[AnyArray, "*shape"]) -> Float[AnyArray, "*shape"]:
+    """2**power for a whole number, exactly, which XLA's exp2 is not."""
+    if namespace(power) is np:
+        return np.exp2(power)
+    info = np.finfo(power.dtype)
+    field = jnp.clip(power, info.minexp, info.maxexp - 1) + (1 - info.minexp)
+    return (field.astype(f"int{info.bits}") << info.nmant).view(power.dtype)
+
+
+def leading_bits(x: Float[AnyArray, "*shape"], count: int) -> Float[AnyArray, "*shape"]:
+    """x cut down to `count` significant bits. With 1 it is the power of two at or below |x|."""
+    info = np.finfo(x.dtype)
+    return (x.view(f"int{info.bits}") & -(1 << (info.nmant + 1 - count))).view(x.dtype)
+
+
+def lowest_bit(x: Float[AnyArray, "*shape"]) -> Float[AnyArray, "*shape"]:
+    """The largest power of two that divides x, as a share of its leading bit."""
+    info = np.finfo(x.dtype)
+    bits = x.view(f"int{info.bits}") | (1 << info.nmant)
+    return (bits & -bits).astype(x.dtype) * float(info.eps)
+
+
+def repeat(
+    going: Callable[[State], Bool[ArrayLike, ""]], advance: Callable[[State], State], state: State
+) -> State:
+    """`lax.while_loop`, or Python's for NumPy arrays."""
+    if namespace(*jax.tree.leaves(state)) is np:
+        while going(state):
+            state = advance(state)
+        return state
+    return lax.while_loop(going, advance, _as_it_will_vary(advance, state))
+
+
+def _as_it_will_vary(advance: Callable[[State], State], state: State) -> State:
+    """On a mesh an array's type says which devices it differs on, which no loop may change."""
+    if jax.sharding.get_abstract_mesh().empty:
+        return state
+    while True:
+        later = jax.tree.map(jnp.zeros_like, jax.eval_shape(advance, state))
+        widened = jax.tree.map(lambda now, then: jnp.where(True, now, then), state, later)
+        types = ([jax.typeof(leaf) for leaf in jax.tree.leaves(x)] for x in (state, widened))
+        if next(types) == next(types):
+            return state
+        state = widened
+
+
+def map_rows(function: Callable[..., PyTree], arrays: Sequence[PyTree], chunk: int) -> PyTree:
+    """Join `function(*arrays)` over the first axis, taken `chunk` at a time and never padded."""
+    count = len(arrays[0])
+    if count <= chunk:
+        return function(*arrays)
+    xp, whole = namespace(*jax.tree.leaves(arrays)), count // chunk * chunk
+
+    def part(start: int, stop: int) -> PyTree:
+        return function(*jax.tree.map(lambda x: x[start:stop], arrays))
+
     if xp is np or count < 2 * chunk:
-        parts = [function(xp.arange(at, min(at + chunk, count))) for at in range(0, count, chunk)]
+        parts = [part(start, start + chunk) for start in range(0, count, chunk)]
     else:
-        stacked = lax.map(function, jnp.arange(whole).reshape(-1, chunk))
+        folded = jax.tree.map(lambda x: x[:whole].reshape(-1, chunk, *x.shape[1:]), arrays)
+        stacked = lax.map(lambda rows: function(*rows), folded)
         parts = [jax.tree.map(lambda x: x.reshape(whole, *x.shape[2:]), stacked)]
-        parts += [function(jnp.arange(whole, count))] if whole < count else []
+        parts += [part(whole, count)] if whole < count else []
     return jax.tree.map(lambda *pieces: xp.concatenate(pieces), *parts)

@@ -1,72 +1,74 @@
-"""Running a kernel over a flat batch of sets: in chunks, on chosen sets, and under `vmap`.
+"""Running a function over a flat batch of sets: under `vmap`, for a platform, and in chunks.
 
 A leaf whose leading axis has length 1 is shared by all sets and is never copied.
 """
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.core import ShapedArray
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 
-from ..linalg.xla.lanes import once
+from . import sharding
+from .backend import numpy_rules
+from .precision import x64_enabled
 
 if TYPE_CHECKING:
-    from jaxtyping import Bool, PyTree
+    from jaxtyping import PyTree
+
+    from .typing import Shape, TreeDef
 
 
-def to_lanes(tree: PyTree) -> PyTree:
-    """Move the batch axis last."""
-    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), tree)
+class Platform(NamedTuple):
+    """What a program is being compiled for."""
+
+    cpu: bool
+    exported: bool
+    one_device: bool = True
+
+    @property
+    def is_host(self) -> bool:
+        """Whether the program can call NumPy at no more cost than that of a call."""
+        return self.cpu and self.one_device and not self.exported
 
 
-def in_lanes(kernel: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """A function of batch-first sets, from a kernel that takes and returns lanes."""
+class SetFunction(Protocol):
+    """A hashable function of a batch of sets, whose results depend on their own set alone."""
 
-    def run(tree: PyTree) -> PyTree:
-        results = kernel(jax.tree.map(once, to_lanes(tree)))
-        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), results)
-
-    return run
-
-
-def one_by_one(kernel: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """`in_lanes` with one lane at a time, so that each matrix stays contiguous, as LAPACK wants."""
-
-    def run(tree: PyTree) -> PyTree:
-        size = set_count(tree)
-        whole = jax.tree.map(lambda x: jnp.broadcast_to(x, (size, *x.shape[1:]))[..., None], tree)
-        return jax.tree.map(lambda x: x[..., 0], jax.vmap(kernel)(whole))
-
-    return run
-
-
-def map_by_platform(
-    kernel: Callable[[bool], Callable[[Any], Any]], tree: PyTree, chunk: int
-) -> PyTree:
-    """Apply `kernel(cpu)` to a CPU's chunk of sets at a time, and elsewhere to all at once."""
-    if set_count(tree) < 2 * chunk:  # not worth tracing twice
-        return kernel(True)(tree)
-    return lax.platform_dependent(
-        cpu=lambda: map_chunks(kernel(True), tree, chunk), default=lambda: kernel(False)(tree)
-    )
+    def __call__(self, sets: PyTree, platform: Platform, /) -> PyTree: ...
 
 
 def set_count(tree: PyTree) -> int:
-    return max(len(leaf) for leaf in jax.tree.leaves(tree))
+    return next((len(leaf) for leaf in jax.tree.leaves(tree) if len(leaf) != 1), 1)
 
 
-def map_chunks(kernel: Callable[[Any], Any], tree: PyTree, chunk: int) -> PyTree:
-    """Apply a function of sets to `chunk` of them at a time, if there are at least so many."""
+def flatten_batch(x: Array, set_rank: int, batch: Shape) -> Array:
+    """Merge the axes before the last `set_rank` into one, of length 1 if the leaf is shared."""
+    own, per_set = x.shape[: x.ndim - set_rank], x.shape[x.ndim - set_rank :]
+    if math.prod(own) == 1:
+        return x.reshape(1, *per_set)
+    return jnp.broadcast_to(x, batch + per_set).reshape(math.prod(batch), *per_set)
+
+
+def map_chunks(function: Callable[[PyTree], PyTree], tree: PyTree, most: int) -> PyTree:
+    """Apply a function of sets to at most `most` at a time, so that its memory does not grow."""
     size = set_count(tree)
-    kernel = jax.jit(kernel)  # traced once, for the shapes and for the loop
+    if size <= most:
+        return function(tree)
+    count = -(-size // most)
+    chunk = -(-size // count)
+    function = jax.jit(function)  # traced once, for the shapes and for the loop
 
-    def cut(start: Any) -> PyTree:
+    def cut(start: Array | int) -> PyTree:
         return jax.tree.map(
             lambda x: x if len(x) == 1 else lax.dynamic_slice_in_dim(x, start, chunk), tree
         )
@@ -77,71 +79,99 @@ def map_chunks(kernel: Callable[[Any], Any], tree: PyTree, chunk: int) -> PyTree
         return jax.tree.map(
             lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, start, 0),
             results,
-            kernel(cut(start)),
+            function(cut(start)),
         )
 
-    shapes = kernel.eval_shape(cut(0))
+    shapes = function.eval_shape(cut(0))
     empty = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), shapes)
-    return lax.fori_loop(0, -(-size // chunk), step, empty)
+    return lax.fori_loop(0, count, step, empty)
 
 
-def redo(
-    kernel: Callable[[Any], Any],
-    tree: PyTree,
-    results: PyTree,
-    chosen: Bool[Array, " lanes"],
-    chunk: int,
-    axis: int,
+def over_sets(
+    function: SetFunction, sets: PyTree, one_result: PyTree, divisible: bool = True
 ) -> PyTree:
-    """Replace the chosen sets' results by the kernel's, at a cost that follows their number.
+    """`function(sets, platform)`, traced only when the platform is known.
 
-    The sets lie along `axis`, which is 0 or -1.
+    `vmap` lengthens the batch, so it reaches the same kernels as leading axes do. `one_result` has
+    the shapes and dtypes of one set's results. Sets that are sharded stay on their devices, if the
+    work is `divisible` among them.
     """
-    lanes = len(chosen)
-
-    def step(state: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
-        results, pending = state
-        marks, places = lax.top_k(pending.astype(np.float32), min(chunk, lanes))
-        redone = kernel(jax.tree.map(lambda x: jnp.take(x, places, axis, mode="clip"), tree))
-        places = jnp.where(marks > 0, places, lanes)
-        where = (places, ...) if axis == 0 else (..., places)
-        return jax.tree.map(
-            lambda old, new: old.at[where].set(new, mode="drop", wrap_negative_indices=False),
-            (results, pending),
-            (redone, False),
-        )
-
-    return lax.while_loop(lambda state: jnp.any(state[1]), step, (results, chosen))[0]
+    leaves, structure = jax.tree.flatten(sets)
+    results = jax.tree.leaves(one_result)
+    like = tuple((result.shape, np.dtype(result.dtype)) for result in results)
+    request = divisible and sharding.device_request(leaves)
+    found = _over_sets.bind(
+        *leaves, function=function, structure=structure, like=like, divisible=request
+    )
+    return jax.tree.unflatten(jax.tree.structure(one_result), found)
 
 
-def flatten_batch(x: Array, set_rank: int, batch: tuple[int, ...]) -> Array:
-    """Merge the axes before the last `set_rank` into one, of length 1 if the leaf is shared."""
-    own, per_set = x.shape[: x.ndim - set_rank], x.shape[x.ndim - set_rank :]
-    if math.prod(own) == 1:
-        return x.reshape(1, *per_set)
-    return jnp.broadcast_to(x, batch + per_set).reshape(math.prod(batch), *per_set)
+_Like = tuple[tuple[tuple[int, ...], np.dtype], ...]
+_over_sets = Primitive("jaxsimplex_over_sets")
+_over_sets.multiple_results = True
 
 
-def absorbing_vmap(over_sets: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """Let `vmap` lengthen the flat batch, so that it reaches the same kernels as leading axes."""
-    wrapped = jax.custom_batching.custom_vmap(over_sets)
+@_over_sets.def_abstract_eval
+def _result_types(*leaves: ShapedArray, like: _Like, **_: object) -> list[ShapedArray]:
+    return sharding.result_types(leaves, like)
 
-    @wrapped.def_vmap
-    def rule(outer: int, mapped: list[PyTree], tree: PyTree) -> tuple[PyTree, PyTree]:
-        tree = jax.tree.map(lambda x, is_mapped: x if is_mapped else x[None], tree, mapped[0])
-        inner = max(x.shape[1] for x in jax.tree.leaves(tree))
-        if outer == 0:
-            one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), tree)
-            shapes = jax.eval_shape(over_sets, one)
-            results = jax.tree.map(lambda x: jnp.zeros((0, *x.shape), x.dtype), shapes)
-        else:
-            flat = jax.tree.map(lambda x: flatten_batch(x, x.ndim - 2, (outer, inner)), tree)
-            results = jax.tree.map(
-                lambda x: jnp.broadcast_to(x, (outer * inner, *x.shape[1:])).reshape(
-                    outer, inner, *x.shape[1:]
-                ),
-                wrapped(flat),
-            )
-        return results, jax.tree.map(lambda _: True, results)
 
-    return wrapped
+def compile_when_eager(primitive: Primitive) -> None:
+    """Give a primitive that has only a lowering a way to run outside `jit`."""
+
+    @jax.jit(static_argnums=0)
+    def compiled(params: tuple[tuple[str, object], ...], *arrays: Array) -> Sequence[Array]:
+        return primitive.bind(*arrays, **dict(params))
+
+    @primitive.def_impl
+    def run(*arrays: Array, **params: object) -> Sequence[Array]:
+        with jax.disable_jit(False):
+            return compiled(tuple(params.items()), *arrays)
+
+
+def _lengthen(
+    leaves: Sequence[Array], axes: Sequence[int | None], **params: object
+) -> tuple[list[Array], list[int]]:
+    stacked = [
+        leaf[None] if axis is None else jnp.moveaxis(leaf, axis, 0)
+        for leaf, axis in zip(leaves, axes, strict=True)
+    ]
+    batch = np.broadcast_shapes(*(leaf.shape[:2] for leaf in stacked))
+    found = _over_sets.bind(*(flatten_batch(x, x.ndim - 2, batch) for x in stacked), **params)
+    return [x.reshape(*batch, *x.shape[1:]) for x in found], [0] * len(found)
+
+
+def _lower(
+    cpu: bool,
+    context: mlir.LoweringRuleContext,
+    *operands: mlir.Value,
+    function: SetFunction,
+    structure: TreeDef,
+    like: _Like,
+    divisible: object,
+) -> Sequence[mlir.Value]:
+    module = context.module_context
+    one_device = getattr(module.axis_context, "num_devices", None) == 1
+    platform = Platform(cpu, module.lowering_parameters.for_export, one_device)
+
+    def run(*leaves: Array) -> list[Array]:
+        size = set_count(leaves)
+        if size == 0:
+            return [jnp.zeros((0, *shape), dtype) for shape, dtype in like]
+        found = jax.tree.leaves(function(structure.unflatten(leaves), platform))
+        return [jnp.broadcast_to(x, (size, *x.shape[1:])) for x in found]
+
+    # The caller's settings may have ended since the trace.
+    dtypes = [getattr(x, "dtype", None) for x in (*context.avals_in, *context.avals_out)]
+    with jax.enable_x64(x64_enabled() or np.float64 in dtypes), numpy_rules():
+        if divisible and not platform.exported and sharding.spans_devices(context):
+            params = {"function": function, "structure": structure, "like": like}
+            on_one = functools.partial(_over_sets.bind, **params, divisible=False)
+            return sharding.lower_on_each_device(on_one, context, operands)
+        return mlir.lower_fun(run, multiple_results=True)(sharding.plain(context), *operands)
+
+
+compile_when_eager(_over_sets)
+batching.primitive_batchers[_over_sets] = _lengthen
+mlir.register_lowering(_over_sets, functools.partial(_lower, True), platform="cpu")
+mlir.register_lowering(_over_sets, functools.partial(_lower, False))

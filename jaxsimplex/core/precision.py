@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import re
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 if TYPE_CHECKING:
-    from jaxtyping import Float, Int
+    from jax.typing import DTypeLike
+    from jaxtyping import Bool, Float, Int
 
 X64_REMEDY = "call jax.config.update('jax_enable_x64', True) first, or set JAX_ENABLE_X64=1"
 
@@ -22,6 +24,13 @@ _WIDTHS = {
     "bfloat16": (8, 7),
     "float16": (5, 10),
     "tf32": (8, 10),
+}
+# JAX's 8-bit types that have no infinity: their widths, exponent's bias and largest number.
+_FINITE = {
+    "float8_e4m3fn": ((4, 3), 7, 448.0),
+    "float8_e4m3fnuz": ((4, 3), 8, 240.0),
+    "float8_e4m3b11fnuz": ((4, 3), 11, 30.0),
+    "float8_e5m2fnuz": ((5, 2), 16, 57344.0),
 }
 _NATIVE = ("float64", "float32", "bfloat16", "float16")
 _ALIASES = {
@@ -88,30 +97,68 @@ class Format:
         return self.name not in ("float32", "float64")
 
 
-def parse_format(spec: Any, argument: str = "dtype") -> Format:
+@dataclasses.dataclass(frozen=True)
+class FiniteFormat(Format):
+    """One of JAX's 8-bit types with no infinity, in which a number that is too large is NaN."""
+
+    label: str
+
+    @property
+    def name(self) -> str:
+        return self.label
+
+    @property
+    def tiny(self) -> float:
+        return 2.0 ** (1 - _FINITE[self.label][1])
+
+    @property
+    def largest(self) -> float:
+        return _FINITE[self.label][2]
+
+    @property
+    def covering(self) -> Format:
+        """An IEEE-style format with the same digits, which holds all of this one's numbers."""
+        return Format(self.exponent_bits + 1, self.mantissa_bits)
+
+
+if TYPE_CHECKING:
+    # A `Format`, a dtype, or a name such as "bf16" or "e5m2".
+    FormatLike = Format | DTypeLike
+
+
+def parse_format(spec: FormatLike, argument: str = "dtype") -> Format:
     """The format that a dtype, a `Format` or a name such as "bf16" or "e5m2" stands for."""
     if isinstance(spec, Format):
         return spec
+    return _of_dtype(spec, argument) if isinstance(spec, np.dtype) else _parsed(spec, argument)
+
+
+def _parsed(spec: DTypeLike, argument: str) -> Format:
     try:
         name = spec.strip().lower() if isinstance(spec, str) else jnp.dtype(spec).name
     except TypeError:
         name = repr(spec)
     name = _ALIASES.get(name, name)
+    if (label := "float8_" + re.sub(r"^(float8|fp8|f8)[_-]?", "", name)) in _FINITE:
+        return FiniteFormat(*_FINITE[label][0], label)
     if name in _WIDTHS:
         return Format(*_WIDTHS[name])
     if widths := re.fullmatch(r"(?:(?:float8|fp8|f8)[_-]?)?e(\d+)m(\d+)", name):
         return Format(int(widths[1]), int(widths[2]))
     raise (ValueError if isinstance(spec, str) else TypeError)(
-        f"{argument} must be float64, float32, bfloat16, float16, tf32 or widths such as e4m3, "
-        f"got {name!r}"
+        f"{argument} must be float64, float32, bfloat16, float16, tf32, float8_e4m3fn or the like, "
+        f"or widths such as e4m3, got {name!r}"
     )
 
 
+_of_dtype = functools.cache(_parsed)
+
+
 def x64_enabled() -> bool:
-    return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+    return jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
 
-def requested_format(spec: Any, argument: str = "dtype") -> Format:
+def requested_format(spec: FormatLike, argument: str = "dtype") -> Format:
     """`parse_format`, refusing a format that JAX is not set up to compute in."""
     fmt = parse_format(spec, argument)
     if fmt.carrier == np.float64 and not x64_enabled():
@@ -119,7 +166,7 @@ def requested_format(spec: Any, argument: str = "dtype") -> Format:
     return fmt
 
 
-def widest(*dtypes: Any) -> np.dtype:
+def widest(*dtypes: DTypeLike) -> np.dtype:
     """The narrowest float type that holds them all, whatever JAX's promotion mode."""
     distinct = {jnp.dtype(dtype) for dtype in dtypes}
     if len(distinct) == 1:
@@ -132,7 +179,11 @@ def round_to(x: Float[Array, "*shape"], fmt: Format) -> Float[Array, "*shape"]:
     held = parse_format(x.dtype)
     if fmt.exponent_bits >= held.exponent_bits and fmt.mantissa_bits >= held.mantissa_bits:
         return x
-    normal = lax.reduce_precision(x, fmt.exponent_bits, fmt.mantissa_bits)
+    if isinstance(fmt, FiniteFormat):
+        normal = round_to(x, fmt.covering)
+        normal = jnp.where(jnp.abs(normal) > fmt.largest, np.nan, normal)
+    else:
+        normal = lax.reduce_precision(x, fmt.exponent_bits, fmt.mantissa_bits)
     quantum = fmt.tiny * fmt.eps
     if quantum < held.tiny:
         return normal
@@ -140,7 +191,7 @@ def round_to(x: Float[Array, "*shape"], fmt: Format) -> Float[Array, "*shape"]:
     return jnp.where(jnp.abs(x) < fmt.tiny, jnp.round(x * (1 / quantum)) * quantum, normal)
 
 
-def widen(x: Float[Array, "*shape"], dtype: Any = np.float32) -> Float[Array, "*shape"]:
+def widen(x: Float[Array, "*shape"], dtype: DTypeLike = np.float32) -> Float[Array, "*shape"]:
     """Cast to at least `dtype`, shedding any excess precision that XLA kept in a 16-bit x."""
     own = parse_format(x.dtype)
     return round_to(x.astype(own.carrier), own).astype(widest(own.carrier, dtype))
@@ -165,6 +216,13 @@ def _bits(x: Float[Array, "*shape"]) -> Int[Array, "*shape"]:
     return lax.bitcast_convert_type(x, np.dtype(f"int{8 * x.dtype.itemsize}"))
 
 
+def is_subnormal(x: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
+    """Read from the bits, since a CPU compares a subnormal as zero."""
+    fmt = parse_format(x.dtype)
+    size = _bits(x) & (2 ** (fmt.exponent_bits + fmt.mantissa_bits) - 1)
+    return (size > 0) & (size < 2**fmt.mantissa_bits)
+
+
 def exponent(x: Float[Array, "*shape"]) -> Int[Array, "*shape"]:
     """floor(log2 |x|), one below the normal range for zero and one above it for inf and NaN."""
     fmt = parse_format(x.dtype)
@@ -185,7 +243,7 @@ def ldexp(x: Float[Array, "*shape"], power: Int[Array, "*#shape"]) -> Float[Arra
     return jnp.where(normal, moved, x)
 
 
-def power_of_two(power: Int[Array, "*shape"], dtype: Any) -> Float[Array, "*shape"]:
+def power_of_two(power: Int[Array, "*shape"], dtype: DTypeLike) -> Float[Array, "*shape"]:
     """2**power, for a power within the normal range of `dtype`."""
     fmt = parse_format(dtype)
     field = (power + fmt.max_exponent).astype(f"int{8 * np.dtype(dtype).itemsize}")

@@ -6,12 +6,14 @@ import enum
 from typing import TYPE_CHECKING
 
 import numpy as np
-from jax import Array
 
 from .backend import namespace
 
 if TYPE_CHECKING:
+    from jax.typing import ArrayLike
     from jaxtyping import Bool, Int
+
+    from .typing import AnyArray
 
 
 class Status(enum.IntEnum):
@@ -27,6 +29,7 @@ class Status(enum.IntEnum):
     NO_ROOM = 7
     NOT_SMOOTH = 8
     UNRESOLVED = 9
+    TOLERANCE_NOT_MET = 10
 
     @property
     def message(self) -> str:
@@ -67,12 +70,16 @@ _MESSAGES = {
         "No step was found at which the function looks smooth above its noise; see `error`. "
         "Raise max_evaluations, state the noise, or pass a step."
     ),
+    Status.TOLERANCE_NOT_MET: (
+        "This is the best estimate found, but its `error` is above rtol and atol. "
+        "Loosen them, raise max_evaluations, or compute the function more precisely."
+    ),
 }
 
 
-def first_status(*cases: tuple[Bool[Array, "*batch"], Status]) -> Int[Array, "*batch"]:
+def first_status(*cases: tuple[Bool[ArrayLike, "*#batch"], int]) -> Int[AnyArray, "*batch"]:
     """The status of the first case that applies, or OK."""
-    xp = namespace([applies for applies, _ in cases])
+    xp = namespace(*(applies for applies, _ in cases))
     status = xp.zeros((), np.int32)
     for applies, code in reversed(cases):
         status = xp.where(applies, np.int32(code), status)
