@@ -1,1 +1,4 @@
-"""Batched pseudo-inverses. Every array here has its batch on the last axis, "lanes"."""
+"""The batched pseudo-inverse and its certificate.
+
+`system.py` has the interface, `xla/` and `native/` implement it, and `dispatch.py` chooses.
+"""

@@ -1,51 +1,66 @@
-"""Which kernel, and how many sets at a time, for a size, format and platform.
-
-The CPU's limits come from bench/speed.py. The others are reasoned, not measured.
-"""
+"""Choosing the implementation: the native kernel where it can run, and plain JAX elsewhere."""
 
 from __future__ import annotations
 
-import math
-from types import ModuleType
+from typing import NamedTuple
 
+from ..core.arguments import one_of
+from ..core.batching import Platform
 from ..core.precision import Format
-from .xla import householder, jacobi, lapack
+from .native import loader
+from .native.kernel import NativeLeastSquares
+from .system import LeastSquares
+from .xla.least_squares import PortableLeastSquares
+
+IMPLEMENTATIONS = ("native", "xla")
+# Beyond this shorter side LAPACK's blocked routines overtake the kernel's (bench/speed.py).
+_MOST_NATIVE_SIDE = 1024
 
 
-def in_lanes(p: int, n: int, fmt: Format) -> bool:
-    """LAPACK has no 16-bit routines, so emulated formats use our own kernels at every size."""
-    return fmt.emulated or (min(p, n) <= 16 and max(p, n) <= 64)
+def check_implementation(implementation: str | None) -> str | None:
+    if implementation is not None:
+        one_of(implementation, "implementation", IMPLEMENTATIONS)
+    if implementation == "native" and isinstance(missing := loader.load(), loader.Missing):
+        raise RuntimeError(
+            f"implementation='native' needs jaxsimplex's C++ kernel, but {missing.cause}. "
+            f"{missing.remedy}, or leave implementation out to run in plain JAX"
+        )
+    return implementation
 
 
-def svd_kernel(p: int, n: int, fmt: Format) -> ModuleType:
-    return jacobi if in_lanes(p, n, fmt) else lapack
+def describe(implementation: str | None, cpu: bool) -> str:
+    """What `implementation` comes to, in a few words for a person."""
+    if implementation == "xla" or not cpu:
+        return "plain JAX"
+    library = loader.load()
+    if isinstance(library, loader.Missing):
+        return f"plain JAX, since the native kernel is missing: {library.cause}"
+    return f"the native kernel ({library.instruction_set})"
 
 
-def qr_kernel(p: int, n: int, fmt: Format) -> ModuleType:
-    return householder if in_lanes(p, n, fmt) else lapack
+def library_on(platform: Platform) -> loader.Library | None:
+    """The native kernel, if it can run there."""
+    # An exported program may run where the kernel is not installed.
+    library = loader.load() if platform.cpu and not platform.exported else None
+    return library if isinstance(library, loader.Library) else None
 
 
-def chunk_size(p: int, n: int, fmt: Format, lanes: bool) -> int:
-    """Sets per chunk: a power of two whose working arrays stay in a CPU's second-level cache."""
-    budget = 2**17 if lanes else 2**22
-    fitting = budget // (p * (n + 1) * fmt.carrier.itemsize)
-    least = 16 if lanes and p * n <= 2**16 else 1
-    return min(1024, max(least, 2 ** int(math.log2(max(fitting, 1)))))
+class Method(NamedTuple):
+    """How the caller wants systems solved."""
 
+    format: Format
+    solver: str = "svd"
+    implementation: str | None = None
 
-def rescue_size(p: int, n: int, fmt: Format, cpu: bool) -> int:
-    """Hard sets per pass. They are rare at full precision, and a pass costs as if it were full."""
-    most, entries = ((128, 2**14) if fmt.emulated else (8, 2**9)) if cpu else (1024, 2**22)
-    return max(1, min(most, entries // (p * n)))
+    def library(self, platform: Platform) -> loader.Library | None:
+        """The native kernel, if it is wanted and can run there."""
+        if self.implementation == "native" and not (platform.cpu or platform.exported):
+            raise ValueError("implementation='native' is for CPUs; leave it out on this device")
+        return None if self.implementation == "xla" else library_on(platform)
 
-
-def rank_cutoff(p: int, n: int, fmt: Format) -> float:
-    """Singular values below this share of the largest cannot be told from rounding error."""
-    if fmt.emulated:
-        return min(0.5, fmt.eps * (2 if p > n else 1))
-    return fmt.eps * max(2.0, math.sqrt(max(p, n)))
-
-
-def easy_condition(p: int, n: int, fmt: Format) -> float:
-    """Up to this condition number a set is plainly of full rank and needs no balancing."""
-    return min(fmt.eps**-0.75, 0.5 / rank_cutoff(p, n, fmt))
+    def on(self, platform: Platform, p: int, n: int) -> LeastSquares:
+        library = self.library(platform)
+        blocked = min(p, n) > _MOST_NATIVE_SIDE and not self.format.emulated
+        if library is None or (blocked and self.implementation is None):
+            return PortableLeastSquares(self.format, self.solver, platform.cpu)
+        return NativeLeastSquares(self.format, self.solver, library)

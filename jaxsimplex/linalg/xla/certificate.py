@@ -1,7 +1,8 @@
-"""A proved upper bound on ‖pinv(M)‖₂ that trusts no factorisation. See docs/derivation.md.
+"""A proved upper bound on ‖pinv(X)·z‖ that trusts no factorisation. See docs/derivation.md.
 
-For a tall T and any W, σ_min(T) ≥ σ_min(T·W) / ‖W‖. W = R⁻¹ from a QR makes T·W nearly
-orthonormal, and how nearly is measured, with the rounding of the measurement added.
+T is the matrix or its transpose, whichever is tall (the transpose if it is square), and W = R⁻¹
+from a QR of it. T·W is then nearly orthonormal, and how nearly is measured, with the rounding of
+the measurement added. native/src/certificate.h has the same steps.
 """
 
 from __future__ import annotations
@@ -14,87 +15,166 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core.batching import redo
-from ...core.precision import parse_format
-from .. import dispatch as choose
-from .lanes import Arithmetic, frobenius, identity, inner, largest, matmul, total
-from .scaling import balance
+from ...core.arithmetic import Arithmetic
+from ...core.norms import gamma
+from ...core.precision import ldexp, parse_format
+from ..system import Enclosure
+from . import kernels
+from .lanes import frobenius, identity, lengths, matmul, redo
+from .scaling import Balance, balance
 
 if TYPE_CHECKING:
     from jaxtyping import Float
 
-# A set that is within this share of σ_min of the shared matrix borrows its certificate.
-_NEAR = 0.25
+# A set borrows the shared certificate if that costs its bound less than about this share.
+_MOST_BORROWED_BLUR = 0.05
 
 
-def gamma(operations: int, dtype: np.dtype) -> float:
-    """The most relative error that this many roundings can build up (Higham's γ)."""
-    first_order = operations * float(np.finfo(dtype).eps) / 2
-    return first_order / (1 - first_order) if first_order < 1 else np.inf
+class Certificate(NamedTuple):
+    # W, the computed T·W, and |W·Wᵀ|.
+    inverse: Float[Array, "k k lanes"]
+    basis: Float[Array, "m k lanes"]
+    gram: Float[Array, "k k lanes"]
+    # At least the length of each row of W, and ‖W‖.
+    row_lengths: Float[Array, "k lanes"]
+    norm: Float[Array, " lanes"]
+    # At most σ_min of the computed T·W, and at least its distance from the exact X·W.
+    least: Float[Array, " lanes"]
+    blur: Float[Array, " lanes"]
+
+
+class Misfit(NamedTuple):
+    """z = residual + e + s·common, for some |e| ≤ radius and |s| ≤ 1."""
+
+    residual: Float[Array, "p lanes"]
+    radius: Float[Array, "p lanes"]
+    common: Float[Array, "p lanes"]
+
+    @property
+    def size(self) -> Float[Array, "p lanes"]:
+        return self.radius + jnp.abs(self.residual) + jnp.abs(self.common)
+
+
+def _slack(m: int, k: int, dtype: np.dtype) -> float:
+    """Covers the rounding of the sums of positive terms here."""
+    return 1 + gamma(2 * m + 4 * k + 16, dtype)
 
 
 @jax.jit  # traced once for all methods
-def inverse_norm(
-    matrix: Float[Array, "p n lanes"], uncertainty: Float[Array, "p n lanes"]
-) -> Float[Array, " lanes"]:
-    """At least ‖pinv(X)‖₂ for every X within `uncertainty` of a matrix with entries below 2.
-
-    It is inf unless every such X is shown to have full rank.
-    """
-    if matrix.shape[0] < matrix.shape[1]:
-        matrix, uncertainty = matrix.swapaxes(0, 1), uncertainty.swapaxes(0, 1)
-    m, k, lanes = matrix.shape
-    dtype = matrix.dtype
+def certify(matrix: Float[Array, "p n lanes"], doubt: Float[Array, "p n lanes"]) -> Certificate:
+    """For every X within `doubt` of a matrix whose entries are below 2."""
+    if matrix.shape[0] <= matrix.shape[1]:
+        matrix, doubt = matrix.swapaxes(0, 1), doubt.swapaxes(0, 1)
+    (m, k, lanes), dtype = matrix.shape, matrix.dtype
     fl = Arithmetic(parse_format(dtype))
-    kernel = choose.qr_kernel(m, k, fl.format)
+    kernel = kernels.qr_kernel(m, k, fl.format)
     inverse = kernel.invert(kernel.triangularise(matrix, jnp.zeros((m, lanes), dtype), fl)[0], fl)
-    slack = 1 + gamma(2 * (m + k) + 16, dtype)
+    slack, underflow = _slack(m, k, dtype), 4 * m * fl.format.tiny
 
     basis = matmul(matrix, inverse)
-    gram = matmul(basis.swapaxes(0, 1), basis)
+    overlaps = matmul(basis.swapaxes(0, 1), basis)
     # While the defect is below 1, ‖basis‖_F² is below 2k / (1 - γ).
-    defect = slack * (frobenius(gram - identity(k, gram)) + 2 * k * gamma(m + 1, dtype) * slack)
-    doubt = gamma(k, dtype) * jnp.abs(matrix) + uncertainty
-    # The floor stands for squares and products that underflowed.
-    doubt_columns = jnp.sqrt(inner(doubt, doubt) + 4 * m * fl.format.tiny)
-    row_squares = inner(inverse, inverse, 1)
-    blur = slack * total(doubt_columns * jnp.sqrt(row_squares + k * fl.format.tiny))
-    least = jnp.sqrt(1 - defect) - blur - 2 * fl.format.eps
+    defect = frobenius(overlaps - identity(k, overlaps)) + 2 * k * gamma(m + 1, dtype) * slack
+    least = jnp.sqrt(1 - slack * defect) - 2 * fl.format.eps
+
+    doubt = gamma(k, dtype) * jnp.abs(matrix) + doubt
+    row_squares = jnp.sum(inverse * inverse, 1)
+    row_lengths = jnp.sqrt(row_squares + underflow)
+    blur = slack * jnp.sum(jnp.sqrt(jnp.sum(doubt * doubt, 0) + underflow) * row_lengths, 0)
 
     # Either norm of W·Wᵀ bounds ‖W‖²: one is tight for orthogonal sets, one for ill-conditioned.
-    outer = matmul(inverse, inverse.swapaxes(0, 1))
-    squared = jnp.minimum(largest(total(jnp.abs(outer), 1)), frobenius(outer))
-    squared += gamma(k + 1, dtype) * total(row_squares)
-    return jnp.where(least > 0, slack * jnp.sqrt(squared) / least, np.inf)
+    gram = jnp.abs(matmul(inverse, inverse.swapaxes(0, 1)))
+    squared = jnp.minimum(jnp.max(jnp.sum(gram, 1), 0), frobenius(gram))
+    norm = slack * jnp.sqrt(squared + gamma(k + 1, dtype) * jnp.sum(row_squares, 0))
+    return Certificate(inverse, basis, gram, row_lengths, norm, least, blur)
+
+
+def amplify(
+    known: Certificate, z: Misfit, drift: Float[Array, " lanes"] | float = 0.0
+) -> Float[Array, " lanes"]:
+    """At least ‖pinv(X)·z‖ for entries of z below 4, where X may have drifted further from T."""
+    (m, k, _), dtype = known.basis.shape, known.basis.dtype
+    fl, slack = Arithmetic(parse_format(dtype)), _slack(m, k, dtype)
+    # Stands for every square and product that underflowed.
+    faint = 4 * m * k * math.sqrt(fl.format.tiny)
+    blur = known.blur + slack * drift * known.norm
+    least = known.least - blur
+    signed = z.common, z.residual
+    if len(z.radius) > k:
+        rounding = blur + gamma(m, dtype) * math.sqrt(2 * k) * slack
+        size = sum(
+            lengths(fl.apply_transposed(known.basis, v)) + rounding * lengths(v) for v in signed
+        )
+        size = known.norm * (lengths(z.radius) + (size + faint) / least)
+    else:
+        moved, left = (fl.apply_transposed(known.inverse, v) for v in signed)
+        pull = fl.apply(known.gram, z.radius) + 2 * jnp.abs(fl.apply(known.inverse, moved))
+        squared = jnp.sum(z.radius * pull + moved * moved, 0) * (1 + 4 * k * gamma(k, dtype))
+        rounding = jnp.sum(known.row_lengths * (jnp.abs(z.common) + jnp.abs(z.residual)), 0)
+        size = jnp.sqrt(squared) + lengths(left) + gamma(k, dtype) * rounding
+        size += faint * (1 + known.norm)
+    return jnp.where(least > 0, slack * size / least, np.inf)
 
 
 class Reference(NamedTuple):
-    """A balanced matrix that a whole batch is close to, and its `inverse_norm`."""
+    """A matrix that a whole batch is close to, balanced, and its certificate."""
 
+    scaling: Balance
     matrix: Float[Array, "p n 1"]
-    inverse_norm: Float[Array, " 1"]
+    certificate: Certificate
 
 
 def reference(matrix: Float[Array, "p n 1"]) -> Reference:
     p, n, _ = matrix.shape
     matrix = jnp.where(jnp.isfinite(matrix), matrix, 0)
-    matrix = balance(matrix, rows=p <= n, columns=p >= n).matrix(matrix)
-    return Reference(matrix, inverse_norm(matrix, jnp.zeros_like(matrix)))
+    scaling = balance(matrix, rows=p <= n, columns=p >= n)
+    matrix = scaling.matrix(matrix)
+    return Reference(scaling, matrix, certify(matrix, jnp.zeros_like(matrix)))
 
 
-def inverse_norm_near(
-    shared: Reference, matrix: Float[Array, "p n lanes"], uncertainty: Float[Array, "p n lanes"]
+def _through(known: Certificate, scaling: Balance, z: Misfit, drift: Array | float) -> Array:
+    power = scaling.right_side(z.size)[1]
+    size = amplify(known, Misfit(*(ldexp(part, scaling.rows - power) for part in z)), drift)
+    return ldexp(size, power + jnp.max(scaling.columns, 0))
+
+
+def _own_bound(matrix: Array, doubt: Array, z: Misfit, condition: Array) -> Array:
+    p, n, _ = matrix.shape
+    # A row that is not finite says nothing, and the rest must then have full rank.
+    kept = jnp.isfinite(z.size)
+    matrix, doubt = (jnp.where(kept[:, None], x, 0) for x in (matrix, doubt))
+    z = Misfit(*(jnp.where(kept, part, 0) for part in z))
+    # Scaling the columns loosens the bound, so it is kept for the sets that need it.
+    uneven = ~(condition < parse_format(matrix.dtype).eps ** -0.5)
+    scaling = balance(matrix, rows=p <= n, columns=uneven & (p >= n))
+    return _through(certify(scaling.matrix(matrix), scaling.matrix(doubt)), scaling, z, 0.0)
+
+
+def bound(
+    given: Enclosure,
+    solution: Float[Array, "n lanes"],
+    condition: Float[Array, " lanes"],
+    shared: Reference | None,
+    redo_size: int,
 ) -> Float[Array, " lanes"]:
-    """`inverse_norm` by Weyl's inequality, with a factorisation only for sets that strayed."""
-    (p, n, _), fmt = matrix.shape, parse_format(matrix.dtype)
-    slack = 1 + gamma(p + n + 16, matrix.dtype)
-    # The floor stands for squares that underflowed.
-    distance = frobenius(jnp.abs(matrix - shared.matrix) + uncertainty) + math.sqrt(
-        4 * p * n * fmt.tiny
-    )
-    drift = slack * distance * shared.inverse_norm
-    near = slack * shared.inverse_norm / (1 - drift)
-    size = choose.rescue_size(p, n, fmt, cpu=True) * 8
-    return redo(
-        lambda pair: inverse_norm(*pair), (matrix, uncertainty), near, ~(drift < _NEAR), size, -1
-    )
+    """`Solution.bound`, for an enclosure in lanes."""
+    (n, lanes), dtype = solution.shape, solution.dtype
+    matrix = jnp.broadcast_to(given.matrix, (len(given.matrix), n, lanes))
+    p, tiny = len(matrix), parse_format(dtype).tiny
+    doubt = given.relative * jnp.abs(matrix) + given.absolute
+    doubt += 0 if given.matrix_radius is None else given.matrix_radius
+    terms = matrix * solution
+    summing = gamma(n + 1, dtype) * (jnp.abs(given.rhs) + jnp.sum(jnp.abs(terms), 1))
+    radius = given.rhs_radius + summing + jnp.sum(doubt * jnp.abs(solution), 1)
+    common = jnp.broadcast_to(given.common, (p, lanes))
+    z = Misfit(given.rhs - jnp.sum(terms, 1), radius + (4 * n + 16) * tiny, common)
+    if shared is None:
+        return _own_bound(matrix, doubt, z, condition)
+
+    scaling, known = shared.scaling, shared.certificate
+    drift = frobenius(jnp.abs(scaling.matrix(matrix) - shared.matrix) + scaling.matrix(doubt))
+    drift += math.sqrt(4 * p * n * tiny)
+    borrowed = _through(known, scaling, z, drift)
+    strayed = ~((drift * known.norm < _MOST_BORROWED_BLUR) & jnp.isfinite(borrowed))
+    parts = matrix, doubt, z, condition
+    return redo(lambda part: _own_bound(*part), parts, borrowed, strayed, redo_size)

@@ -8,9 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ...core.arithmetic import Arithmetic
+from ...core.norms import magnitude
 from ...core.precision import ldexp, power_of_two, widest
-from .. import dispatch as choose
-from .lanes import Arithmetic, frobenius, largest, magnitude, smallest, some
+from .. import thresholds
+from . import kernels
+from .lanes import frobenius
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float
@@ -34,9 +37,9 @@ def solve(
 ) -> Attempt:
     """pinv(matrix) @ rhs. `nominal` is the matrix before its points were rounded."""
     p, n, _ = matrix.shape
-    matrix_power = magnitude(largest(jnp.abs(matrix), 1))
+    matrix_power = magnitude(matrix, (0, 1))
     rhs_power = magnitude(rhs)
-    headroom = fl.headroom(p * n)
+    headroom = thresholds.headroom(p, n, fl.format)
     scale = power_of_two(-matrix_power, matrix.dtype)[None, None]
     scaled = fl.enter(matrix * scale * 2.0**headroom)
     scaled_rhs = fl.enter(rhs * power_of_two(-rhs_power, rhs.dtype)[None])
@@ -50,7 +53,9 @@ def solve(
     # If rounding moved the matrix by more than σ_min, it may have made or hidden a dependence.
     # A non-finite entry makes this NaN, which fails the test too.
     moved = frobenius((matrix - nominal) * scale) * 2.0**headroom
-    easy = (top < choose.easy_condition(p, n, fl.format) * bottom) & ~some(~jnp.isfinite(solution))
+    easy = (top < thresholds.easy_condition(p, n, fl.format) * bottom) & ~jnp.any(
+        ~jnp.isfinite(solution), 0
+    )
     easy &= 2 * moved.astype(bottom.dtype) < bottom
     return Attempt(solution, top / bottom, easy)
 
@@ -60,9 +65,9 @@ def _by_svd(
 ) -> tuple[Float[Array, "n lanes"], Float[Array, " lanes"], Float[Array, " lanes"]]:
     """The solution, σ_max and σ_min."""
     p, n, _ = matrix.shape
-    spectrum = choose.svd_kernel(p, n, fl.format).svd(matrix, rhs, fl)
-    bottom = jnp.where(spectrum.converged, smallest(spectrum.values), 0)
-    return spectrum.solution(fl), largest(spectrum.values), bottom
+    spectrum = kernels.svd_kernel(p, n, fl.format).svd(matrix, rhs, fl)
+    bottom = jnp.where(spectrum.converged, jnp.min(spectrum.values, 0), 0)
+    return spectrum.solution(fl), jnp.max(spectrum.values, 0), bottom
 
 
 def _by_qr(
@@ -70,7 +75,7 @@ def _by_qr(
 ) -> tuple[Float[Array, "n lanes"], Float[Array, " lanes"], Float[Array, " lanes"]]:
     """The solution, an upper estimate of σ_max and a lower one of σ_min."""
     p, n, lanes = matrix.shape
-    kernel = choose.qr_kernel(p, n, fl.format)
+    kernel = kernels.qr_kernel(p, n, fl.format)
     if p >= n:
         triangle, rhs = kernel.triangularise(matrix, rhs, fl)
     else:

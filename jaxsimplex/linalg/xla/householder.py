@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .lanes import Arithmetic, identity, once
+from ...core.arithmetic import Arithmetic
+from .lanes import identity
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -34,8 +35,8 @@ def triangularise(
         length = jnp.copysign(fl(jnp.sqrt(fl.dot(column, column))), pivot)
         head = jnp.where(length != 0, fl(pivot + length), 1)
         weight = jnp.where(length != 0, fl(head / length), 0)
-        normal = once(jnp.where(row == j, 1, fl(column / head[None])))
-        overlap = once(fl(weight[None] * fl.apply_transposed(work, normal)))
+        normal = jnp.where(row == j, 1, fl(column / head[None]))
+        overlap = fl(weight[None] * fl.apply_transposed(work, normal))
         return fl(work - fl(normal[:, None] * overlap[None]))
 
     work = jnp.concatenate([matrix, rhs[:, None]], axis=1)

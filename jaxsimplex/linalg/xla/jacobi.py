@@ -13,13 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ...core.arithmetic import Arithmetic
+from .. import thresholds
 from . import householder
-from .lanes import Arithmetic, fused_inner, largest, matmul, once
+from .lanes import matmul
 from .spectrum import Spectrum
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float
 
+# Ten sweeps are seldom exceeded; a short format can circle for good.
 _MAX_SWEEPS = 30
 
 
@@ -34,7 +37,7 @@ def svd(
         matrix, rhs = householder.triangularise(matrix, rhs, fl)
     p, n, lanes = matrix.shape
     if negligible is None:
-        negligible = fl.format.eps / 4 * 2.0 ** fl.headroom(p * n)
+        negligible = fl.format.eps / 4 * 2.0 ** thresholds.headroom(p, n, fl.format)
     rows = jnp.concatenate([matrix, rhs[:, None]], axis=1)
     unsettled = jnp.zeros(lanes, bool)
     if p > 1:
@@ -45,8 +48,8 @@ def svd(
 
 
 def _orthogonalise(
-    rows: Float[Array, "p n+1 lanes"], fl: Arithmetic, floor: float
-) -> tuple[Float[Array, "p n+1 lanes"], Bool[Array, " lanes"]]:
+    rows: Float[Array, "p columns lanes"], fl: Arithmetic, floor: float
+) -> tuple[Float[Array, "p columns lanes"], Bool[Array, " lanes"]]:
     p, _, lanes = rows.shape
     rows = jnp.pad(rows, ((0, p % 2), (0, 0), (0, 0)))
 
@@ -70,25 +73,27 @@ def _oblique(
 ) -> Bool[Array, " lanes"]:
     """Whether two rows still have a cosine that `Spectrum.solution` cannot square away."""
     p, eps = len(rows), fl.format.eps
-    squares = fused_inner(rows, rows, 1)
+    squares = jnp.sum(rows * rows, 1)
     # Twice the floor, so that no row is judged here that `_round` might skip.
-    weights = once(jnp.where(squares > 2 * floor, lax.rsqrt(squares), 0))
+    weights = jnp.where(squares > 2 * floor, lax.rsqrt(squares), 0)
     cosines = jnp.abs(matmul(rows, rows.swapaxes(0, 1))) * weights[:, None] * weights[None]
     cosines = jnp.where(np.eye(p, dtype=bool)[..., None], 0, cosines)
-    return largest(largest(cosines)) > max(math.sqrt(eps / p), 2 * eps)
+    return jnp.max(cosines, (0, 1)) > max(math.sqrt(eps / p), 2 * eps)
 
 
 def _round(
-    rows: Float[Array, "p n+1 lanes"], active: Bool[Array, " lanes"], fl: Arithmetic, floor: float
-) -> Float[Array, "p n+1 lanes"]:
+    rows: Float[Array, "p columns lanes"],
+    active: Bool[Array, " lanes"],
+    fl: Arithmetic,
+    floor: float,
+) -> Float[Array, "p columns lanes"]:
     """Make each row of the upper half orthogonal to its partner below, then change partners."""
     pairs = len(rows) // 2
     u, v = rows[:pairs, :-1], rows[pairs:, :-1]
-    dot = fl.dot if fl.format.emulated else fused_inner
-    uu, vv, uv = dot(u, u, 1), dot(v, v, 1), dot(u, v, 1)
+    uu, vv, uv = fl.dot(u, u, 1), fl.dot(v, v, 1), fl.dot(u, v, 1)
     # A finished set stands still, so its result does not depend on its neighbours.
     turning = active[None] & (lax.min(uu, vv) > floor) & (lax.abs(uv) > floor * fl.format.eps**0.5)
-    tangent = once(jnp.where(turning, _tangent(fl(vv - uu), 2 * uv, fl, floor), 0))[:, None]
+    tangent = jnp.where(turning, _tangent(fl(vv - uu), 2 * uv, fl, floor), 0)[:, None]
     cosine = fl(1 / fl(jnp.sqrt(fl(1 + fl(tangent * tangent)))))
 
     def rotated(start: int, stop: int, lower: bool) -> Array:

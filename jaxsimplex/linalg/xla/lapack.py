@@ -2,28 +2,32 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .lanes import Arithmetic, identity, some
+from ...core.arithmetic import Arithmetic
+from .lanes import from_lanes, to_lanes
 from .spectrum import Spectrum
 
 if TYPE_CHECKING:
-    from jaxtyping import Float
+    from jaxtyping import Float, PyTree
 
 # CUDA's SVD is batched only up to this side, and takes larger matrices one by one.
-BATCHED_SVD_SIDE = 32
+_BATCHED_SVD_SIDE = 32
 _HIGHEST = lax.Precision.HIGHEST
 
 
-def _stacked(x: Float[Array, "... lanes"]) -> Float[Array, "lanes ..."]:
-    return jnp.moveaxis(x, -1, 0)
+def _each(routine: Callable[[Array], PyTree], stack: Float[Array, "lanes i j"]) -> PyTree:
+    """On a CPU one matrix at a time: a batched call waits for XLA's threads from one of them, and
+    two at once deadlock JAX 0.10."""
+    return lax.platform_dependent(stack, cpu=lambda x: lax.map(routine, x), default=routine)
 
 
-def _in_lanes(x: Float[Array, "lanes ..."]) -> Float[Array, "... lanes"]:
-    return jnp.moveaxis(x, 0, -1)
+def _triangle(stack: Float[Array, "... i j"]) -> Float[Array, "... k j"]:
+    return jnp.linalg.qr(stack, mode="r")
 
 
 def _finite(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -38,7 +42,7 @@ def _apply(
 
 
 def _qr_shrinks(p: int, n: int) -> bool:
-    return min(p, n) <= BATCHED_SVD_SIDE < max(p, n)
+    return min(p, n) <= _BATCHED_SVD_SIDE < max(p, n)
 
 
 def svd(
@@ -49,14 +53,12 @@ def svd(
     basis = None
     if _qr_shrinks(p, n) and p > n:
         matrix, rhs = triangularise(matrix, rhs, fl)
-    stack = _stacked(matrix)
+    stack = from_lanes(matrix)
     if _qr_shrinks(p, n) and p < n:
-        # The triangle is formed from the basis, or LAPACK would build that while it runs the SVD.
-        # Two batched calls at once can deadlock JAX 0.10.
-        basis = jnp.linalg.qr(stack.mT)[0]
-        stack = jnp.matmul(stack, basis, precision=_HIGHEST)
+        basis, triangle = _each(lambda x: tuple(jnp.linalg.qr(x)), stack.mT)
+        stack = triangle.mT
     stack = _finite(stack)
-    left, values, vectors = jnp.linalg.svd(stack, full_matrices=False)
+    left, values, vectors = _each(lambda x: tuple(jnp.linalg.svd(x, full_matrices=False)), stack)
     projections = _apply(left.mT, rhs.T)
     # LAPACK stops up to a hundred eps short of diagonal, which one refinement makes up.
     clear = values > values[:, :1] * fl.format.eps**0.5
@@ -64,15 +66,15 @@ def svd(
     projections += jnp.where(clear, _apply(left.mT, rhs.T - _apply(stack, solution)), 0)
     if basis is not None:
         vectors = jnp.matmul(vectors, basis.mT, precision=_HIGHEST)
-    return Spectrum(values.T, _in_lanes(vectors), projections.T, ~some(jnp.isnan(values.T)))
+    return Spectrum(values.T, to_lanes(vectors), projections.T, ~jnp.any(jnp.isnan(values.T), 0))
 
 
 def singular_values(matrix: Float[Array, "p n lanes"]) -> Float[Array, "k lanes"]:
     p, n, _ = matrix.shape
-    stack = _stacked(matrix)
+    stack = from_lanes(matrix)
     if _qr_shrinks(p, n):
-        stack = jnp.linalg.qr(stack if p > n else stack.mT, mode="r")
-    return jnp.linalg.svd(_finite(stack), compute_uv=False).T
+        stack = _each(_triangle, stack if p > n else stack.mT)
+    return _each(jnp.linalg.svdvals, _finite(stack)).T
 
 
 def triangularise(
@@ -80,11 +82,14 @@ def triangularise(
 ) -> tuple[Float[Array, "k k lanes"], Float[Array, "k lanes"]]:
     """R and the first k entries of Qᵀ·rhs, for m ≥ k."""
     k = matrix.shape[1]
-    work = _stacked(jnp.concatenate([matrix, rhs[:, None]], axis=1))
-    work = _in_lanes(jnp.linalg.qr(work, mode="r"))
+    work = from_lanes(jnp.concatenate([matrix, rhs[:, None]], axis=1))
+    work = to_lanes(_each(_triangle, work))
     return work[:k, :k], work[:k, k]
 
 
 def invert(triangle: Float[Array, "k k lanes"], fl: Arithmetic) -> Float[Array, "k k lanes"]:
-    unit = _stacked(identity(triangle.shape[0], triangle))
-    return _in_lanes(lax.linalg.triangular_solve(_stacked(triangle), unit, left_side=True))
+    def inverse(upper: Array) -> Array:
+        unit = jnp.broadcast_to(jnp.eye(len(triangle), dtype=upper.dtype), upper.shape)
+        return lax.linalg.triangular_solve(upper, unit, left_side=True)
+
+    return to_lanes(_each(inverse, from_lanes(triangle)))

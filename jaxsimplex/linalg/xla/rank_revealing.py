@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import operator
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -11,20 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ...core.arithmetic import Arithmetic
 from ...core.status import Status, first_status
-from .. import dispatch as choose
+from .. import thresholds
 from . import jacobi, lapack
-from .lanes import Arithmetic, largest, smallest, some, total
 from .scaling import Balance, balance
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
-
-
-class Solution(NamedTuple):
-    solution: Float[Array, "n lanes"]
-    condition: Float[Array, " lanes"]
-    status: Int[Array, " lanes"]
 
 
 class Pass(NamedTuple):
@@ -42,8 +35,8 @@ class Pass(NamedTuple):
 _NOMINAL_RANK, _REAL_RANK, _CONDITION, _SOLVE = range(4)
 
 
-def _count(x: Bool[Array, "size lanes"]) -> Int[Array, " lanes"]:
-    return total(x.astype(np.int32))
+def _count(x: Bool[Array, "size *rest"]) -> Int[Array, "*rest"]:
+    return jnp.sum(x, 0, dtype=np.int32)
 
 
 def _places(values: Float[Array, "k lanes"]) -> Int[Array, "k lanes"]:
@@ -55,14 +48,16 @@ def _places(values: Float[Array, "k lanes"]) -> Int[Array, "k lanes"]:
 
 
 def lost_steps(
-    matrix: Float[Array, "p n lanes"], nominal: Float[Array, "p n #lanes"]
+    matrix: Float[Array, "p n #lanes"], nominal: Float[Array, "p n #lanes"]
 ) -> Bool[Array, " lanes"]:
     """Whether rounding wiped out a whole direction, or every step in some variable."""
-    rows, columns = (some(some(nominal != 0, axis) & ~some(matrix != 0, axis)) for axis in (1, 0))
+    rows, columns = (
+        jnp.any(jnp.any(nominal != 0, axis) & ~jnp.any(matrix != 0, axis), 0) for axis in (1, 0)
+    )
     return rows | columns
 
 
-def examine(
+def _examine(
     matrix: Float[Array, "p n lanes"],
     nominal: Float[Array, "p n lanes"],
     rhs: Float[Array, "p lanes"],
@@ -70,11 +65,12 @@ def examine(
 ) -> list[Pass]:
     """The four passes over a finite system. They share one loop body, which is compiled once."""
     p, n, lanes = matrix.shape
-    cutoff = choose.rank_cutoff(p, n, fl.format)
-    used_rows, used_columns = (_count(some(matrix != 0, axis)) for axis in (1, 0))
-    # The minimum norm forbids scaling a wide set's variables, but Jacobi does not need it.
-    graded = p < n and (p <= lapack.BATCHED_SVD_SIDE or fl.format.emulated)
-    resolution = min(cutoff, math.sqrt(fl.format.tiny / fl.format.eps)) if graded else cutoff
+    cutoff = thresholds.rank_cutoff(p, n, fl.format)
+    used_rows, used_columns = (_count(jnp.any(matrix != 0, axis)) for axis in (1, 0))
+    graded, resolution = (
+        thresholds.is_graded(p, n, fl.format),
+        thresholds.resolution(p, n, fl.format),
+    )
 
     def run(rank: Array, stage: Array) -> tuple[Array, Pass]:
         source = jnp.where(stage == _NOMINAL_RANK, nominal, matrix)
@@ -83,7 +79,7 @@ def examine(
             source,
             rows=ranking | (solving & (rank == used_rows)),
             columns=ranking | (solving & (rank == used_columns)),
-            target=fl.headroom(p * n),
+            target=thresholds.headroom(p, n, fl.format),
         )
         scaled_rhs, power = scaling.right_side(rhs)
         system = fl.enter(scaling.matrix(source)), fl.enter(scaled_rhs), fl
@@ -93,12 +89,12 @@ def examine(
         else:
             spectrum = lapack.svd(*system)
             places = jnp.arange(min(p, n), dtype=np.int32)[:, None]
-        top = largest(spectrum.values)
+        top = jnp.max(spectrum.values, 0)
         floor = top * jnp.where(solving & (rank == used_rows), resolution, cutoff).astype(top.dtype)
         wanted = places < rank[None]
         keep = wanted & (spectrum.values > floor[None])
         solution = scaling.solution(spectrum.solution(fl, keep).astype(matrix.dtype), power)
-        condition = top / smallest(jnp.where(wanted, spectrum.values, np.inf))
+        condition = top / jnp.min(jnp.where(wanted, spectrum.values, np.inf), 0)
         found = Pass(_count(keep), condition, scaling, fl.enter(solution), spectrum.converged)
         return jnp.where(ranking, found.rank, rank), found
 
@@ -113,22 +109,22 @@ def solve(
     nominal: Float[Array, "p n lanes"],
     rhs: Float[Array, "p lanes"],
     fl: Arithmetic,
-) -> Solution:
-    """The minimum-norm solution over the finite rows, with the status that explains it."""
-    bad_point, bad_value = some(~jnp.isfinite(matrix), 1), ~jnp.isfinite(rhs)
+) -> tuple[Float[Array, "n lanes"], Float[Array, " lanes"], Int[Array, " lanes"]]:
+    """The minimum-norm solution over the finite rows, its condition number and its status."""
+    bad_point, bad_value = jnp.any(~jnp.isfinite(matrix), 1), ~jnp.isfinite(rhs)
     kept = ~(bad_point | bad_value)
     matrix, nominal = (jnp.where(kept[:, None], x, 0) for x in (matrix, nominal))
-    rhs = jnp.where(kept & some(matrix != 0, 1), rhs, 0)
-    intended, real, plain, final = examine(matrix, nominal, rhs, fl)
+    rhs = jnp.where(kept & jnp.any(matrix != 0, 1), rhs, 0)
+    intended, real, plain, final = _examine(matrix, nominal, rhs, fl)
 
     deficient = (final.rank < jnp.minimum(_count(kept), matrix.shape[1])) | (final.rank == 0)
     condition = final.scaling.condition(plain.condition, final.condition)
     status = first_status(
-        (some(bad_point), Status.NONFINITE_POINT),
-        (some(bad_value), Status.NONFINITE_VALUE),
+        (jnp.any(bad_point, 0), Status.NONFINITE_POINT),
+        (jnp.any(bad_value, 0), Status.NONFINITE_VALUE),
         (lost_steps(matrix, nominal) | (real.rank < intended.rank), Status.STEP_LOST),
         (deficient, Status.RANK_DEFICIENT),
-        (some(~jnp.isfinite(final.solution)), Status.OVERFLOW),
+        (jnp.any(~jnp.isfinite(final.solution), 0), Status.OVERFLOW),
         (~final.converged, Status.NOT_CONVERGED),
     )
-    return Solution(final.solution, jnp.where(deficient, np.inf, condition), status)
+    return final.solution, jnp.where(deficient, np.inf, condition), status  # type: ignore[return-value]

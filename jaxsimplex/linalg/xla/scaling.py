@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...core.precision import exponent, ldexp
-from .lanes import largest, smallest
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
@@ -16,6 +15,7 @@ if TYPE_CHECKING:
 # Rows and columns within this many binades of the largest are left alone: scaling them apart
 # would spoil a set that is already orthogonal.
 _EVEN_ENOUGH = 3
+# The exponent of zero.
 _ABSENT = -(2**20)
 
 
@@ -32,7 +32,7 @@ class Balance(NamedTuple):
         self, rhs: Float[Array, "p lanes"]
     ) -> tuple[Float[Array, "p lanes"], Int[Array, " lanes"]]:
         """The right side with its rows scaled and its largest entry near 1, and the power shed."""
-        power = largest(_exponents(rhs) + self.rows)
+        power = jnp.max(_exponents(rhs) + self.rows, 0)
         return ldexp(rhs, self.rows - power[None]), power
 
     def solution(
@@ -42,7 +42,7 @@ class Balance(NamedTuple):
 
     def spread(self) -> Int[Array, " lanes"]:
         """log2 of the most by which the scaling can have changed the condition number."""
-        return largest(self.rows) - smallest(self.rows) + largest(self.columns)
+        return jnp.max(self.rows, 0) - jnp.min(self.rows, 0) + jnp.max(self.columns, 0)
 
     def condition(
         self, measured: Float[Array, " lanes"], balanced: Float[Array, " lanes"]
@@ -73,9 +73,9 @@ def balance(
     column rank.
     """
     powers = _exponents(matrix)
-    row_tops = largest(powers, 1)
-    top = largest(row_tops)
+    row_tops = jnp.max(powers, 1)
+    top = jnp.max(row_tops, 0)
     top = jnp.where(top == _ABSENT, 0, top)[None]
     row_lift = _lift(top - row_tops, rows)
-    column_lift = _lift(top - largest(powers + row_lift[:, None]), columns)
+    column_lift = _lift(top - jnp.max(powers + row_lift[:, None], 0), columns)
     return Balance(row_lift + (target - top), column_lift)

@@ -11,16 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ...core.arithmetic import Arithmetic
 from ...core.precision import ldexp
-from .. import dispatch as choose
+from .. import thresholds
 from . import lapack
 from .direct import Attempt
-from .lanes import Arithmetic, frobenius, largest, smallest, some, total
+from .lanes import frobenius
 from .scaling import Balance, balance
 
 if TYPE_CHECKING:
     from jaxtyping import Float
 
+# A set whose error a step of refinement would shrink by less than this is solved on its own.
 _WORST_CONTRACTION = 0.6
 
 
@@ -47,7 +49,9 @@ def factorise(matrix: Float[Array, "p n 1"], fl: Arithmetic) -> Factorisation:
     own = values[:1] / values[-1:]
 
     def unbalanced() -> Array:
-        plain = lapack.singular_values(fl.enter(ldexp(matrix, smallest(scaling.rows)[None, None])))
+        plain = lapack.singular_values(
+            fl.enter(ldexp(matrix, jnp.min(scaling.rows, 0)[None, None]))
+        )
         return scaling.condition(plain[0] / plain[-1], own)
 
     condition = lax.cond(scaling.spread()[0] > 0, unbalanced, lambda: own)
@@ -74,7 +78,7 @@ def solve(
     drift = frobenius(change) / values[-1]
     contraction = (drift if p == n else drift * (2 + drift)) + 4 * eps * own_condition
     easy = (contraction < _WORST_CONTRACTION) & (
-        own_condition < choose.easy_condition(p, n, fl.format)
+        own_condition < thresholds.easy_condition(p, n, fl.format)
     )
     inverse = _product(right.T / values[None], left.T)
 
@@ -98,9 +102,9 @@ def solve(
         solution, active, remaining = state
         step = jnp.where(active[None], correction(rhs - times(solution)), 0)
         solution = solution + step
-        wanted = eps * jnp.maximum(1, own_condition / 8) * largest(jnp.abs(solution))
+        wanted = eps * jnp.maximum(1, own_condition / 8) * jnp.max(jnp.abs(solution), 0)
         remaining = remaining * contraction
-        unfinished = (contraction * largest(jnp.abs(step)) > wanted) & (remaining > eps)
+        unfinished = (contraction * jnp.max(jnp.abs(step), 0) > wanted) & (remaining > eps)
         return solution, active & unfinished, remaining
 
     active = jnp.broadcast_to(easy, rhs.shape[1:])
@@ -112,9 +116,9 @@ def solve(
         condition = condition * (1 + drift) / (1 - drift)
     else:  # first-order changes in σ_max and σ_min
         top, bottom = (
-            1 + total(total(change * jnp.outer(left[:, i], right[i])[..., None], 1)) / values[i]
+            1 + jnp.sum(change * jnp.outer(left[:, i], right[i])[..., None], (0, 1)) / values[i]
             for i in (0, -1)
         )
         condition = jnp.maximum(1, condition * top / bottom)
-    easy = active & ~some(~jnp.isfinite(solution))
+    easy = active & ~jnp.any(~jnp.isfinite(solution), 0)
     return Attempt(solution, jnp.broadcast_to(condition, np.shape(easy)), easy)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .lanes import Arithmetic
+from ...core.arithmetic import Arithmetic
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float

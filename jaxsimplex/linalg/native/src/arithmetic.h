@@ -1,0 +1,126 @@
+// Two arithmetics with one interface: the hardware's, and a shorter format's with every operation
+// rounded. `fl(x)` rounds, and `fl.dot` sums products.
+#pragma once
+
+#include "matrix.h"
+
+namespace jaxsimplex::JAXSIMPLEX_ISA {
+
+struct Hardware {
+  static constexpr bool kEmulated = false;
+
+  template <class V>
+  V operator()(V x) const {
+    return x;
+  }
+
+  template <class T>
+  T eps() const {
+    return kEps<T>;
+  }
+
+  template <class T>
+  T tiny() const {
+    return kTiny<T>;
+  }
+
+  // The entries of a lie `stride` apart. They may be scalars that all lanes share.
+  template <class A, class V>
+  V dot(const A* a, const V* b, Index size, Index stride = 1) const {
+    V even{}, odd{};
+    Index i = 0;
+    if constexpr (std::is_arithmetic_v<V>) {
+      using L = Lanes<V>;
+      if (stride == 1 && size >= 2 * kWidth<L>) {
+        L low{}, high{};
+        for (; i + 2 * kWidth<L> <= size; i += 2 * kWidth<L>) {
+          low += read_unaligned<L>(a + i) * read_unaligned<L>(b + i);
+          high += read_unaligned<L>(a + i + kWidth<L>) * read_unaligned<L>(b + i + kWidth<L>);
+        }
+        for (Index j = 0; j < kWidth<L>; ++j) even += low[j] + high[j];
+      }
+    }
+    for (; i + 1 < size; i += 2) {
+      even += a[i * stride] * b[i];
+      odd += a[(i + 1) * stride] * b[i + 1];
+    }
+    if (i < size) even += a[i * stride] * b[i];
+    return size > 1 ? even + odd : even;
+  }
+};
+
+template <class T>
+class Emulated {
+ public:
+  static constexpr bool kEmulated = true;
+
+  explicit Emulated(const Settings& format) {
+    const int max_exponent = (1 << (format.exponent_bits - 1)) - 1;
+    dropped_ = Limits<T>::digits - 1 - format.mantissa_bits;
+    kept_ = ~Word<T>{0} << dropped_;
+    eps_ = std::ldexp(T{1}, -format.mantissa_bits);
+    tiny_ = std::ldexp(T{1}, 1 - max_exponent);
+    largest_ = std::ldexp(2 - eps_, max_exponent);
+    narrow_ = tiny_ > kTiny<T>;
+    // Adding this leaves only the digits that a subnormal keeps.
+    absorber_ = format.subnormals ? std::ldexp(tiny_, dropped_) : 1;
+  }
+
+  template <class V>
+  [[gnu::always_inline]] V operator()(V x) const {
+    const Bits<V> bits = bit_cast<Bits<V>>(x);
+    const Bits<V> odd = (bits >> dropped_) & (~kept_ & 1);
+    const V normal = bit_cast<V>((bits + (~kept_ >> 1) + odd) & kept_);
+    if (!narrow_) return normal;
+    const V size = abs(x) < tiny_ ? abs(x) + absorber_ - absorber_ : abs(normal);
+    return with_sign(size > largest_ ? splat<V>(kInfinity<V>) : size, x);
+  }
+
+  template <class>
+  T eps() const {
+    return eps_;
+  }
+
+  template <class>
+  T tiny() const {
+    return tiny_;
+  }
+
+  // In pairs, since a running sum of 8 bits would stop growing after a few hundred terms.
+  template <class V>
+  V dot(const V* a, const V* b, Index size, Index stride = 1) const {
+    const Emulated& fl = *this;
+    const auto pair = [&](Index i) __attribute__((always_inline)) {
+      return fl(fl(a[i * stride] * b[i]) + fl(a[(i + 1) * stride] * b[i + 1]));
+    };
+    if (size == 4) return fl(pair(0) + pair(2));
+    if (size == 8) return fl(fl(pair(0) + pair(2)) + fl(pair(4) + pair(6)));
+    if (size > 2) {
+      const Index half = (size + 3) / 4 * 2;
+      return fl(dot(a, b, half, stride) + dot(a + half * stride, b + half, size - half, stride));
+    }
+    if (size == 0) return V{};
+    return size == 1 ? fl(a[0] * b[0]) : pair(0);
+  }
+
+ private:
+  int dropped_;
+  Word<T> kept_;
+  T eps_, tiny_, largest_, absorber_;
+  bool narrow_;
+};
+
+// product = matrix·vector.
+template <class Arithmetic, class A, class V>
+void apply(const Arithmetic& fl, Matrix<A> matrix, const V* vector, V* product) {
+  for (Index i = 0; i < matrix.rows; ++i) {
+    product[i] = fl.dot(&matrix(i, 0), vector, matrix.columns, matrix.across);
+  }
+}
+
+template <class V>
+V squares(const V* x, Index size) {
+  return Hardware{}.dot(x, x, size);
+}
+
+}  // namespace jaxsimplex::JAXSIMPLEX_ISA

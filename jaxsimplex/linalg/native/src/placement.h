@@ -1,0 +1,42 @@
+// A task's matrices: as they were given, or formed here from points and steps, which saves XLA
+// writing them out. `place` in simplex/linear_system.py is the definition.
+#pragma once
+
+#include "matrix.h"
+
+namespace jaxsimplex::JAXSIMPLEX_ISA {
+
+// The size of a centred pair's step, once its point farther from zero has been rounded.
+template <class V>
+[[gnu::always_inline]] inline V centred_reach(V x, V step) {
+  return (abs(x) + abs(step)) - abs(x);
+}
+
+template <class V>
+struct Loaded {
+  V* matrix;
+  // Null if it is still to be loaded.
+  V* nominal;
+};
+
+template <class V>
+Loaded<V> load_matrices(const Task<Scalar<V>>& task, Index p, Index n, Index first, Arena& arena) {
+  if (!task.origin.data) return {load<V>(task.matrix, p * n, first, arena), nullptr};
+  V *matrix = arena.take<V>(p * n), *steps = load<V>(task.nominal, p * n, first, arena);
+  Arena inner = arena;
+  const V* x = load<V>(task.origin, n, first, inner);
+  for (Index row = 0; row < p * n; row += n) {
+    if (task.centred) {
+      for (Index j = 0; j < n; ++j) {
+        const V reach = with_sign(centred_reach(x[j], steps[row + j]), steps[row + j]);
+        matrix[row + j] = (x[j] + reach) - (x[j] - reach);
+        steps[row + j] *= 2;
+      }
+    } else {
+      for (Index j = 0; j < n; ++j) matrix[row + j] = (x[j] + steps[row + j]) - x[j];
+    }
+  }
+  return {matrix, steps};
+}
+
+}  // namespace jaxsimplex::JAXSIMPLEX_ISA

@@ -1,0 +1,230 @@
+// Runs every build of the kernel that this CPU can, under the sanitisers: `make native-test`.
+// Each array is allocated at its exact size, so that a read or write past it is caught.
+#include <cmath>
+#include <cstdio>
+#include <cstring>
+#include <limits>
+#include <random>
+#include <tuple>
+#include <vector>
+
+#include "instruction_sets.h"
+#include "vouch.h"
+
+namespace jaxsimplex {
+namespace {
+
+int failures = 0;
+
+struct Variant {
+  bool svd, shared, bounded, bfloat16;
+  // Whether the kernel forms the matrices, from steps at x = 0.
+  bool placed = false;
+};
+
+template <class T>
+struct Problem {
+  Index sets, p, n;
+  std::vector<T> matrix, rhs;
+};
+
+template <class T>
+struct Answer {
+  std::vector<T> solution, condition, bound;
+  std::vector<std::int32_t> status;
+};
+
+// Well-conditioned, consistent systems whose minimum-norm solution is their first row.
+template <class T>
+Problem<T> ordinary(Index sets, Index p, Index n, double spread) {
+  std::mt19937 random(static_cast<unsigned>(p * n));
+  std::uniform_real_distribution<double> uniform(-1, 1);
+  Problem<T> made{sets, p, n, std::vector<T>(sets * p * n), std::vector<T>(sets * p)};
+  const double size = spread / std::sqrt(static_cast<double>(p + n));
+  for (Index set = 0; set < sets; ++set) {
+    T* matrix = &made.matrix[set * p * n];
+    for (Index e = 0; e < p * n; ++e) matrix[e] = T((e / n == e % n) + size * uniform(random));
+    for (Index i = 0; i < p; ++i) {
+      long double sum = 0;
+      for (Index j = 0; j < n; ++j) sum += static_cast<long double>(matrix[i * n + j]) * matrix[j];
+      made.rhs[set * p + i] = T(sum);
+    }
+  }
+  return made;
+}
+
+// Every third set gets values that could hang or crash a careless solver.
+template <class T>
+Problem<T> spoiled(Problem<T> problem) {
+  using Limits = std::numeric_limits<T>;
+  const T poisons[] = {Limits::quiet_NaN(), Limits::infinity(), Limits::denorm_min(),
+                       Limits::max(),       Limits::min(),      0};
+  const Index entries = problem.p * problem.n;
+  for (Index set = 1, kind = entries; set < problem.sets; set += 3, ++kind) {
+    T* matrix = &problem.matrix[set * entries];
+    const T poison = poisons[kind % 6];
+    const Index extents[] = {1, problem.n, entries};
+    for (Index e = 0; e < extents[(kind / 2) % 3]; ++e) matrix[e] = poison;
+    if (kind % 5 == 0) problem.rhs[set * problem.p] = poisons[(kind / 5) % 6];
+  }
+  return problem;
+}
+
+template <class T>
+Answer<T> solved(const Kernel<T>& kernel, const Problem<T>& problem, Variant variant) {
+  const auto [sets, p, n] = std::tuple(problem.sets, problem.p, problem.n);
+  const int mantissa = variant.bfloat16 ? 7 : std::numeric_limits<T>::digits - 1;
+  const int exponent = variant.bfloat16 || sizeof(T) == 4 ? 8 : 11;
+  const double eps = std::ldexp(1.0, -mantissa), cutoff = 2 * eps;
+  Answer<T> found{std::vector<T>(sets * n), std::vector<T>(sets), std::vector<T>(sets),
+                  std::vector<std::int32_t>(sets)};
+  std::vector<T> shared(shared_size(p, n)), radius(p, 4 * std::numeric_limits<T>::epsilon());
+  const std::vector<T> common(1, 0);
+  if (variant.shared) kernel.factorise(problem.matrix.data(), p, n, shared.data());
+  const Batch<T> matrix{problem.matrix.data(), sets, p * n}, rhs{problem.rhs.data(), sets, p};
+  Task<T> task{sets,
+               p,
+               n,
+               {variant.svd, exponent, mantissa, false, 0, cutoff, std::pow(eps, -0.75), cutoff},
+               matrix,
+               matrix,
+               rhs,
+               variant.shared ? shared.data() : nullptr,
+               {matrix, rhs, {}, {radius.data(), 1, p}, {common.data(), 1, 1}, 0, 0},
+               found.solution.data(),
+               found.condition.data(),
+               found.status.data(),
+               variant.bounded ? found.bound.data() : nullptr};
+  Task<T> sides = task;
+  const std::vector<T> origin(sets * n);
+  if (variant.placed) {
+    task.matrix = task.enclosure.matrix = {};
+    task.origin = {origin.data(), sets, n};
+  }
+  kernel.solve(task, 0, sets);
+
+  std::vector<T> extremes(2 * sets);
+  sides.solution = extremes.data();
+  kernel.extremes(sides, 0, sets);
+  return found;
+}
+
+template <class T>
+void check(const char* build, const Kernel<T>& kernel, Index p, Index n, Variant variant) {
+  // A count that fills no vector evenly.
+  const Index sets = p * n > 1000 ? 3 : 37;
+  const Problem<T> clean = ordinary<T>(sets, p, n, variant.shared ? 1e-3 : 0.5);
+  const Answer<T> plain = solved(kernel, clean, variant);
+  const Answer<T> mixed = solved(kernel, spoiled(clean), variant);
+  const double eps = variant.bfloat16 ? 1.0 / 128 : std::numeric_limits<T>::epsilon();
+  for (Index set = 0; set < sets; ++set) {
+    const auto expect = [&](bool holds, const char* what) {
+      if (holds) return;
+      ++failures;
+      std::printf("%s, %zu bytes, %tdx%td, variant %d%d%d%d%d, set %td: %s\n", build, sizeof(T), p,
+                  n, variant.svd, variant.shared, variant.bounded, variant.bfloat16, variant.placed,
+                  set, what);
+    };
+    double error = 0;
+    for (Index j = 0; j < n; ++j) {
+      error = std::hypot(error, plain.solution[set * n + j] - clean.matrix[set * p * n + j]);
+    }
+    expect(plain.status[set] == kOk && error < 32 * eps, "the solution is wrong");
+    // The bound speaks of the rows' span, which a short format's solution leaves if they are few.
+    const bool covered = error <= plain.bound[set] || (variant.bfloat16 && p < n);
+    expect(!variant.bounded || (covered && std::isfinite(plain.bound[set])), "the bound is wrong");
+    expect(mixed.status[set] >= kOk && mixed.status[set] <= kNotConverged, "no such status");
+    if (set % 3 == 1) continue;
+    expect(std::memcmp(&plain.solution[set * n], &mixed.solution[set * n], n * sizeof(T)) == 0 &&
+               plain.condition[set] == mixed.condition[set] && plain.bound[set] == mixed.bound[set],
+           "its neighbours changed it");
+  }
+}
+
+// Steps of 1/2 forward from 1 and of 1/4 back; and then with hostile numbers among them.
+template <class T>
+void check_steps(const char* build, const Kernel<T>& kernel, Index p, Index n, Index measures) {
+  const Index sets = p * n > 1000 ? 3 : 37;
+  const Problem<T> steps =
+      spoiled(Problem<T>{sets, p, n, std::vector<T>(sets * p * n, 0.5), std::vector<T>(sets * p)});
+  const std::vector<T> x(sets * n, 1), backward(p * n, 0.25);
+  std::vector<T> found(measures * sets * p);
+  kernel.measure_steps({measures,
+                        sets,
+                        p,
+                        n,
+                        {x.data(), sets, n},
+                        {steps.matrix.data(), sets, p * n},
+                        {measures == kAdaptedMeasures ? backward.data() : nullptr, 1, p * n},
+                        found.data()},
+                       0, sets);
+  const double root = std::sqrt(n), expected[] = {root / 2, 0, 1.0 * n, root / 4, 0};
+  for (Index e = 0; e < measures * sets * p; ++e) {
+    if (e / p % sets % 3 == 1 || std::abs(found[e] - expected[e / (sets * p)]) < 1e-5) continue;
+    ++failures;
+    std::printf("%s, %zu bytes, %tdx%td: measure %td is wrong\n", build, sizeof(T), p, n, e);
+  }
+}
+
+// Lines of slope 3, read by the mean of their secants; and then with each number spoilt in turn.
+void check_vouch(Index rungs, Index order, Index p, Index m) {
+  vouch::Rules rules{};
+  rules.rungs = rungs;
+  rules.order = order;
+  rules.probes = 1;
+  for (vouch::Window* windows : {rules.one_sided, rules.centred}) {
+    for (Index i = 0; i < 2 * rungs; ++i) windows[0].weights[i][0] = 0.5 / rungs;
+    windows[0].span = 2;
+  }
+  const Index points = 2 * rungs * p, values = m + 6 * p + points;
+  std::vector<double> given(7 * p + points + (points + 10) * m + 3, 1), found((3 * p + 2) * m + p);
+  std::fill_n(given.begin() + values, points * m, 4);
+  const auto run = [&](Index spare) {
+    return vouch::run_one(rules, p, m, given.data(), given.size() + spare, found.data(),
+                          found.size());
+  };
+  rules.books_eps = 1;
+  bool holds = run(0).has_value() && std::abs(found[p * m - 1] - 3) < 1e-14 && !run(1).has_value();
+  for (double& number : given) {
+    for (const double hostile : {0.0, 5e-324, -1e308, vouch::kInfinity, std::nan(""), number}) {
+      number = hostile;
+      holds &= run(0).has_value();
+    }
+  }
+  if (holds) return;
+  ++failures;
+  std::printf("vouch, %td rungs, order %td, %tdx%td: wrong\n", rungs, order, p, m);
+}
+
+}  // namespace
+}  // namespace jaxsimplex
+
+int main() {
+  using namespace jaxsimplex;
+  const Index shapes[][2] = {{1, 1},  {2, 2},  {3, 3},     {4, 4},    {5, 5},
+                             {1, 9},  {9, 1},  {7, 3},     {3, 7},    {17, 17},
+                             {40, 5}, {5, 40}, {100, 100}, {3, 4000}, {4000, 3}};
+  const Variant variants[] = {{true, false, false, false},     {true, false, true, false},
+                              {false, false, true, false},     {true, true, true, false},
+                              {false, true, false, false},     {true, false, true, true},
+                              {false, false, false, true},     {true, false, true, false, true},
+                              {false, true, true, false, true}};
+  for (Index rungs = 2; rungs <= vouch::kMostRungs; ++rungs) {
+    check_vouch(rungs, 1, 1, 1);
+    check_vouch(rungs, 1 + rungs % 2, 3, 2);
+  }
+  for (const InstructionSet& set : instruction_sets()) {
+    for (const auto& [p, n] : shapes) {
+      for (const Index measures : {kOneSidedMeasures, kCentredMeasures, kAdaptedMeasures}) {
+        check_steps(set.name, set.kernels.float32, p, n, measures);
+        check_steps(set.name, set.kernels.float64, p, n, measures);
+      }
+      for (const Variant& variant : variants) {
+        check(set.name, set.kernels.float32, p, n, variant);
+        check(set.name, set.kernels.float64, p, n, variant);
+      }
+    }
+    std::printf("%s: done\n", set.name);
+  }
+  return failures > 0;
+}
