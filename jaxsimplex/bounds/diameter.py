@@ -1,4 +1,4 @@
-"""The paper's total bound, and the diameter that minimises it."""
+"""The total bound of Chen, Hare and Wiebe (arXiv:2406.04530), and the diameter that is best."""
 
 from __future__ import annotations
 
@@ -8,17 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..core.arguments import common_dtype, constant
+from ..core.norms import divide, gamma, rounded_up
 from ..core.precision import widest
-from ..simplex.stencils import Stencil
-from .geometry import broadcasting, geometry, per_set, promised
-from .rounding import floating_point, rounding_coefficient
-from .taylor import truncation, truncation_coefficients
+from ..simplex.stencils import Stencil, check_stencil
+from .geometry import broadcasting, geometry, per_set, product, promised
+from .rounding import Precision, rounding_coefficient, rounding_term
+from .taylor import Smoothness, placement_term, truncation_coefficients, truncation_term
 
 if TYPE_CHECKING:
-    from jax.typing import ArrayLike
-    from jaxtyping import Float
+    from .geometry import Constant, PerSet, Values
+    from .taylor import Hessian
 
-    from .rounding import Constant, PerSet, Values
+# From 1, these take Newton's method to a root above 0.75 in any format.
+_NEWTON_STEPS = 6
 
 
 @broadcasting
@@ -32,14 +34,23 @@ def total(
     noise: Constant | None = None,
     abs_noise: Constant = 0.0,
     tight: bool = False,
-    hessian: Float[ArrayLike, "*#batch n n"] | None = None,
+    hessian: Hessian | None = None,
     hessian_norm: Constant | None = None,
 ) -> PerSet:
-    """The general error bound: `truncation` plus `floating_point`."""
-    exact = truncation(stencil, lipschitz, hessian=hessian, hessian_norm=hessian_norm)
-    return exact + floating_point(
-        stencil, values, C=C, eps=eps, noise=noise, abs_noise=abs_noise, tight=tight
-    )
+    """The paper's total error: `truncation` plus `floating_point`, with their keywords.
+
+    The paper's points are exact, so what their rounding does is added. Where it narrowed x, turned
+    a pair or made one lopsided, a centred stencil needs `hessian` or `hessian_norm`.
+
+    Example:
+        >>> s = jsx.gcsg([1.0], [[0.125]])
+        >>> print(f"{jsx.bounds.total(s, jnp.sin(s.points[:, 0]), 1.0):.4f}")
+        0.0026
+    """
+    check_stencil(stencil)
+    shape, smooth = geometry(stencil), Smoothness(lipschitz, hessian, hessian_norm)
+    exact = truncation_term(stencil, shape, smooth) + placement_term(stencil, shape, smooth)
+    return exact + rounding_term(stencil, shape, values, Precision(C, eps, noise, abs_noise), tight)
 
 
 @broadcasting
@@ -53,22 +64,31 @@ def minimal_diameter(
     noise: Constant | None = None,
     abs_noise: Constant = 0.0,
     tight: bool = False,
-    hessian: Float[ArrayLike, "*#batch n n"] | None = None,
+    hessian: Hessian | None = None,
     hessian_norm: Constant | None = None,
 ) -> PerSet:
-    """The Δ at which `total` is least, for sets of this shape and values up to `f_max` in size."""
-    linear, quadratic = truncation_coefficients(stencil, lipschitz, hessian, hessian_norm)
-    (size,) = per_set(stencil, f_max=f_max)
-    rounding = rounding_coefficient(
-        stencil, geometry(stencil), size, C, eps, noise, abs_noise, tight
+    """The Δ at which `total` is least, for sets of this shape and values up to `f_max` in size.
+
+    It is the paper's theorem on the minimal Δ, for a bound of the form a·Δ + b·Δ² + c/Δ.
+
+    Example:
+        >>> s = jsx.gsg([0.0], [[1.0]])
+        >>> print(f"{jsx.bounds.minimal_diameter(s, 1.0, 1.0, C=1, eps=1e-6):.4f}")
+        0.0037
+    """
+    linear, quadratic = truncation_coefficients(
+        stencil, Smoothness(lipschitz, hessian, hessian_norm)
     )
+    (size,) = per_set(stencil, f_max=f_max)
+    given = Precision(C, eps, noise, abs_noise)
+    rounding = rounding_coefficient(stencil, geometry(stencil), size, given, tight)
     # a·Δ + b·Δ² + c/Δ is least where (Δ / first)² + (Δ / second)³ = 1.
     first = general_minimal_diameter(linear, 1, rounding, 1)
     second = general_minimal_diameter(quadratic, 2, rounding, 1)
     nearer = jnp.minimum(first, second)
-    square, cube = (nearer / first) ** 2, (nearer / second) ** 3
+    square, cube = divide(nearer, first) ** 2, divide(nearer, second) ** 3
     share = jnp.ones_like(nearer)
-    for _ in range(6):  # Newton's method; the root is above 0.75
+    for _ in range(_NEWTON_STEPS):
         excess = share**2 * (square + cube * share) - 1
         share -= excess / (share * (2 * square + 3 * cube * share))
     known = jnp.isfinite(linear + quadratic)
@@ -76,31 +96,60 @@ def minimal_diameter(
 
 
 def _numbers(**given: Constant) -> list[PerSet]:
-    floats = [v for v in given.values() if jnp.issubdtype(jnp.asarray(v).dtype, jnp.floating)]
+    """Coefficients are rounded up, and the orders and Δ to nearest."""
+    floats = [v for v in given.values() if jnp.issubdtype(jnp.result_type(v), jnp.floating)]
     dtype = widest(common_dtype(*floats), np.float32)
-    return [constant(value, name, dtype) for name, value in given.items()]
+    checked = {name: constant(value, name) for name, value in given.items()}
+    return [
+        jnp.asarray(rounded_up(value, dtype) if name.startswith("kappa") else value, dtype)
+        for name, value in checked.items()
+    ]
 
 
 @broadcasting
 def general_total(
     diameter: Constant, kappa_ae: Constant, n_ae: Constant, kappa_fpe: Constant, n_fpe: Constant
 ) -> PerSet:
-    """The general error bound for any simplex derivative: κ_ae·Δ^N_ae + κ_fpe·Δ^-N_fpe."""
+    """The paper's general error bound, for any simplex derivative. The arguments broadcast.
+
+        κ_ae·Δ^N_ae + κ_fpe·Δ^-N_fpe
+
+    Example:
+        >>> print(f"{jsx.bounds.general_total(0.5, 3, 2, 4, 1):.2f}")
+        8.75
+    """
     size, a, order, c, inverse_order = _numbers(
         diameter=diameter, kappa_ae=kappa_ae, n_ae=n_ae, kappa_fpe=kappa_fpe, n_fpe=n_fpe
     )
-    return promised(a * size**order + c * size**-inverse_order)
+
+    def term(coefficient: PerSet, power: PerSet) -> PerSet:
+        # The whole power could leave the range where the term does not.
+        quarter = size ** (power / 4) + np.finfo(size.dtype).tiny
+        # Δ and the order were rounded, and the power amplifies that.
+        slack = 1 + gamma(2, size.dtype) * abs(power) * (
+            1 + jnp.nan_to_num(abs(jnp.log(size)), posinf=0)
+        )
+        return product(coefficient, quarter, quarter, quarter, quarter, slack)
+
+    return term(a, order) + term(c, -inverse_order)
 
 
 @broadcasting
 def general_minimal_diameter(
     kappa_ae: Constant, n_ae: Constant, kappa_fpe: Constant, n_fpe: Constant
 ) -> PerSet:
-    """The theorem on the minimal choice of Δ: where `general_total` is least."""
+    """The paper's theorem on the minimal Δ: where `general_total` is least. Arguments broadcast.
+
+        (N_fpe·κ_fpe / (N_ae·κ_ae))^(1 / (N_ae + N_fpe))
+
+    Example:
+        >>> print(f"{jsx.bounds.general_minimal_diameter(1, 1, 1e-4, 1):.3f}")
+        0.010
+    """
     a, order, c, inverse_order = _numbers(
         kappa_ae=kappa_ae, n_ae=n_ae, kappa_fpe=kappa_fpe, n_fpe=n_fpe
     )
     root = 1 / (order + inverse_order)
     # Roots first: the quotient itself can leave float32's range.
-    best = (inverse_order * c) ** root / (order * a) ** root
+    best = divide(c**root, a**root) * (inverse_order / order) ** root
     return jnp.where(jnp.isfinite(a) & (inverse_order > 0), promised(best), np.inf)

@@ -1,93 +1,128 @@
-"""The norms of a stencil that the paper's bounds are written in."""
+"""The norms of a stencil that the paper's bounds are written in, and safe products of them."""
 
 from __future__ import annotations
 
+import functools
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core import batching
-from ..core.arguments import batch_shape, constant
-from ..core.precision import parse_format, power_of_two
-from ..linalg import dispatch as choose
-from ..linalg.xla import lapack
-from ..linalg.xla.lanes import Arithmetic, largest, magnitude, smallest, some
+from ..core.arguments import batch_shape, upper_constant
+from ..core.backend import numpy_rules
+from ..core.batching import Platform, map_chunks, over_sets
+from ..core.norms import divide, gamma
+from ..core.precision import exponent, ldexp, parse_format
+from ..linalg import thresholds
+from ..linalg.dispatch import Method
 from ..simplex.stencils import Stencil, check_stencil
+from ..simplex.step_measures import flush_error
 
 if TYPE_CHECKING:
+    from jax.typing import ArrayLike
     from jaxtyping import Float
+
+    Constant = Float[ArrayLike, "*#batch"]
+    Values = Float[ArrayLike, "*#batch points"]
+    PerSet = Float[Array, "*#batch"]
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+# More roundings than the longest formula here has.
+_ROUNDINGS = 64
 
 
 class Geometry(NamedTuple):
     """Δ, Δ·‖A†‖ and κ(A). The last two are inf where A may lack full rank."""
 
-    diameter: Float[Array, "*batch"]
-    amplification: Float[Array, "*batch"]
-    condition: Float[Array, "*batch"]
+    diameter: PerSet
+    amplification: PerSet
+    condition: PerSet
 
 
-def _extremes(matrix: Float[Array, "p n lanes"]) -> tuple[Array, Array]:
-    p, n, lanes = matrix.shape
-    fmt = parse_format(matrix.dtype)
-    power = magnitude(largest(jnp.abs(matrix), 1))
-    scaled = matrix * power_of_two(-power, matrix.dtype)[None, None]
-    kernel = choose.svd_kernel(p, n, fmt)
-    if kernel is lapack:
-        values = lapack.singular_values(scaled)
-    else:
-        values = kernel.svd(scaled, jnp.zeros((p, lanes), matrix.dtype), Arithmetic(fmt)).values
-    top = jnp.where(some(some(~jnp.isfinite(matrix))), np.inf, largest(values))
-    # The computed σ_min may be too large by about the rank cut-off.
-    bottom = jnp.fmax(smallest(values) - choose.rank_cutoff(p, n, fmt) * top, 0)
-    return top * power_of_two(power, matrix.dtype), bottom * power_of_two(power, matrix.dtype)
+def _extremes(matrix: Float[Array, "sets p n"], platform: Platform) -> Float[Array, "sets 2"]:
+    _, p, n = matrix.shape
+    kernel = Method(parse_format(matrix.dtype)).on(platform, p, n)
+    return map_chunks(kernel.extremes, matrix, kernel.chunk_size(p, n))
 
 
-def singular_range(matrix: Float[Array, "*batch p n"]) -> tuple[Array, Array]:
-    """σ_max, and σ_min less its own error, of each matrix."""
+def singular_range(matrix: Float[Array, "*batch p n"], flushed: float) -> tuple[PerSet, PerSet]:
+    """At least σ_max and at most σ_min of each matrix, whose entries may be off by `flushed`."""
     batch, (p, n) = matrix.shape[:-2], matrix.shape[-2:]
-    if math.prod(batch) == 0:
-        return jnp.zeros(batch, matrix.dtype), jnp.zeros(batch, matrix.dtype)
-    fmt = parse_format(matrix.dtype)
-    lanes = choose.in_lanes(p, n, fmt)
-    kernel = (batching.in_lanes if lanes else batching.one_by_one)(_extremes)
-    # Callers ask for several bounds at once, and two batched LAPACK calls can deadlock JAX 0.10.
-    chunk = choose.chunk_size(p, n, fmt, lanes) if lanes else 1
-    run = batching.absorbing_vmap(
-        lambda flat: batching.map_by_platform(lambda _: kernel, flat, chunk)
-    )
-    top, bottom = run(lax.stop_gradient(matrix.reshape(-1, p, n)))
-    return top.reshape(batch), bottom.reshape(batch)
+    flat = lax.stop_gradient(matrix.reshape(math.prod(batch), p, n))
+    top, bottom = over_sets(_extremes, flat, jax.ShapeDtypeStruct((2,), matrix.dtype)).T
+    # The rounding of the matrix and of its factorisation each move them by up to the rank cut-off.
+    doubt = 2 * thresholds.rank_cutoff(p, n, parse_format(matrix.dtype)) * top
+    doubt += math.sqrt(p * n) * flushed
+    return promised(top + doubt).reshape(batch), jnp.fmax(bottom - doubt, 0).reshape(batch)
 
 
 @jax.jit
 def geometry(stencil: Stencil) -> Geometry:
-    top, bottom = singular_range(stencil.A.mT)
-    diameter = stencil.diameter
+    top, bottom = singular_range(stencil.A.mT, flush_error(stencil))
     # A general stencil's Δ cancels wherever it is used, and may be 0.
-    diameter = jnp.where(diameter > 0, diameter, 1)
-    ratios = (jnp.where(bottom > 0, size / bottom, np.inf) for size in (diameter, top))
+    diameter = jnp.where(stencil.diameter > 0, stencil.diameter, 1)
+    diameter *= 1 + gamma(stencil.x.shape[-1] + 2, diameter.dtype)
+    diameter += math.sqrt(stencil.x.shape[-1]) * flush_error(stencil)
+    ratios = (jnp.where(bottom > 0, divide(size, bottom), np.inf) for size in (diameter, top))
     return Geometry(diameter, *ratios)
 
 
-def per_set(stencil: Stencil, **given: Any) -> list[Any]:
-    """The caller's non-negative constants as arrays in the stencil's type. None stays None."""
+def per_set(stencil: Stencil, **given: Constant) -> list[PerSet]:
+    """The caller's non-negative constants, rounded up into the stencil's type."""
     check_stencil(stencil)
     dtype = stencil.format.carrier
-    found = {k: None if v is None else constant(v, k, dtype) for k, v in given.items()}
-    shapes = {name: value.shape for name, value in found.items() if value is not None}
-    batch_shape(stencil=stencil.batch_shape, **shapes)
+    found = {name: jnp.asarray(upper_constant(v, name, dtype)) for name, v in given.items()}
+    batch_shape(stencil=stencil.batch_shape, **{name: v.shape for name, v in found.items()})
     return list(found.values())
 
 
-def broadcasting(function: Any) -> Any:
+def broadcasting(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Let a formula broadcast its arguments even where the caller forbids rank promotion."""
-    return jax.numpy_rank_promotion("allow")(function)
+
+    @functools.wraps(function)
+    def lenient(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        with numpy_rules():
+            return function(*args, **kwargs)
+
+    return lenient
 
 
-def promised(bound: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
+def promised(bound: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """0·inf means that a hypothesis failed, not that the error is unknown in some small way."""
     return jnp.where(jnp.isnan(bound), np.inf, bound)
+
+
+def product(first: PerSet, *others: PerSet | float, over: PerSet | float = 1.0) -> PerSet:
+    """At least the product of non-negative factors over another, and 0 only if a factor is.
+
+    The exponents are added apart, so no partial product can leave the range.
+    """
+
+    return _product([jnp.asarray(factor, first.dtype) for factor in (first, *others, over)])
+
+
+@jax.custom_jvp
+@jax.jit
+def _product(factors: list[PerSet]) -> PerSet:
+    """Of all but the last, over the last. Digits and exponents are multiplied apart."""
+    dtype = factors[0].dtype
+    powers = [
+        jnp.where((factor > 0) & (factor < np.inf), exponent(factor), 0) for factor in factors
+    ]
+    *digits, bottom = (ldexp(factor, -power) for factor, power in zip(factors, powers, strict=True))
+    size = math.prod(digits) / bottom * (1 + gamma(_ROUNDINGS, dtype))
+    size = ldexp(size, sum(powers[:-1]) - powers[-1])
+    positive = functools.reduce(jnp.logical_and, [digit > 0 for digit in digits])
+    return promised(jnp.where(positive, size + np.finfo(dtype).tiny, size))
+
+
+@_product.defjvp
+def _product_jvp(
+    primals: tuple[list[PerSet]], tangents: tuple[list[PerSet]]
+) -> tuple[PerSet, PerSet]:
+    return _product(*primals), jax.jvp(lambda x: math.prod(x[:-1]) / x[-1], primals, tangents)[1]

@@ -1,152 +1,163 @@
-"""From a flat batch of sets and values to gradients: fast kernels first, then the hard sets."""
+"""From a flat batch of sets and values to their gradients, and to those gradients' derivatives."""
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
-from ..core import batching
-from ..core.precision import Format, ldexp, parse_format, widen, widest
+from ..core.arithmetic import Arithmetic
+from ..core.backend import numpy_rules
+from ..core.batching import Platform, map_chunks, over_sets, set_count
+from ..core.precision import Format, parse_format, widen, widest
+from ..core.pytrees import partition
 from ..core.status import Status
-from ..linalg import dispatch as choose
-from ..linalg.xla import certificate as certify
-from ..linalg.xla import direct, shared
-from ..linalg.xla import rank_revealing as rescue
-from ..linalg.xla.lanes import Arithmetic
-from . import linear_system as systems
-from . import residual_bound as residual
+from ..linalg.dispatch import Method
+from ..linalg.pseudo_inverse import apply_pseudo_inverse
+from ..linalg.system import Placement, System
+from . import residual_bound
+from .constants import Constants
+from .linear_system import Sets, differences, is_placed_in, nominal_rows, rows
 
 if TYPE_CHECKING:
-    from jaxtyping import Float, Int
+    from jaxtyping import Float, Int, PyTree
 
-    Batch = tuple[systems.Sets, Float[Array, "#sets q+1"]]
-
-
-def _forming(batch: Batch, fmt: Format) -> tuple[Arithmetic, np.dtype]:
-    """How M and δ are formed: with the format's digits, but the range that the data needs."""
-    dtype = widest(batch[0].format.carrier, batch[1].dtype, fmt.carrier)
-    held = parse_format(dtype)
-    digits = fmt.mantissa_bits if fmt.emulated else held.mantissa_bits
-    return Arithmetic(Format(held.exponent_bits, digits)), dtype
+    from ..core.typing import Shape
 
 
-def _system(batch: Batch, fmt: Format, spread: bool = True) -> tuple[Array, Array, Array]:
-    """M, the nominal M and δ, each with all the lanes unless `spread` is off."""
-    sets, values = batch
-    fl, dtype = _forming(batch, fmt)
-    matrix, nominal = systems.rows(sets, fl, dtype), systems.nominal_rows(sets, fl, dtype)
-    rhs = systems.differences(sets, widen(values, dtype), fl)
-    lanes = max(leaf.shape[-1] for leaf in jax.tree.leaves(batch))
-    if spread:
-        matrix, nominal = (jnp.broadcast_to(x, (*x.shape[:2], lanes)) for x in (matrix, nominal))
-    return matrix, nominal, jnp.broadcast_to(rhs, (len(rhs), lanes))
+class Batch(NamedTuple):
+    sets: Sets
+    values: Float[Array, "#sets points"]
+    constants: Constants | None
 
-
-def _attempt(
-    batch: Batch, fmt: Format, solver: str, factors: shared.Factorisation | None
-) -> direct.Attempt:
-    matrix, nominal, rhs = _system(batch, fmt, spread=factors is None)
-    if factors is None:
-        attempt = direct.solve(matrix, nominal, rhs, Arithmetic(fmt), solver)
-    else:
-        attempt = shared.solve(factors, matrix, rhs, Arithmetic(fmt), solver)
-    if matrix.shape[0] == matrix.shape[1]:  # where a lost step shows as singularity
-        return attempt
-    return attempt._replace(easy=attempt.easy & ~rescue.lost_steps(matrix, nominal))
-
-
-def _shared_factors(batch: Batch, fmt: Format) -> shared.Factorisation | None:
-    sets = batch[0]
-    steps = (sets.directions, sets.reflections)
-    # In 16 bits rounding moves the points too far for one factorisation to serve them all.
-    if fmt.emulated or batching.set_count(steps) > 1 or batching.set_count(batch) == 1:
-        return None
-    matrix, nominal, _ = _system(batching.to_lanes(jax.tree.map(lambda x: x[:1], batch)), fmt)
-    return shared.factorise(matrix if len(sets.x) == 1 else nominal, Arithmetic(fmt))
+    def dtype(self, fmt: Format) -> np.dtype:
+        """What M, δ and the bound are held in."""
+        return widest(self.sets.format.carrier, self.values.dtype, fmt.carrier)
 
 
 class Results(NamedTuple):
-    gradient: Float[Array, "sets n"]
-    condition: Float[Array, " sets"]
+    solution: Float[Array, "sets *shape"]
     status: Int[Array, " sets"]
+    condition: Float[Array, " sets"]
+    # None without constants.
     bound: Float[Array, " sets"] | None
 
-
-def _reference(batch: Batch, dtype: np.dtype) -> certify.Reference:
-    one = batching.to_lanes(jax.tree.map(lambda x: x[:1], batch[0]))
-    form = systems.rows if len(batch[0].x) == 1 else systems.nominal_rows
-    return certify.reference(form(one, Arithmetic(parse_format(dtype)), dtype))
-
-
-def results(
-    batch: Batch, constants: residual.Constants | None, fmt: Format, solver: str
-) -> Results:
-    """Everything about each set, batch first. The bound is None without constants."""
-    sets, values = batch
-    if constants is not None:  # `vmap` may have lengthened nothing else
-        values = jnp.broadcast_to(values, (batching.set_count((batch, constants)), values.shape[1]))
-        batch = sets, values
-    p, n = sets.directions.shape[1:]
-    factors = _shared_factors(batch, fmt)
-    reference = None
-    if factors is not None and constants is not None:
-        reference = _reference(batch, constants.lipschitz.dtype)
-    in_lanes = factors is not None or choose.in_lanes(p, n, fmt)
-
-    def fast(part: Batch) -> direct.Attempt:
-        return _attempt(part, fmt, solver, factors)
-
-    def careful(part: Batch) -> rescue.Solution:
-        return rescue.solve(*_system(part, fmt), Arithmetic(fmt))
-
-    def prove(part: tuple) -> Array:
-        (sets, values), gradient, known = part
-        return residual.bound(sets, values, gradient, known, reference)
-
-    if not in_lanes:
-        fast, prove = batching.one_by_one(fast), batching.one_by_one(prove)  # type: ignore[assignment]
-        careful = batching.in_lanes(careful)  # type: ignore[assignment]
-
-    def kernel(cpu: bool) -> Callable[[Any], Results]:
-        def on_chunk(chunk: tuple[Batch, residual.Constants | None]) -> Results:
-            part, known = chunk
-            attempt = fast(part)
-            status = jnp.zeros(attempt.easy.shape, np.int32)
-            hopeful = rescue.Solution(attempt.solution, attempt.condition, status)
-            size = choose.rescue_size(p, n, fmt, cpu)
-            found = batching.redo(
-                careful, part, hopeful, ~attempt.easy, size, -1 if in_lanes else 0
-            )
-            bound = None if known is None else prove((part, found.solution, known))
-            return Results(found.solution, found.condition, found.status, bound)
-
-        return batching.in_lanes(on_chunk) if in_lanes else on_chunk
-
-    found = batching.map_by_platform(
-        kernel, (batch, constants), choose.chunk_size(p, n, fmt, in_lanes)
-    )
-    if sets.method not in ("gcsg", "gacsg"):
-        return found
-    # A centred pair may not use f(x), but a pole there must not pass for a gradient.
-    pole = ~jnp.isfinite(values[:, 0]) & (found.status == Status.OK.value)
-    return found._replace(status=jnp.where(pole, np.int32(Status.NONFINITE_VALUE), found.status))
+    @classmethod
+    def of_one_set(cls, shape: Shape, fmt: Format, bound: np.dtype | None) -> Results:
+        """The shapes and dtypes."""
+        like = jax.ShapeDtypeStruct
+        scalars = (None if x is None else like((), x) for x in (np.int32, fmt.carrier, bound))
+        return cls._make((like(shape, fmt.storage), *scalars))
 
 
-def differentiable_gradients(batch: Batch, fmt: Format) -> Float[Array, "sets n"]:
-    """The same map in operations that JAX can differentiate; only its tangents are used."""
-    dtype = _forming(batch, fmt)[1]
-    matrix, _, rhs = _system(batching.to_lanes(batch), parse_format(dtype))
-    p, n, _ = matrix.shape
-    kept = jnp.isfinite(rhs) & jnp.all(jnp.isfinite(matrix), axis=1)
-    matrix, rhs = jnp.where(kept[:, None], matrix, 0), jnp.where(kept, rhs, 0)
-    scaling = rescue.examine(*lax.stop_gradient((matrix, matrix, rhs)), Arithmetic(fmt))[-1].scaling
-    rows, columns = (ldexp(jnp.ones(x.shape, dtype), x) for x in scaling)
-    balanced = jnp.moveaxis(matrix * rows[:, None] * columns[None], -1, 0)
-    with jax.default_matmul_precision("highest"):
-        inverse = jnp.linalg.pinv(balanced, rtol=choose.rank_cutoff(p, n, fmt))
-        return jnp.einsum("snp,ps->sn", inverse, rhs * rows) * columns.T
+def forming(fmt: Format, dtype: np.dtype) -> Arithmetic:
+    """For forming a system: the format's digits, but the range that the data needs."""
+    held = parse_format(dtype)
+    return Arithmetic(Format(held.exponent_bits, fmt.mantissa_bits) if fmt.emulated else held)
+
+
+def _system(batch: Batch, fmt: Format) -> System:
+    sets, dtype = batch.sets, batch.dtype(fmt)
+    fl = forming(fmt, dtype)
+    rhs = differences(sets, widen(batch.values, dtype), fl)
+    plain = sets.method in ("gsg", "gcsg") and sets._sampled is None
+    placement = None
+    if plain and fmt == sets.format and is_placed_in(sets, dtype):
+        placement = Placement(sets.x, sets.directions, sets.method == "gcsg")
+    return System(rows(sets, fl, dtype), nominal_rows(sets, fl, dtype), rhs, placement)
+
+
+def _common_matrix(batch: Batch, fmt: Format) -> Float[Array, "1 p n"] | None:
+    """The matrix that every set's is close to, if they share their directions."""
+    steps = batch.sets.directions, batch.sets.reflections
+    # In 16 bits rounding moves the points too far for one factorisation to serve them all.
+    if fmt.emulated or set_count(steps) > 1 or set_count(batch) == 1:
+        return None
+    first = _system(jax.tree.map(lambda x: x[:1], batch), fmt)
+    return first.matrix if len(batch.sets.x) == 1 else first.nominal
+
+
+@dataclasses.dataclass(frozen=True)
+class _Solver:
+    method: Method
+
+    def __call__(self, batch: Batch, platform: Platform) -> Results:
+        fmt, (_, p, n) = self.method.format, batch.sets.directions.shape
+        kernel, common = self.method.on(platform, p, n), _common_matrix(batch, fmt)
+        library = self.method.library(platform)
+        factors = None if common is None else kernel.factorise(common, batch.constants is not None)
+
+        def solve(part: Batch) -> Results:
+            sets, values, constants = part
+            system, enclosure, bound = _system(part, fmt), None, None
+            if constants is not None:
+                exact = _system(part, parse_format(part.dtype(fmt))) if fmt.emulated else system
+                enclosure = residual_bound.enclosure(
+                    sets, exact.matrix, exact.rhs, values, constants, library
+                )
+            found = kernel.solve(system, enclosure, factors)
+            if enclosure is not None and constants is not None and found.bound is not None:
+                bound = residual_bound.bound(sets, enclosure, found.bound, constants)
+            status = found.status
+            if sets.method in ("gcsg", "gacsg"):
+                # A centred pair may not use f(x), but a pole there must not pass for a gradient.
+                pole = ~jnp.isfinite(values[:, 0]) & (status == Status.OK.value)
+                status = jnp.where(pole, np.int32(Status.NONFINITE_VALUE), status)
+            gradient, condition = found.solution, found.condition.astype(fmt.carrier)
+            results = Results(gradient.astype(fmt.storage), status, condition, bound)
+            size = set_count(part)
+            return jax.tree.map(lambda x: jnp.broadcast_to(x, (size, *x.shape[1:])), results)
+
+        return map_chunks(solve, batch, kernel.chunk_size(p, n))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def results(batch: Batch, method: Method) -> Results:
+    """Everything about each set. Only the gradient has a derivative."""
+    bound = None if batch.constants is None else batch.dtype(method.format)
+    one = Results.of_one_set(batch.sets.x.shape[1:], method.format, bound)
+    return over_sets(_Solver(method), batch, one)
+
+
+def _differentiable_gradients(batch: Batch, method: Method) -> Float[Array, "sets n"]:
+    """The same map in operations that JAX can differentiate, at the data's full precision."""
+    fmt = parse_format(batch.dtype(method.format))
+    matrix, _, rhs, _ = _system(batch, fmt)
+    kept = jnp.all(jnp.isfinite(matrix), -1) & jnp.isfinite(rhs)
+    matrix, rhs = jnp.where(kept[..., None], matrix, 0), jnp.where(kept, rhs, 0)
+    return apply_pseudo_inverse(matrix, rhs, method._replace(format=fmt))
+
+
+def results_jvp(
+    solve: Callable[[PyTree, Method], Results],
+    differentiable: Callable[[PyTree, Method], Array],
+    method: Method,
+    primals: tuple[PyTree],
+    tangents: tuple[PyTree],
+) -> tuple[Results, Results]:
+    """`solve`'s results, with the derivative of the `differentiable` form of its solution."""
+    found = solve(primals[0], method)
+    changes = jax.tree.leaves(tangents[0])
+    moving = [not isinstance(change, SymbolicZero) for change in changes]
+    inputs, restore = partition(primals[0], moving)
+    with numpy_rules():
+        _, change = jax.jvp(
+            lambda leaves: differentiable(restore(leaves), method),
+            (inputs,),
+            (partition(changes, moving)[0],),
+        )
+    change = jnp.broadcast_to(change, found.solution.shape).astype(found.solution.dtype)
+    status = np.zeros(found.status.shape, jax.dtypes.float0)
+    return found, jax.tree.map(jnp.zeros_like, found)._replace(solution=change, status=status)
+
+
+results.defjvp(
+    functools.partial(results_jvp, results, _differentiable_gradients), symbolic_zeros=True
+)

@@ -1,7 +1,7 @@
 """The linear system M·g = δ of a stencil, with M = Aᵀ and δ = B·values.
 
-It is built from the points as they were really rounded. The functions here take sets whose batch
-axes are last, and never form B.
+It is built from the points as they were really rounded, and B is never formed. The arrays of a
+batch all have the same number of leading axes here.
 """
 
 from __future__ import annotations
@@ -15,13 +15,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.precision import Format, power_of_two, round_to, settle, widen
-from ..linalg.xla.lanes import Arithmetic, magnitude, norm
+from ..core.arithmetic import Arithmetic
+from ..core.norms import magnitude, norm
+from ..core.precision import Format, parse_format, power_of_two, round_to, settle, widen
 
 if TYPE_CHECKING:
+    from jax.typing import DTypeLike
     from jaxtyping import Float
 
-    Rows = Float[Array, "p n *batch"]
+    Rows = Float[Array, "*#batch p n"]
+    PerRow = Float[Array, "*#batch p"]
+    Values = Float[Array, "*#batch points"]
 
 _SET_RANKS = {"x": 1, "directions": 2, "reflections": 2, "_sampled": 2, "_weights": 2, "_shift": 0}
 
@@ -36,10 +40,10 @@ class Sets:
     directions: Float[Array, "*#batch p n"]
     reflections: Float[Array, "*#batch p n"] | None = None
     # Points that the caller sampled; `directions` is then Aᵀ itself.
-    _sampled: Float[Array, "*#batch q+1 n"] | None = None
+    _sampled: Float[Array, "*#batch points n"] | None = None
     # The general form's B.
-    _weights: Float[Array, "*#batch p q+1"] | None = None
-    # How far x moved on its way into the format.
+    _weights: Float[Array, "*#batch p points"] | None = None
+    # At least how far x moved on its way into the format.
     _shift: Float[Array, "*#batch"] | None = None
 
     def _map(self, change: Callable[[Array, int], Array]) -> Self:
@@ -77,18 +81,14 @@ def _place_jvp(fmt: Format, primals: tuple, tangents: tuple) -> tuple[tuple, tup
     return place(*primals, fmt), (x, x + forward, x - backward)
 
 
-def second_steps(sets: Sets) -> Array | None:
-    """`place`'s `backward` for this method. The GSG's is a stand-in whose points go unused."""
-    return sets.directions if sets.method == "gsg" else sets.reflections
-
-
-def ends(sets: Sets, dtype: jnp.dtype) -> tuple[Float[Array, "1 n *batch"], Rows, Rows]:
-    """The reference point and the two sets of points, held in `dtype`."""
-    x, plus, minus = place(sets.x[None], sets.directions, second_steps(sets), sets.format)
+def ends(sets: Sets, dtype: DTypeLike) -> tuple[Float[Array, "*#batch 1 n"], Rows, Rows]:
+    """The reference point and the two sets of points, in `dtype`. The GSG's second is unused."""
+    backward = sets.directions if sets.method == "gsg" else sets.reflections
+    x, plus, minus = place(sets.x[..., None, :], sets.directions, backward, sets.format)
     return x.astype(dtype), plus.astype(dtype), minus.astype(dtype)
 
 
-def displacements(sets: Sets, dtype: jnp.dtype) -> tuple[Rows, Rows]:
+def displacements(sets: Sets, dtype: DTypeLike) -> tuple[Rows, Rows]:
     """The paper's d and d̃, as rounding left them."""
     if sets._sampled is not None:
         return widen(sets.directions, dtype), widen(sets.directions, dtype)
@@ -96,22 +96,32 @@ def displacements(sets: Sets, dtype: jnp.dtype) -> tuple[Rows, Rows]:
     return plus - x, x - minus
 
 
-def squared_stretch(forward: Rows, backward: Rows, fl: Arithmetic) -> Float[Array, "p *batch"]:
+def is_placed_in(sets: Sets, dtype: DTypeLike) -> bool:
+    """Whether `dtype`'s own arithmetic places the points, with no cast or further rounding."""
+    given = (array for array in (sets.x, sets.directions, sets.reflections) if array is not None)
+    return sets.format == parse_format(dtype) and all(array.dtype == dtype for array in given)
+
+
+def _row_scale(steps: Rows) -> Float[Array, "*#batch p 1"]:
+    return power_of_two(-magnitude(steps, -1), steps.dtype)[..., None]
+
+
+def squared_stretch(forward: Rows, backward: Rows, fl: Arithmetic) -> PerRow:
     """k², taken as 0 for a direction of length 0."""
-    scale = power_of_two(-magnitude(forward, 1), forward.dtype)[:, None]
+    scale = _row_scale(forward)
     forward, backward = fl(forward * scale), fl(backward * scale)
-    length = fl.dot(forward, forward, 1)
-    return jnp.where(length == 0, 0, fl(fl.dot(backward, backward, 1) / length))
+    length = fl.dot(forward, forward, -1)
+    return jnp.where(length == 0, 0, fl(fl.dot(backward, backward, -1) / length))
 
 
 def _adapted(forward: Rows, backward: Rows, fl: Arithmetic) -> Rows:
-    weight = squared_stretch(forward, backward, fl)[:, None]
+    weight = squared_stretch(forward, backward, fl)[..., None]
     # Without a forward step the pair has no second-order form, so its row is dropped.
     usable = (weight != 0) | ~jnp.isfinite(backward)
     return jnp.where(usable, fl(fl(weight * fl(forward)) + fl(backward)), 0)
 
 
-def rows(sets: Sets, fl: Arithmetic, dtype: jnp.dtype) -> Rows:
+def rows(sets: Sets, fl: Arithmetic, dtype: DTypeLike) -> Rows:
     """M."""
     if sets.method == "gcsg":
         _, plus, minus = ends(sets, dtype)
@@ -120,7 +130,7 @@ def rows(sets: Sets, fl: Arithmetic, dtype: jnp.dtype) -> Rows:
     return _adapted(forward, backward, fl) if sets.method == "gacsg" else fl(forward)
 
 
-def nominal_rows(sets: Sets, fl: Arithmetic, dtype: jnp.dtype) -> Rows:
+def nominal_rows(sets: Sets, fl: Arithmetic, dtype: DTypeLike) -> Rows:
     """M as it would be if the points did not round."""
     forward = widen(sets.directions, dtype)
     if sets.reflections is not None:
@@ -128,21 +138,23 @@ def nominal_rows(sets: Sets, fl: Arithmetic, dtype: jnp.dtype) -> Rows:
     return fl(2 * forward if sets.method == "gcsg" else forward)
 
 
-def weighted_terms(sets: Sets, values: Float[Array, "q+1 *batch"]) -> Float[Array, "p q+1 *batch"]:
+def by_side(values: Values, p: int) -> tuple[Float[Array, "*#batch 1"], Array, Array]:
+    """The value at x, those of the first set, and those of the second."""
+    return values[..., :1], values[..., 1 : p + 1], values[..., p + 1 :]
+
+
+def weighted_terms(sets: Sets, values: Values) -> Float[Array, "*#batch p points"]:
     """B's entries times the values. A zero weight hides a non-finite value."""
     assert sets._weights is not None
     weights = widen(sets._weights, values.dtype)
-    return jnp.where(weights == 0, 0, weights * values[None])
+    return jnp.where(weights == 0, 0, weights * values[..., None, :])
 
 
-def differences(
-    sets: Sets, values: Float[Array, "q+1 *batch"], fl: Arithmetic
-) -> Float[Array, "p *batch"]:
+def differences(sets: Sets, values: Values, fl: Arithmetic) -> PerRow:
     """δ."""
-    p = len(sets.directions)
-    centre, plus, minus = values[:1], values[1 : p + 1], values[p + 1 :]
     if sets.method == "general":
-        return fl.sum(fl(weighted_terms(sets, values)), 1)
+        return fl.sum(fl(weighted_terms(sets, values)), -1)
+    centre, plus, minus = by_side(values, sets.directions.shape[-2])
     if sets.method == "gsg":
         return fl(plus - centre)
     if sets.method == "gcsg":
@@ -153,13 +165,19 @@ def differences(
     return jnp.where(weight == 1, fl(plus - minus), uneven)
 
 
-def angles(forward: Rows, backward: Rows) -> Float[Array, "p *batch"]:
-    """θ by Kahan's formula, which unlike arccos keeps its digits near 0 and π."""
-    u, v = (d / jnp.where(size == 0, 1, size) for d, size in map(_scaled, (forward, backward)))
-    return 2 * jnp.arctan2(norm(u - v, 1), norm(u + v, 1))
+def unit_rows(steps: Rows) -> Rows:
+    """Each row over its length, or zero."""
+    steps = steps * _row_scale(steps)
+    length = jnp.sqrt(jnp.sum(steps * steps, -1, keepdims=True))
+    return steps / jnp.where(length == 0, 1, length)
 
 
-def _scaled(steps: Rows) -> tuple[Rows, Float[Array, "p 1 *batch"]]:
-    """Steps brought near length 1, where dividing by their length is safe, and that length."""
-    steps = steps * power_of_two(-magnitude(steps, 1), steps.dtype)[:, None]
-    return steps, norm(steps, 1)[:, None]
+def chords(forward: Rows, backward: Rows) -> tuple[PerRow, PerRow]:
+    """2·sin(θ/2) and 2·cos(θ/2) after Kahan, which unlike a cosine keep their digits at 0 and π."""
+    u, v = unit_rows(forward), unit_rows(backward)
+    return norm(u - v, -1), norm(u + v, -1)
+
+
+def angles(forward: Rows, backward: Rows) -> PerRow:
+    """θ."""
+    return 2 * jnp.arctan2(*chords(forward, backward))

@@ -3,27 +3,32 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
-import math
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.arguments import constant, is_narrowed, one_of, sample_values
-from ..core.batching import absorbing_vmap, flatten_batch
-from ..core.precision import X64_REMEDY, Format, parse_format, requested_format, widest
-from . import gradients as pipeline
-from .residual_bound import Constants
+from ..core.arguments import is_narrowed, one_of, sample_values, upper_constant
+from ..core.batching import flatten_batch
+from ..core.norms import gamma
+from ..core.precision import FiniteFormat, parse_format, requested_format, round_to, widest
+from ..core.status import Status
+from ..linalg.dispatch import Method, check_implementation
+from ..linalg.system import SOLVERS
+from . import gradients
+from .constants import Constants, completed, into_float32
 from .stencils import Stencil, check_stencil
 
 if TYPE_CHECKING:
     from jax.typing import ArrayLike
-    from jaxtyping import Float, Int
+    from jaxtyping import Float, Int, PyTree
 
-SOLVERS = ("svd", "qr")
+    from ..core.precision import FormatLike
+    from ..core.typing import AnyArray
+    from .hessian_stencils import HessianStencil
 
 
 @jax.tree_util.register_dataclass
@@ -47,7 +52,7 @@ class Estimate:
 
 def solve(
     stencil: Stencil,
-    values: Float[ArrayLike, "*#batch q+1"],
+    values: Float[ArrayLike, "*#batch points"],
     *,
     lipschitz: Float[ArrayLike, "*#batch"] | None = None,
     hessian_norm: Float[ArrayLike, "*#batch"] | None = None,
@@ -55,13 +60,19 @@ def solve(
     abs_noise: Float[ArrayLike, "*#batch"] = 0.0,
     truncation: Float[ArrayLike, "*#batch"] | None = None,
     solver: str = "svd",
-    dtype: Any = None,
+    dtype: FormatLike | None = None,
+    implementation: str | None = None,
 ) -> Estimate:
     """The simplex gradient of each set, from the function's values at `stencil.points`.
 
+        gradient = pinv(Aᵀ)·B·values
+
+    This is the general form of Chen, Hare and Wiebe (arXiv:2406.04530); docs/derivation.md proves
+    `bound`. Leading axes broadcast, and a constant is a number or has one entry for each set.
+
     Args:
         stencil: from `gsg`, `gcsg`, `gacsg`, `from_points` or `general`.
-        values: one for each point, in the order of `stencil.points`.
+        values: shape (..., q + 1): one for each point, in the order of `stencil.points`.
         lipschitz: the 2-norm Lipschitz constant of the gradient (GSG) or of the Hessian (GCSG,
             GACSG) on a ball that holds the points. Without it `bound` is inf.
         hessian_norm: at least the Hessian's 2-norm at x. A centred stencil needs it for pairs
@@ -72,101 +83,84 @@ def solve(
         solver: "svd", or the faster "qr".
         dtype: the format of every operation and of the gradient. By default the inputs', and at
             least float32.
+        implementation: "native" for the C++ kernel, "xla" for plain JAX, or None for the best at
+            hand. An exported program is always plain JAX.
+
+    Example:
+        >>> s = jsx.gcsg(np.float32([1, 2]), np.float32([[0.5, 0], [0, 0.5]]))
+        >>> found = jsx.solve(s, jnp.sum(s.points**2, axis=-1), lipschitz=0.0)
+        >>> print(found.gradient, jsx.Status(int(found.status)).name, found.bound < 1e-5)
+        [2. 4.] OK True
     """
     check_stencil(stencil)
-    one_of(solver, "solver", SOLVERS)
     values = sample_values(values, stencil.point_count, stencil.batch_shape)
     if truncation is not None and stencil.method != "general":
         raise ValueError(f"truncation is for general stencils; give a {stencil.method} lipschitz")
-    batch = np.broadcast_shapes(stencil.batch_shape, values.shape[:-1])
+    given = {"lipschitz": lipschitz, "hessian_norm": hessian_norm, "truncation": truncation}
+    given |= {"noise": noise, "abs_noise": abs_noise}
+    request = checked_request(stencil, values, given, solver, dtype, implementation)
+    return Estimate(*over_batch(gradients.results, gradients.Batch, stencil, *request))
 
+
+def checked_request(
+    stencil: Stencil | HessianStencil,
+    values: Float[AnyArray, "*#batch points"],
+    given: dict[str, ArrayLike | None],
+    solver: str,
+    dtype: FormatLike | None,
+    implementation: str | None,
+) -> tuple[Float[AnyArray, "*#batch points"], Constants | None, Method]:
+    """The values as JAX can hold them, the constants if they allow a bound, and the method."""
+    one_of(solver, "solver", SOLVERS)
+    check_implementation(implementation)
+    batch = np.broadcast_shapes(stencil.batch_shape, values.shape[:-1])
     own = parse_format(values.dtype)
     data = jax.dtypes.canonicalize_dtype(widest(stencil.format.carrier, own.carrier))
     fmt = parse_format(data) if dtype is None else requested_format(dtype)
     wide = widest(data, fmt.carrier)
-    given = lipschitz, hessian_norm, noise, abs_noise, truncation
-    pairs = zip(Constants._fields, given, strict=True)
-    known = {name: constant(value, name, wide, batch) for name, value in pairs if value is not None}
+    known = {k: upper_constant(v, k, wide, batch) for k, v in given.items() if v is not None}
     bounded = ("truncation" if stencil.method == "general" else "lipschitz") in known
-    constants = _completed(known, own, wide) if bounded else None
-    if is_narrowed(values):
-        values, constants = _into_float32(values, constants, stencil.method != "general")
-    return _solve(stencil, jnp.asarray(values), constants, fmt, solver)
+    constants = completed(known, own, wide) if bounded else None
+    if isinstance(values, np.ndarray) and is_narrowed(values):
+        values, constants = into_float32(values, constants, stencil.method != "general")
+    return values, constants, Method(fmt, solver, implementation)
 
 
-def _completed(known: dict[str, Array], values: Format, dtype: np.dtype) -> Constants:
-    unknown = dict.fromkeys(Constants._fields, jnp.asarray(np.inf, dtype))
-    constants = Constants(**unknown | {"abs_noise": jnp.zeros((), dtype)} | known)
-    if "noise" in known:
-        return constants
-    # A rounded value is off by eps of itself, or lost to underflow.
-    floor = max(values.tiny, float(np.finfo(dtype).tiny))
-    return constants._replace(
-        noise=jnp.asarray(values.eps, dtype), abs_noise=constants.abs_noise + floor
+def _into_finite(found: gradients.Results, fmt: FiniteFormat) -> gradients.Results:
+    """Systems are scaled first, so a format's range matters only to their solutions."""
+    solution = round_to(found.solution, fmt)
+    change = jnp.sum(jnp.abs(solution - found.solution).reshape(len(solution), -1), 1)
+    overflow = jnp.isnan(change) & (found.status == Status.OK.value)
+    status = jnp.where(overflow, np.int32(Status.OVERFLOW), found.status)
+    bound = found.bound
+    if bound is not None:
+        slack = 1 + gamma(solution[0].size + 2, change.dtype)
+        bound = jnp.where(jnp.isnan(change), np.inf, (bound + change.astype(bound.dtype)) * slack)
+    return found._replace(solution=solution, status=status, bound=bound)
+
+
+@jax.jit(static_argnums=(0, 1, 5))
+def over_batch(
+    results: Callable[[PyTree, Method], gradients.Results],
+    kind: type,
+    stencil: Stencil | HessianStencil,
+    values: Array,
+    constants: Constants | None,
+    method: Method,
+) -> gradients.Results:
+    """`results` for a flat batch of this `kind`, with the leading axes put back."""
+    shape = np.broadcast_shapes(stencil.batch_shape, values.shape[:-1])
+    batch = kind(
+        stencil._map(lambda array, rank: flatten_batch(array, rank, shape)),
+        flatten_batch(values, 1, shape),
+        jax.tree.map(lambda x: flatten_batch(x, 0, shape), constants),
     )
-
-
-def _into_float32(
-    values: np.ndarray, constants: Constants | None, differenced: bool
-) -> tuple[np.ndarray, Constants | None]:
-    """float64 values with x64 off: keep their differences' digits, and count what is lost."""
-    if not differenced:
-        raise TypeError(
-            f"values are float64 and would lose digits in float32: {X64_REMEDY}, "
-            "or convert them with .astype('float32')"
-        )
-    finite = np.isfinite(values)
-    offset = np.take_along_axis(values, finite.argmax(axis=-1)[..., None], axis=-1)
-    offset = np.where(np.isfinite(offset), offset, 0)
-    if constants is not None:
-        size = jnp.asarray(np.abs(offset[..., 0]), np.float32)
-        constants = constants._replace(
-            noise=constants.noise + np.finfo(np.float32).eps,
-            abs_noise=constants.abs_noise + constants.noise * size,
-        )
-    with np.errstate(over="ignore"):
-        return (values - offset).astype(np.float32), constants
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
-def _results(
-    batch: pipeline.Batch, constants: Constants | None, fmt: Format, solver: str
-) -> pipeline.Results:
-    return absorbing_vmap(lambda flat: pipeline.results(flat[0], flat[1], fmt, solver))(
-        (batch, constants)
-    )
-
-
-@_results.defjvp
-def _results_jvp(fmt: Format, solver: str, primals: tuple, tangents: tuple) -> tuple:
-    """Only the gradient has a derivative."""
-    found = _results(primals[0], primals[1], fmt, solver)
-    smooth = functools.partial(pipeline.differentiable_gradients, fmt=fmt)
-    # Made to wait for the solve: two batched LAPACK calls at once can deadlock JAX 0.10.
-    later = jax.tree.map(lambda x: jnp.where(jnp.any(found.status < 0), 0, x), primals[:1])
-    change = jax.jvp(smooth, later, tangents[:1])[1].astype(found.gradient.dtype)
-    status = np.zeros(found.status.shape, jax.dtypes.float0)
-    return found, jax.tree.map(jnp.zeros_like, found)._replace(gradient=change, status=status)
-
-
-@jax.jit(static_argnums=(3, 4))
-def _solve(
-    stencil: Stencil, values: Array, constants: Constants | None, fmt: Format, solver: str
-) -> Estimate:
-    batch = np.broadcast_shapes(stencil.batch_shape, values.shape[:-1])
-    shape = (*batch, stencil.x.shape[-1])
-    bound = jnp.full(batch, np.inf, widest(stencil.format.carrier, values.dtype, fmt.carrier))
-    if math.prod(batch) == 0:
-        status, condition = jnp.zeros(batch, np.int32), jnp.zeros(batch, fmt.carrier)
-        return Estimate(jnp.zeros(shape, fmt.storage), status, condition, bound)
-
-    sets = stencil._map(lambda array, rank: flatten_batch(array, rank, batch))
-    values = flatten_batch(values, 1, batch)
-    constants = jax.tree.map(lambda x: flatten_batch(x, 0, batch), constants)
-    found = _results((sets, values), constants, fmt, solver)
-    return Estimate(
-        found.gradient.reshape(shape).astype(fmt.storage),
-        found.status.reshape(batch),
-        found.condition.reshape(batch),
-        bound if found.bound is None else found.bound.reshape(batch),
-    )
+    fmt = method.format
+    if isinstance(fmt, FiniteFormat):
+        found = _into_finite(results(batch, method._replace(format=fmt.covering)), fmt)
+    else:
+        found = results(batch, method)
+    if found.bound is None:
+        unknown = jnp.full_like(found.condition, np.inf, batch.dtype(method.format))
+        found = found._replace(bound=unknown)
+    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), found)

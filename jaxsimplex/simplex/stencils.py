@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -12,18 +12,28 @@ import numpy as np
 from jax import Array
 
 from ..core.arguments import as_array, batch_shape, common_dtype, float_array, is_narrowed
-from ..core.precision import X64_REMEDY, Format, narrow, parse_format, requested_format, widen
-from ..linalg.xla.lanes import Arithmetic, norm
-from . import linear_system as systems
+from ..core.arithmetic import Arithmetic
+from ..core.norms import divide, norm
+from ..core.precision import (
+    X64_REMEDY,
+    parse_format,
+    requested_format,
+    widen,
+)
+from . import linear_system
+from .linear_system import Sets
+from .storage import shift_by_storing, stored
 
 if TYPE_CHECKING:
     from jax.typing import ArrayLike
     from jaxtyping import Float
 
+    from ..core.precision import FormatLike
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class Stencil(systems.Sets):
+class Stencil(Sets):
     """A batch of sample sets, made by `gsg`, `gcsg`, `gacsg`, `from_points` or `general`.
 
     `x`, `directions` and `reflections` are what was asked for. Everything else describes the
@@ -53,17 +63,17 @@ class Stencil(systems.Sets):
         return self.directions.shape[-2] * (1 if self.method == "gsg" else 2) + 1
 
     @property
-    def points(self) -> Float[Array, "*batch q+1 n"]:
+    def points(self) -> Float[Array, "*batch points n"]:
         """x, the x + dᵢ, then the second set."""
-        return _points(self)
+        return _per_set(self, _points)
 
     @property
     def A(self) -> Float[Array, "*batch n p"]:
         """The paper's A, in at least float32."""
-        return _per_set(self, _rows, 2).mT
+        return _per_set(self, _rows).mT
 
     @property
-    def B(self) -> Float[Array, "*batch p q+1"]:
+    def B(self) -> Float[Array, "*batch p points"]:
         """The paper's B, in at least float32."""
         p = self.directions.shape[-2]
         shape = (*self.batch_shape, p, self.point_count)
@@ -73,23 +83,23 @@ class Stencil(systems.Sets):
         ones = jnp.ones_like(unit[..., :1])
         if self.method == "gsg":
             return jnp.concatenate([-ones, unit], axis=-1)
-        weight = _per_set(self, _squared_stretch, 1)[..., None] if self.method == "gacsg" else ones
+        weight = _per_set(self, _squared_stretch)[..., None] if self.method == "gacsg" else ones
         return jnp.concatenate([1 - weight, weight * unit, -unit], axis=-1)
 
     @property
     def diameter(self) -> Float[Array, "*batch"]:
         """Δ: the distance from x to the farthest point of the first set."""
-        return _per_set(self, _diameter, 0)
+        return _per_set(self, _diameter)
 
     @property
     def stretch(self) -> Float[Array, "*batch p"]:
         """The stretching parameters kᵢ = ‖d̃ᵢ‖ / ‖dᵢ‖ of a centred stencil."""
-        return _per_set(self._centred("stretch"), _stretch, 1)
+        return _per_set(self._centred("stretch"), _stretch)
 
     @property
     def angles(self) -> Float[Array, "*batch p"]:
         """The rotation angles θᵢ between dᵢ and d̃ᵢ of a centred stencil, in [0, π]."""
-        return _per_set(self._centred("angles"), _angles, 1)
+        return _per_set(self._centred("angles"), _angles)
 
     def _centred(self, name: str) -> Stencil:
         if self.method not in ("gcsg", "gacsg"):
@@ -97,7 +107,7 @@ class Stencil(systems.Sets):
         return self
 
 
-def check_stencil(stencil: Any) -> None:
+def check_stencil(stencil: object) -> None:
     if not isinstance(stencil, Stencil):
         raise TypeError(
             "the stencil must come from gsg, gcsg, gacsg, from_points or general, "
@@ -105,95 +115,56 @@ def check_stencil(stencil: Any) -> None:
         )
 
 
-def batch_last(array: Array, rank: int, batch: tuple[int, ...]) -> Array:
-    """Broadcast an array whose sets have `rank` axes to the batch, and put those axes first."""
-    array = jnp.broadcast_to(array, batch + array.shape[array.ndim - rank :])
-    return jnp.moveaxis(array, tuple(range(-rank, 0)), tuple(range(rank)))
-
-
-@jax.jit(static_argnums=(1, 2))
-def _per_set(stencil: Stencil, compute: Callable[[systems.Sets], Array], rank: int) -> Array:
+def aligned(stencil: Stencil) -> Stencil:
+    """The stencil with every array broadcast to the whole batch."""
     batch = stencil.batch_shape
-    result = compute(stencil._map(lambda array, rank: batch_last(array, rank, batch)))
-    return jnp.moveaxis(result, tuple(range(rank)), tuple(range(-rank, 0)))
+    return stencil._map(lambda x, rank: jnp.broadcast_to(x, batch + x.shape[x.ndim - rank :]))
 
 
-def _exactly(sets: systems.Sets) -> Arithmetic:
+@jax.jit(static_argnums=1)
+def _per_set(stencil: Stencil, compute: Callable[[Sets], Array]) -> Array:
+    return compute(aligned(stencil))
+
+
+def _exactly(sets: Sets) -> Arithmetic:
     return Arithmetic(parse_format(sets.format.carrier))
 
 
-def _rows(sets: systems.Sets) -> Array:
-    return systems.rows(sets, _exactly(sets), sets.format.carrier)
+def _rows(sets: Sets) -> Array:
+    return linear_system.rows(sets, _exactly(sets), sets.format.carrier)
 
 
-def _squared_stretch(sets: systems.Sets) -> Array:
-    steps = systems.displacements(sets, sets.format.carrier)
-    return systems.squared_stretch(*steps, _exactly(sets))
+def _squared_stretch(sets: Sets) -> Array:
+    steps = linear_system.displacements(sets, sets.format.carrier)
+    return linear_system.squared_stretch(*steps, _exactly(sets))
 
 
-def _stretch(sets: systems.Sets) -> Array:
-    forward, backward = systems.displacements(sets, sets.format.carrier)
-    return norm(backward, 1) / norm(forward, 1)
+def _stretch(sets: Sets) -> Array:
+    forward, backward = linear_system.displacements(sets, sets.format.carrier)
+    return jnp.asarray(divide(norm(backward, -1), norm(forward, -1)))
 
 
-def _angles(sets: systems.Sets) -> Array:
-    return systems.angles(*systems.displacements(sets, sets.format.carrier))
+def _angles(sets: Sets) -> Array:
+    return linear_system.angles(*linear_system.displacements(sets, sets.format.carrier))
 
 
-def _diameter(sets: systems.Sets) -> Array:
+def _diameter(sets: Sets) -> Array:
     if sets.method == "general" and sets._sampled is not None:
-        return jnp.max(norm(widen(sets._sampled) - widen(sets.x)[None], 1), axis=0)
-    return jnp.max(norm(systems.displacements(sets, sets.format.carrier)[0], 1), axis=0)
+        return jnp.max(norm(widen(sets._sampled) - widen(sets.x)[..., None, :], -1), -1)
+    return jnp.max(norm(linear_system.displacements(sets, sets.format.carrier)[0], -1), -1)
 
 
-@jax.jit
-def _points(stencil: Stencil) -> Array:
-    batch = stencil.batch_shape
-
-    def spread(array: Array) -> Array:
-        return jnp.broadcast_to(array, batch + array.shape[-2:])
-
-    if stencil._sampled is not None:
-        return spread(stencil._sampled)
-    backward = systems.second_steps(stencil)
-    groups = systems.place(
-        spread(stencil.x[..., None, :]),
-        spread(stencil.directions),
-        None if backward is None else spread(backward),
-        stencil.format,
-    )
-    return jnp.concatenate(groups[: 2 if stencil.method == "gsg" else 3], -2).astype(stencil.dtype)
+def _points(sets: Sets) -> Array:
+    if sets._sampled is not None:
+        return sets._sampled
+    groups = linear_system.ends(sets, sets.format.carrier)[: 2 if sets.method == "gsg" else 3]
+    return jnp.concatenate(groups, -2).astype(sets.x.dtype)
 
 
-def _stored(array: Any, fmt: Format) -> Array:
-    if isinstance(array, np.ndarray) and not fmt.emulated:
-        with np.errstate(over="ignore"):
-            return jnp.asarray(array.astype(fmt.storage))
-    array = jnp.asarray(array)
-    if array.dtype == fmt.storage and array.dtype.name == fmt.name and not array.weak_type:
-        return array
-    return narrow(array, fmt)
-
-
-def _shift(x: Any, stored: Array, fmt: Format) -> Array | None:
-    """How far storing x moved it, if it can have."""
-    if isinstance(x, np.ndarray) and x.dtype == np.float64 and fmt.name == "float32":
-        with np.errstate(over="ignore", invalid="ignore"):
-            return jnp.asarray(np.linalg.norm(x - x.astype(np.float32), axis=-1), np.float32)
-    own = parse_format(x.dtype)
-    if own.exponent_bits <= fmt.exponent_bits and own.mantissa_bits <= fmt.mantissa_bits:
-        return None
-    wide = widen(jnp.asarray(x), fmt.carrier)
-    lost = jnp.abs(wide - widen(stored, wide.dtype))
-    if is_narrowed(x):
-        lost += np.finfo(np.float32).eps * jnp.abs(wide)
-    return norm(jnp.moveaxis(lost, -1, 0)).astype(fmt.carrier)
-
-
-def _around(method: str, x: Any, dtype: Any, **steps: Any) -> Stencil:
-    given = (x, *steps.values())
-    x = float_array(x, "x", "n")
-    steps = {name: float_array(value, name, "p, n") for name, value in steps.items()}
+def _around(method: str, centre: object, dtype: FormatLike | None, **asked: object) -> Stencil:
+    given = (centre, *asked.values())
+    x = float_array(centre, "x", "n")
+    steps = {name: float_array(value, name, "p, n") for name, value in asked.items()}
     wanted = (steps["directions"].shape[-2], x.shape[-1])
     for name, value in steps.items():
         if value.shape[-2:] != wanted:
@@ -203,20 +174,28 @@ def _around(method: str, x: Any, dtype: Any, **steps: Any) -> Stencil:
             )
     batch_shape(x=x.shape[:-1], **{name: value.shape[:-2] for name, value in steps.items()})
     fmt = parse_format(common_dtype(*given)) if dtype is None else requested_format(dtype)
-    stored = _stored(x, fmt)
-    steps = {name: _stored(value, fmt) for name, value in steps.items()}
-    return Stencil(method, fmt, stored, _shift=_shift(x, stored, fmt), **steps)
+    held = stored(x, fmt)
+    rows = {name: stored(value, fmt) for name, value in steps.items()}
+    return Stencil(method, fmt, held, _shift=shift_by_storing(x, held, fmt), **rows)
 
 
 def gsg(
     x: Float[ArrayLike, "*#batch n"],
     directions: Float[ArrayLike, "*#batch p n"],
     *,
-    dtype: Any = None,
+    dtype: FormatLike | None = None,
 ) -> Stencil:
     """The generalised simplex gradient's points: x and the x + dᵢ. First order.
 
-    `dtype` is the format of the points; by default, that of the arguments.
+        dᵢ·g = f(x + dᵢ) - f(x)
+
+    x has shape (..., n) and the directions (..., p, n), one to a row. `dtype` is the format of the
+    points; by default, that of the arguments. This is the GSG of Chen, Hare and Wiebe
+    (arXiv:2406.04530).
+
+    Example:
+        >>> print(jsx.gsg([1.0, 2.0], [[0.5, 0.0]]).points.tolist())
+        [[1.0, 2.0], [1.5, 2.0]]
     """
     return _around("gsg", x, dtype, directions=directions)
 
@@ -225,9 +204,18 @@ def gcsg(
     x: Float[ArrayLike, "*#batch n"],
     directions: Float[ArrayLike, "*#batch p n"],
     *,
-    dtype: Any = None,
+    dtype: FormatLike | None = None,
 ) -> Stencil:
-    """The generalised centred simplex gradient's points: x, x + dᵢ and x - dᵢ. Second order."""
+    """The generalised centred simplex gradient's points: x, x + dᵢ and x - dᵢ. Second order.
+
+        2·dᵢ·g = f(x + dᵢ) - f(x - dᵢ)
+
+    The arguments are `gsg`'s. This is the GCSG of Chen, Hare and Wiebe (arXiv:2406.04530).
+
+    Example:
+        >>> print(jsx.gcsg([1.0, 2.0], [[0.5, 0.0]]).points.tolist())
+        [[1.0, 2.0], [1.5, 2.0], [0.5, 2.0]]
+    """
     return _around("gcsg", x, dtype, directions=directions)
 
 
@@ -236,27 +224,45 @@ def gacsg(
     directions: Float[ArrayLike, "*#batch p n"],
     reflections: Float[ArrayLike, "*#batch p n"],
     *,
-    dtype: Any = None,
+    dtype: FormatLike | None = None,
 ) -> Stencil:
     """The generalised adapted centred simplex gradient's points: x, x + dᵢ and x - d̃ᵢ.
 
-    Second order when each reflection d̃ᵢ is parallel to its direction, whatever its length.
+        (kᵢ²·dᵢ + d̃ᵢ)·g = kᵢ²·(f(x + dᵢ) - f(x)) - (f(x - d̃ᵢ) - f(x)),   kᵢ = ‖d̃ᵢ‖ / ‖dᵢ‖
+
+    Second order when each reflection d̃ᵢ is parallel to its direction, whatever its length. The
+    reflections have shape (..., p, n), and the other arguments are `gsg`'s. This is the GACSG of
+    Chen, Hare and Wiebe (arXiv:2406.04530).
+
+    Example:
+        >>> s = jsx.gacsg([1.0], [[0.5]], [[0.25]])
+        >>> print(s.points.tolist(), s.stretch)
+        [[1.0], [1.5], [0.75]] [0.5]
     """
     return _around("gacsg", x, dtype, directions=directions, reflections=reflections)
 
 
-def from_points(points: Float[ArrayLike, "*batch p+1 n"]) -> Stencil:
-    """The GSG on points that are already sampled. Row 0 is the reference."""
+def from_points(points: Float[ArrayLike, "*batch points n"]) -> Stencil:
+    """The GSG on points that are already sampled. Row 0 is the reference.
+
+        (yᵢ - y₀)·g = f(yᵢ) - f(y₀)
+
+    The points have shape (..., p + 1, n). See `gsg`.
+
+    Example:
+        >>> print(jsx.solve(jsx.from_points([[1.0], [3.0]]), [2.0, 8.0]).gradient)
+        [3.]
+    """
     array = float_array(points, "points", "p + 1, n")
     if array.shape[-2] < 2:
         raise ValueError(
             f"points must hold a reference row and at least one more, got {array.shape}"
         )
     fmt = parse_format(common_dtype(points))
-    sampled = _stored(array, fmt)
+    sampled = stored(array, fmt)
     if is_narrowed(array):  # subtract first, while the digits are there
         with np.errstate(invalid="ignore"):
-            offsets = _stored(array[..., 1:, :] - array[..., :1, :], fmt)
+            offsets = stored(array[..., 1:, :] - array[..., :1, :], fmt)
     else:
         wide = widen(sampled)
         offsets = wide[..., 1:, :] - wide[..., :1, :]
@@ -264,11 +270,21 @@ def from_points(points: Float[ArrayLike, "*batch p+1 n"]) -> Stencil:
 
 
 def general(
-    points: Float[ArrayLike, "*#batch q+1 n"],
+    points: Float[ArrayLike, "*#batch points n"],
     A: Float[ArrayLike, "*#batch n p"],
-    B: Float[ArrayLike, "*#batch p q+1"],
+    B: Float[ArrayLike, "*#batch p points"],
 ) -> Stencil:
-    """Any simplex derivative in the paper's general form, pinv(Aᵀ)·B·values."""
+    """Any simplex derivative in the general form of Chen, Hare and Wiebe (arXiv:2406.04530).
+
+        Aᵀ·g = B·values
+
+    The points have shape (..., q + 1, n), A (..., n, p) and B (..., p, q + 1).
+
+    Example:
+        >>> one_sided = jsx.general([[0.0], [1.0], [2.0]], [[2.0]], [[-3, 4, -1]])
+        >>> print(jsx.solve(one_sided, [0.0, 2.0, 6.0]).gradient)  # of x + x²
+        [1.]
+    """
     given = [points, A]
     sampled, matrix = float_array(points, "points", "q + 1, n"), float_array(A, "A", "n, p")
     weights = as_array(B, "B")
@@ -292,6 +308,6 @@ def general(
         )
     fmt = parse_format(common_dtype(*given))
     wide = parse_format(fmt.carrier)
-    stored = _stored(sampled, fmt)
-    rows, weights = _stored(matrix, wide).mT, _stored(weights, wide)
-    return Stencil("general", fmt, stored[..., 0, :], rows, _sampled=stored, _weights=weights)
+    held = stored(sampled, fmt)
+    rows, weights = stored(matrix, wide).mT, stored(weights, wide)
+    return Stencil("general", fmt, held[..., 0, :], rows, _sampled=held, _weights=weights)

@@ -10,8 +10,7 @@ from scipy.optimize import minimize_scalar
 import jaxsimplex as jsx
 from bench.stability import needed_constant
 from jaxsimplex import bounds
-
-from ..sets import METHODS, stencil
+from tests.sets import METHODS, stencil
 
 P, N, NU, C, EPS = 3, 4, 1.7, 2.5, 1e-4
 RNG = np.random.default_rng(0)
@@ -70,7 +69,7 @@ class Paper:
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_formulas(method, strict):
+def test_formulas(method):
     paper, solver = Paper(method), {"C": C, "eps": EPS}
     s, v, margin = paper.stencil, paper.values, 1 - C * paper.kappa * EPS
     error = C * paper.inverse * EPS / margin * (sqrt(2) * paper.kappa + 1 / (1 - C * EPS))
@@ -147,7 +146,7 @@ def test_hessian_constants():
         assert k1 == pytest.approx(np.ptp(np.linalg.eigvalsh(HESSIAN[:n, :n]))) and k2 == 0
 
 
-def test_failed_hypotheses_give_inf_in_a_jitted_batch(strict):
+def test_failed_hypotheses_give_inf_in_a_jitted_batch():
     rows = np.array([np.eye(2), np.diag([1, 1e-3]), np.ones((2, 2)), np.diag([1, np.nan])])
 
     @jax.jit

@@ -8,11 +8,10 @@ import numpy as np
 import pytest
 
 import jaxsimplex as jsx
+from tests import oracle
+from tests.sets import DTYPES, METHODS, conditioned, stencil
 
-from .. import oracle
-from ..sets import DTYPES, METHODS, conditioned, stencil
-
-pytestmark = pytest.mark.optimised
+pytestmark = [pytest.mark.optimised, pytest.mark.usefixtures("implementation")]
 
 IN_LANES = [(4, 4), (7, 3), (3, 7)]
 IN_LAPACK = [(18, 18), (70, 3), (3, 70)]
@@ -68,7 +67,7 @@ def pytest_generate_tests(metafunc):
         metafunc.parametrize(("method", "p", "n", "dtype", "solver"), chosen)
 
 
-def test_error_is_a_small_multiple_of_kappa_eps(method, p, n, dtype, solver, strict):
+def test_error_is_a_small_multiple_of_kappa_eps(method, p, n, dtype, solver):
     rng, eps = np.random.default_rng(p * n), float(jnp.finfo(dtype).eps)
     kappa = np.geomspace(1, 0.25 / eps, 6 if p * n > 100 else 24)
     rows = conditioned(rng, p, n, kappa)
@@ -81,7 +80,7 @@ def test_error_is_a_small_multiple_of_kappa_eps(method, p, n, dtype, solver, str
 
 
 @pytest.mark.parametrize(("method", "p", "n"), [("gsg", 4, 4), ("gcsg", 7, 3), ("gacsg", 3, 7)])
-def test_shared_directions_use_each_sets_real_displacements(method, p, n, strict):
+def test_shared_directions_use_each_sets_real_displacements(method, p, n):
     rng = np.random.default_rng(1)
     rows = (conditioned(rng, p, n, 5.0) / 100).astype("float32")
     x = (rng.normal(size=(16, n)) * np.geomspace(1, 3000, 16)[:, None]).astype("float32")
@@ -123,7 +122,7 @@ def test_order_and_exactness(method, order):
 
     def errors(f, gradient, on=s):
         found = jsx.solve(on, f(np.asarray(s.points))).gradient
-        return np.linalg.norm(found - gradient, axis=-1)
+        return np.linalg.norm(np.asarray(found) - gradient, axis=-1)
 
     def measured_order(on):
         coarse, fine = errors(lambda y: np.exp(y @ slope), slope * np.exp(x @ slope), on)

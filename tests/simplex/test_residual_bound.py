@@ -9,37 +9,45 @@ from hypothesis import strategies as st
 
 import jaxsimplex as jsx
 from bench.tightness import measure
-from jaxsimplex.simplex import residual_bound as residual
-
-from ..campaign import trial
+from jaxsimplex.simplex import residual_bound, truncation
+from tests.campaign import plan
+from tests.campaign.plan import Trial
+from tests.campaign.stencils import gradients, hessians
 
 pytestmark = pytest.mark.optimised
 
-SMALL = ("gsg", 2, 2, "bfloat16", 3000)
+SMALL = Trial(gradients, ("gsg", 2, 2, "bfloat16"), {"solve": "bfloat16"})
+SLICE = [
+    Trial(gradients, ("gsg", 5, 2, "float32"), {"solver": "qr", "way": "jit"}, x64=False),
+    Trial(gradients, ("gcsg", 2, 5, "float64"), {"way": "vmap"}),
+    Trial(gradients, ("gcsg", 3, 3, "float16"), {"values": "float64"}, x64=False),
+    Trial(gradients, ("gacsg", 3, 3, "float32"), {"shared": True}),
+    Trial(gradients, ("gacsg", 2, 4, "bfloat16"), {"solve": "bfloat16"}),
+    Trial(gradients, ("from_points", 18, 18, "float64")),
+    Trial(hessians, ("gsh", 2, 3, "float32"), {"narrowed": True}, x64=False),
+    Trial(hessians, ("gcsh", 2, 2, "float64"), {"inner": 1, "way": "vmap"}),
+]
 
 
-@pytest.mark.parametrize(
-    ("method", "p", "n", "dtype", "options"),
-    [
-        ("gsg", 5, 2, "float32", {"solver": "qr"}),
-        ("gcsg", 2, 5, "float64", {}),
-        ("gcsg", 3, 3, "float16", {"native": False}),
-        ("gacsg", 3, 3, "float32", {"shared": True}),
-        ("gacsg", 2, 4, "bfloat16", {}),
-        ("from_points", 18, 18, "float64", {}),
-    ],
-)
-def test_small_campaign(method, p, n, dtype, options, strict):
-    sets = 100 if p > 10 else 1000
-    found = [trial(seed, method, p, n, dtype, sets, **options) for seed in range(6)]
-    assert sum(outcome.violations for outcome in found) == 0
-    assert np.mean([np.isfinite(outcome.bound) for outcome in found]) > 0.2
+@pytest.mark.parametrize("trial", SLICE, ids=str)
+def test_a_slice_of_the_campaign(trial, implementation):
+    found = trial(0, 500 if 18 in trial.arguments else 6000, implementation)
+    assert found.violations == 0
+    assert np.mean(np.isfinite(found.bound)) > 0.2
+    assert np.mean(np.isfinite(found.bound[found.ordinary])) >= 0.99
+
+
+@pytest.mark.parametrize("fault", plan.FAULTS)
+def test_the_trials_that_found_faults(fault):
+    trial = plan.FAULTS[fault]
+    found = trial(0, 400 if trial.run is plan.estimates else 20_000)
+    assert found.violations == 0 and np.isfinite(found.bound).any()
 
 
 @settings(max_examples=25, deadline=None, derandomize=True, database=None)
 @given(st.integers(0, 2**32))
 def test_any_seed(seed):
-    assert trial(seed, *SMALL).violations == 0
+    assert SMALL(seed, 3000).violations == 0
 
 
 def magnitudes(low, high):
@@ -58,20 +66,27 @@ def test_a_parabola_at_any_scale(x, step, offset, slope, bend):
 
 
 @pytest.mark.parametrize(
-    ("term", "removed"),
+    ("module", "term", "removed"),
     [
-        ("_truncation_rows", lambda *_: 0),
-        ("value_errors", lambda values, *_: jnp.zeros_like(values)),
-        ("_residual_rows", lambda *_: 0),
+        (truncation, "row_errors", lambda *_: 0),
+        (residual_bound, "value_errors", lambda values, *_: jnp.zeros_like(values)),
     ],
 )
-def test_the_campaign_catches_a_missing_term(term, removed, monkeypatch):
-    monkeypatch.setattr(residual, term, removed)
+def test_the_campaign_catches_a_missing_term(module, term, removed, monkeypatch):
+    monkeypatch.setattr(module, term, removed)
     jax.clear_caches()
     try:
-        assert trial(0, *SMALL).violations > 0
+        assert SMALL(0, 3000).violations > 0
     finally:
         jax.clear_caches()
+
+
+@pytest.mark.parametrize(
+    "trial", [SMALL, SLICE[0], SLICE[6], plan.FAULTS["overflow in a norm"]], ids=str
+)
+def test_the_campaign_catches_a_halved_bound(trial):
+    found = trial(0, 400 if trial.run is plan.estimates else 6000)
+    assert found._replace(bound=found.bound / 2).violations > 0
 
 
 @pytest.mark.parametrize(("kind", "limit"), [("gaussian", 50), ("orthogonal", 15)])
@@ -79,6 +94,8 @@ def test_tightness_in_float32(kind, limit):
     near_best = measure("gsg", kind, 1e-3, 1000)
     assert near_best["finite"] >= 0.99 and near_best["bound/error"] <= limit
     assert kind != "gaussian" or measure("gsg", kind, 1e-4, 1000)["paper/bound"] >= 10
+    for method, diameter in (("gsg", 1e-4), ("gcsg", 1e-3)):
+        assert 1 <= measure(method, kind, diameter, 1000)["bound/floor"] <= 1.3
 
 
 def test_missing_constants_give_inf_and_a_general_stencil_takes_its_own():
@@ -87,4 +104,4 @@ def test_missing_constants_give_inf_and_a_general_stencil_takes_its_own():
     assert jsx.solve(s, values).bound == np.inf
     exact = jsx.bounds.truncation(s, 2.0)
     found = jsx.solve(jsx.general(s.points, s.A, s.B), values, truncation=exact)
-    assert np.linalg.norm(found.gradient - np.array([2, 4])) <= found.bound < 1.001 * exact
+    assert np.linalg.norm(np.asarray(found.gradient) - [2, 4]) <= found.bound < 1.001 * exact

@@ -21,7 +21,7 @@ def ordinary(sets):
 
 
 @pytest.mark.parametrize("solver", ["svd", "qr"])
-def test_bad_sets_are_flagged_and_touch_no_other(solver):
+def test_bad_sets_are_flagged_and_touch_no_other(solver, implementation):
     x, d = ordinary(5000)
     values = np.concatenate([np.zeros((5000, 1), "float32"), d @ SLOPE], axis=1)
     clean = jsx.solve(jsx.gsg(x, d), values, lipschitz=0.0, solver=solver)
@@ -52,7 +52,7 @@ def test_bad_sets_are_flagged_and_touch_no_other(solver):
 @pytest.mark.parametrize(
     "scales", [[1e30] * 3, [1e-30] * 3, [1, 1e-6, 1], [1e30, 1, 1e-30], [1e-20, 1e-10, 1e10]]
 )
-def test_badly_scaled_variables_are_not_rank_deficiency(scales):
+def test_badly_scaled_variables_are_not_rank_deficiency(scales, implementation):
     x, d = ordinary(1)
     scales = np.array(scales, "float32")
     found = jsx.solve(jsx.gsg(x[0], d[0] * scales), np.append(np.float32(0), d[0] @ SLOPE))
@@ -60,7 +60,7 @@ def test_badly_scaled_variables_are_not_rank_deficiency(scales):
     np.testing.assert_allclose(found.gradient * scales, SLOPE, rtol=1e-4)
 
 
-def test_rounded_displacements_are_used_even_for_a_constant_x():
+def test_rounded_displacements_are_used_even_for_a_constant_x(implementation):
     def run():
         s = jsx.gsg(jnp.array([1000.0], "float32"), jnp.array([[1e-3]], "float32"))
         return jsx.solve(s, s.points[:, 0] - 1000).gradient
@@ -68,7 +68,7 @@ def test_rounded_displacements_are_used_even_for_a_constant_x():
     assert jax.jit(run)() == 1
 
 
-def test_an_infinite_entry_does_not_hang_lapack():
+def test_an_infinite_entry_does_not_hang_lapack(implementation):
     d = np.stack([np.eye(20), np.eye(20)])
     d[0, 3, 4] = np.inf
     found = jsx.solve(jsx.gsg(np.zeros(20), d), np.arange(21.0))
@@ -76,12 +76,12 @@ def test_an_infinite_entry_does_not_hang_lapack():
     np.testing.assert_allclose(found.gradient[1], np.arange(1, 21))
 
 
-def test_empty_batch():
+def test_empty_batch(implementation):
     found = jsx.solve(jsx.gcsg(np.ones((0, 2)), np.eye(2)), np.ones((0, 5)), lipschitz=1.0)
     assert found.gradient.shape == (0, 2) and found.bound.shape == found.status.shape == (0,)
 
 
-def test_vmap_gives_what_leading_axes_give():
+def test_vmap_gives_what_leading_axes_give(implementation):
     x, d = ordinary(12)
     x, d = x.reshape(3, 4, 3) + 1, d.reshape(3, 4, 3, 3)
 
@@ -92,23 +92,23 @@ def test_vmap_gives_what_leading_axes_give():
     jax.tree.map(np.testing.assert_array_equal, jax.vmap(jax.vmap(run))(x, d), run(x, d))
 
 
-def test_the_gradient_is_differentiable_in_the_values():
+def test_the_gradient_is_differentiable_in_the_values(implementation):
     _, d = ordinary(1)
     s = jsx.gsg(np.zeros(3, "float32"), d[0])
     jacobian = jax.jacrev(lambda v: jsx.solve(s, v).gradient)(jnp.ones(4, "float32"))
     np.testing.assert_allclose(jacobian, np.linalg.pinv(s.A.T) @ s.B, atol=1e-4)
 
 
-def test_many_points_take_memory_in_proportion():
+def test_many_points_take_memory_in_proportion(implementation):
     points = np.random.default_rng(0).normal(size=(100_000, 2))
     run = jax.jit(lambda y, v: jsx.solve(jsx.from_points(y), v, lipschitz=0.0))
     compiled = run.lower(points, points[:, 0]).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 30 * points.nbytes
     found = compiled(points, points @ [2.0, -1.0])
-    assert np.linalg.norm(found.gradient - np.array([2, -1])) <= found.bound < 1e-9
+    assert np.linalg.norm(np.asarray(found.gradient) - [2, -1]) <= found.bound < 1e-9
 
 
-def test_a_repeated_eager_call_does_not_compile(caplog):
+def test_a_repeated_eager_call_does_not_compile(caplog, implementation):
     def call(shift):
         x, d = ordinary(1)
         s = jsx.gsg(x[0] + shift, d[0])
@@ -120,7 +120,7 @@ def test_a_repeated_eager_call_does_not_compile(caplog):
     assert "Compiling" not in caplog.text
 
 
-def test_float64_data_is_not_lost_with_x64_off(without_x64):
+def test_float64_data_is_not_lost_with_x64_off(without_x64, implementation):
     with pytest.raises(ValueError, match="jax_enable_x64"):
         jsx.solve(jsx.gsg([1.0], [[1.0]]), [0.0, 1.0], dtype="float64")
     points = 1000 + np.array([[0.0], [1e-7]])
@@ -141,22 +141,26 @@ def test_every_status_has_a_message():
     assert Status.OK == 0 and len({status.message for status in Status}) == len(Status)
 
 
-def test_no_two_batched_lapack_calls_run_at_once():
-    """Each waits for the thread pool from inside it, which deadlocks JAX 0.10 on two cores."""
+def test_two_solves_in_one_program_do_not_deadlock(implementation):
+    """LAPACK's batched calls wait for the thread pool from inside it, on JAX 0.10."""
     script = """
-import jax, numpy as np, jaxsimplex as jsx
-from jaxsimplex.sweep.sampling import draw
-directions = np.random.default_rng(0).normal(size=(300, 20, 20))
+import sys, jax, numpy as np, jaxsimplex as jsx
+from jaxsimplex.sweep.compute.sampling import Wanted, draw
+def solve(directions, values, **constants):
+    s = jsx.gsg(np.zeros(directions.shape[-1]), directions)
+    return jsx.solve(s, values, implementation=sys.argv[1], **constants)
 @jax.jit
-def run(directions, values):
-    s = jsx.gsg(np.zeros(20), directions)
-    change = jax.jvp(lambda v: jsx.solve(s, v, lipschitz=1.0), (values,), (values,))
-    return change, jsx.bounds.total(s, values, 1.0), draw(0, np.arange(32768), 4, 4, 1.0)
+def run(first, second, values):
+    change = jax.jvp(lambda v: solve(first, v, lipschitz=1.0), (values,), (values,))
+    total = jsx.bounds.total(jsx.gsg(np.zeros(24), first), values, 1.0)
+    drawn = draw(0, np.arange(32768), 4, 4, 1.0, Wanted())
+    return change, solve(second, values), total, drawn
+first, second = np.random.default_rng(0).normal(size=(2, 512, 24, 24))
 wide = np.random.default_rng(0).normal(size=(2048, 8, 128))
-for _ in range(5):
-    jax.block_until_ready(jsx.solve(jsx.gsg(np.zeros(128), wide), np.ones(9)))
-    jax.block_until_ready(run(directions, np.ones((300, 21))))
+for _ in range(30 if sys.argv[1] == "native" else 5):
+    jax.block_until_ready(solve(wide, np.ones(9)))
+    jax.block_until_ready(run(first, second, np.ones((512, 25))))
 """
     flags = {"JAX_ENABLE_X64": "1", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
-    done = subprocess.run([sys.executable, "-c", script], env=os.environ | flags, timeout=200)
-    assert done.returncode == 0
+    command = [sys.executable, "-c", script, implementation]
+    assert subprocess.run(command, env=os.environ | flags, timeout=300).returncode == 0

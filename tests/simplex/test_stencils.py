@@ -4,14 +4,13 @@ import numpy as np
 import pytest
 
 import jaxsimplex as jsx
-
-from ..sets import METHODS, stencil
+from tests.sets import METHODS, stencil
 
 pytestmark = pytest.mark.optimised
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_points_and_matrices_follow_the_paper(method, strict):
+def test_points_and_matrices_follow_the_paper(method):
     rng = np.random.default_rng(0)
     x, (d, r) = rng.normal(size=(2, 1, 3)), rng.normal(size=(2, 5, 4, 3))
     s, r = stencil(method, x, d, r), r if method == "gacsg" else d
