@@ -2,260 +2,196 @@
 
 from __future__ import annotations
 
+import copy
+import dataclasses
 import functools
-import itertools
-import numbers
+import inspect
+import types
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from typing import TYPE_CHECKING, Any
+from multiprocessing.pool import Pool
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
 from ..core.arguments import is_traced, one_of
 from ..core.backend import is_staging
+from ..core.pytrees import lift_traced, map_leaves
+from . import results
+from .calls import DOMAIN_ERRORS, FAILED, Call, Caller, Errors, is_key, own_copy
 
 if TYPE_CHECKING:
-    from jaxtyping import Bool, PyTree
+    from jaxtyping import Bool, PyTree, Shaped
 
-Call = tuple[tuple, dict]
-FAILED = object()
-
-
-def _own_copy(leaf: Any) -> Any:
-    return np.array(leaf)[()] if isinstance(leaf, np.ndarray | jax.Array) else leaf
-
-
-def _numeric(leaf: Any) -> bool:
-    return isinstance(leaf, np.ndarray | np.generic | jax.Array | numbers.Number)
-
-
-def _run(fun: Callable[..., Any], call: Call) -> Any:
-    """One call, in a worker. The result is copied at once, since the function may reuse it."""
-    args, kwargs = call
-    first = jax.tree.map(_own_copy, args[:1])
-    rest, kwargs = jax.tree.map(
-        lambda leaf: _own_copy(leaf) if isinstance(leaf, jax.Array) else leaf, (args[1:], kwargs)
-    )
-    return jax.tree.map(_own_copy, fun(*first, *rest, **kwargs))
-
-
-def as_floats(result: PyTree) -> PyTree:
-    """A black box may return a count, or a bare 0 on one branch."""
-
-    def convert(leaf: Any) -> Any:
-        if not _numeric(leaf) or np.result_type(getattr(leaf, "dtype", leaf)).kind not in "biu":
-            return leaf
-        return leaf.astype(float) if isinstance(leaf, jax.Array) else np.asarray(leaf, float)
-
-    return jax.tree.map(convert, result)
-
-
-def conform(result: PyTree, expected: PyTree) -> PyTree:
-    """The result with the expected dtypes, or NaN for a failed call."""
-    if result is FAILED:
-        return jax.tree.map(lambda x: np.full(x.shape, np.nan).astype(x.dtype), expected)
-    try:
-        return jax.tree.map(_conform_leaf, expected, result)
-    except (TypeError, ValueError) as error:
-        wanted, came = (jax.tree.map(np.shape, tree) for tree in (expected, result))
-        raise ValueError(
-            f"the black box must return numbers of shape {wanted} at every point, got "
-            f"{'None' if result is None else came}; under jit, give blackbox its result_shape"
-        ) from error
-
-
-def _conform_leaf(expected: Any, leaf: Any) -> np.ndarray:
-    array = np.asarray(leaf)
-    if leaf is None or array.shape != expected.shape:
-        raise ValueError(array.shape)
-    return array.astype(expected.dtype)
-
-
-def _shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
-    array = leaf if hasattr(leaf, "dtype") else np.asarray(leaf)
-    return jax.ShapeDtypeStruct(array.shape, jax.dtypes.canonicalize_dtype(array.dtype))
-
-
-def scalar() -> jax.ShapeDtypeStruct:
-    return _shape_of(0.0)
+    from ..core.typing import AnyArray, Function, Shape
 
 
 class BlackBox:
     """What `blackbox` returns: the function, callable eagerly and under `jit` and `vmap`."""
 
-    def __init__(
-        self,
-        fun: Callable[..., Any],
-        executor: Executor | None,
-        vectorized: bool,
-        on_error: str,
-        result_shape: Any,
-    ) -> None:
-        functools.update_wrapper(self, fun, updated=())
-        self._fun, self._executor, self._vectorized = fun, executor, vectorized
-        self._tolerant, self._result_shape = on_error == "nan", result_shape
-        self._seen: dict[Any, PyTree] = {}
+    def __init__(self, caller: Caller, on_error: str | None, result_shape: PyTree) -> None:
+        functools.update_wrapper(self, caller.fun, updated=())
+        self._caller, self._on_error, self._result_shape = caller, on_error, result_shape
+        self._memory = results.Memory()
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        if is_traced((args, kwargs)) or is_staging():
-            return self.traced((args, kwargs))
-        return self.eager((args, kwargs))
+    def __get__(self, instance: object, owner: type | None = None) -> BlackBox:
+        """A method is bound. Any other function that a class holds stays as it is."""
+        fun = self._caller.fun
+        if instance is None or not _is_method(fun):
+            return self
+        bound = copy.copy(self)
+        bound._caller = dataclasses.replace(self._caller, fun=types.MethodType(fun, instance))
+        functools.update_wrapper(bound, bound._caller.fun, updated=())
+        bound._memory = results.Memory()  # each instance may have shapes of its own
+        return bound
 
-    def eager(self, call: Call) -> Any:
+    def __call__(self, *args: PyTree, **kwargs: PyTree) -> PyTree:
+        call = args, kwargs
+        if is_traced(call) or is_staging():
+            return self.traced(call, results.with_aux(self.expected(call, call), has_aux=False))
+        return self.eager(call)
+
+    @property
+    def lets_search_retreat(self) -> bool:
+        return self._on_error is None
+
+    def map(self, calls: Sequence[Call], searching: bool = False) -> list[PyTree]:
+        """The result of each call in order, or FAILED."""
+        forgiven: Errors = DOMAIN_ERRORS if searching and self.lets_search_retreat else ()
+        return self._caller(calls, (Exception,) if self._on_error == "nan" else forgiven)
+
+    def eager(self, call: Call) -> PyTree:
         (result,) = self.map([call])
         if result is FAILED:
-            return conform(FAILED, self.expected(call, None))
-        if all(map(_numeric, jax.tree.leaves(result))):
-            self._seen[_signature(call)] = jax.tree.map(_shape_of, as_floats(result))
+            return results.conform(FAILED, results.with_aux(self.expected(call, None), False))
+        self._memory.note(call, result)
         return result
-
-    def map(self, calls: Sequence[Call]) -> list[Any]:
-        """The result of each call in order, or FAILED."""
-        if not self._vectorized:
-            return self._submit(calls)
-        groups = [list(group) for _, group in itertools.groupby(calls, _other_arguments)]
-        results = []
-        for group, stacked in zip(groups, self._submit(list(map(_stack, groups))), strict=True):
-            results += _unstack(stacked, len(group))
-        return results
-
-    def _submit(self, calls: Sequence[Call]) -> list[Any]:
-        if self._executor is None:
-            return [self._outcome(functools.partial(_run, self._fun, call)) for call in calls]
-        futures = [self._executor.submit(_run, self._fun, call) for call in calls]
-        try:
-            return [self._outcome(future.result) for future in futures]
-        except BaseException:
-            for future in futures:
-                future.cancel()
-            raise
-
-    def _outcome(self, get: Callable[[], Any]) -> Any:
-        try:
-            return get()
-        except Exception:
-            if self._tolerant:
-                return FAILED
-            raise
-
-    def _known_shape(self, call: Call) -> PyTree:
-        shape = self._result_shape
-        if shape is None:
-            return self._seen.get(_signature(call))
-        if isinstance(shape, tuple) and all(isinstance(size, int) for size in shape):
-            return jax.ShapeDtypeStruct(shape, scalar().dtype)
-        return jax.tree.map(_shape_of, shape)
 
     def expected(self, call: Call, stand_in: Call | None) -> PyTree:
         """The result's shapes. A trace has no values, so finding them out takes a call.
 
         That call is `stand_in`, with ones for its tracers. Without one, a scalar is assumed.
         """
-        if self._known_shape(call) is None and stand_in is not None:
+        shape = self._result_shape
+        if isinstance(shape, tuple) and all(isinstance(size, int) for size in shape):
+            return jax.ShapeDtypeStruct(shape, results.scalar().dtype)
+        if shape is not None:
+            return map_leaves(results.shape_of, shape)
+        if self._memory.recall(call) is None and stand_in is not None:
             try:
-                self.eager(jax.tree.map(_ones_if_traced, stand_in))
+                with jax.ensure_compile_time_eval():
+                    self.eager(map_leaves(_ones_if_traced, stand_in))
             except Exception:  # ones may be outside its domain; `conform` reports a wrong guess
-                return scalar()
-        known = self._known_shape(call)
-        return scalar() if known is None else known
+                return results.scalar()
+        known = self._memory.recall(call)
+        return results.scalar() if known is None else known
 
-    def traced(self, call: Call, expected: PyTree = None, wanted: Bool[Any, ""] = True) -> PyTree:
+    def traced(
+        self,
+        call: Call,
+        expected: PyTree,
+        wanted: Bool[AnyArray, ""] | bool = True,
+        searching: bool = False,
+    ) -> PyTree:
         """One call from compiled code, skipped unless `wanted`. `vmap` makes it one `map`."""
-        expected = self.expected(call, call) if expected is None else expected
-        leaves, structure = jax.tree.flatten(call)
-        places = [i for i, leaf in enumerate(leaves) if is_traced(leaf)]
-        constants = [None if i in places else leaf for i, leaf in enumerate(leaves)]
+        arrays, restore = lift_traced(call)
+        readers = list(map(_reader, arrays))
+        expected = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), expected)
 
-        def on_host(wanted: Any, *arrays: Any) -> PyTree:
+        def on_host(wanted: np.ndarray, *arrays: np.ndarray) -> PyTree:
             axes = np.ndim(wanted)
             batch = np.broadcast_shapes(*(np.shape(x)[:axes] for x in (wanted, *arrays)))
-            slices = [_slices(np.asarray(array), axes, batch) for array in arrays]
+            pairs = zip(arrays, readers, strict=True)
+            columns = [_slices(np.asarray(array), axes, batch, read) for array, read in pairs]
             chosen = np.flatnonzero(np.broadcast_to(wanted, batch))
-            calls = []
-            for index in chosen:
-                filled = dict(zip(places, (column[index] for column in slices), strict=True))
-                calls.append(
-                    jax.tree.unflatten(structure, map(filled.get, range(len(leaves)), constants))
-                )
-            results = [conform(FAILED, expected)] * np.prod(batch, dtype=int)
-            for index, result in zip(chosen, self.map(calls), strict=True):
-                results[index] = conform(result, expected)
+            calls = [restore(column[index] for column in columns) for index in chosen]
+            found = [results.conform(FAILED, expected)] * np.prod(batch, dtype=int)
+            with np.errstate(**(without_warnings(np.geterr()) if searching else {})):
+                for index, result in zip(chosen, self.map(calls, searching), strict=True):
+                    found[index] = results.conform(result, expected)
             return jax.tree.map(
                 lambda like, *parts: np.array(parts, like.dtype).reshape(batch + like.shape),
                 expected,
-                *results,
+                *found,
             )
 
-        arrays = [leaves[i] for i in places]
-        return jax.pure_callback(on_host, expected, wanted, *arrays, vmap_method="expand_dims")
+        data = [jax.random.key_data(x) if is_key(x) else x for x in arrays]
+        return jax.pure_callback(on_host, expected, wanted, *data, vmap_method="expand_dims")
 
 
-def _slices(array: np.ndarray, axes: int, batch: tuple[int, ...]) -> np.ndarray:
+def without_warnings(errstate: PyTree) -> PyTree:
+    """A NaN far from x is the search's business, and no cause for NumPy to warn."""
+    return {kind: mode.replace("warn", "ignore") for kind, mode in errstate.items()}
+
+
+def _is_method(fun: Function) -> bool:
+    return inspect.isfunction(fun) and list(inspect.signature(fun).parameters)[:1] == ["self"]
+
+
+def _reader(array: AnyArray) -> Callable[[np.ndarray], PyTree]:
+    """What turns the host's copy of an argument back into what was passed."""
+    if not is_key(array):
+        return own_copy
+    return functools.partial(jax.random.wrap_key_data, impl=jax.random.key_impl(array))
+
+
+def _slices(
+    array: np.ndarray, axes: int, batch: Shape, read: Callable[[np.ndarray], PyTree]
+) -> Shaped[np.ndarray, " calls"]:
     """The array's part for each call. Calls that share a part get the same object."""
     parts = np.empty(array.shape[:axes], object)
     for index in np.ndindex(parts.shape):
-        parts[index] = _own_copy(array[index])
+        parts[index] = read(array[index])
     return np.broadcast_to(parts, batch).ravel()
 
 
-def _ones_if_traced(leaf: Any) -> Any:
+def _ones_if_traced(leaf: PyTree) -> PyTree:
     if not is_traced(leaf):
         return leaf
+    if is_key(leaf):
+        data = jax.eval_shape(jax.random.key_data, leaf)
+        return _reader(leaf)(np.ones(data.shape, data.dtype))
     return np.ones(leaf.shape, leaf.dtype)[()]
 
 
-def _signature(call: Call) -> Any:
-    leaves, structure = jax.tree.flatten(call)
-    return structure, tuple(getattr(leaf, "shape", ()) for leaf in leaves)
-
-
-def _other_arguments(call: Call) -> list[int]:
-    return list(map(id, jax.tree.leaves((call[0][1:], call[1]))))
-
-
-def _stack(calls: list[Call]) -> Call:
-    args, kwargs = calls[0]
-    points = jax.tree.map(lambda *leaves: np.stack(leaves), *(call[0][0] for call in calls))
-    return (points, *args[1:]), kwargs
-
-
-def _unstack(stacked: PyTree, count: int) -> list[Any]:
-    if stacked is FAILED:
-        return [FAILED] * count
-    if isinstance(stacked, list) and all(np.ndim(item) == 0 for item in stacked):
-        stacked = np.array(stacked)
-    shapes = [np.shape(leaf) for leaf in jax.tree.leaves(stacked)]
-    if any(shape[:1] != (count,) for shape in shapes):
-        raise ValueError(
-            f"a vectorized black box must return one row for each of its {count} points, "
-            f"got shapes {shapes}"
-        )
-    return [jax.tree.map(lambda leaf, i=i: leaf[i], stacked) for i in range(count)]
-
-
 def blackbox(
-    fun: Callable[..., Any],
+    fun: Function,
     *,
-    executor: Executor | None = None,
-    vectorized: bool = False,
-    on_error: str = "raise",
-    result_shape: Any = None,
+    executor: Executor | Pool | None = None,
+    vectorized: bool | str = False,
+    on_error: str | None = None,
+    result_shape: PyTree = None,
 ) -> BlackBox:
-    """Mark `fun` as code to run on NumPy arrays and never to trace.
+    """Mark `fun` as code to run on NumPy arrays and never to trace. It decorates methods too.
 
     Args:
-        fun: gets its own copy of x at every call.
-        executor: any `concurrent.futures` executor, to run a stencil's points in parallel.
-        vectorized: `fun` takes points stacked along a new first axis of its first argument, and
-            returns its results stacked likewise.
-        on_error: "raise" passes an exception on; "nan" counts it as a failed point.
+        fun: gets its own copy of x at every call, in the containers that x came in.
+        executor: a `concurrent.futures` executor or a `multiprocessing.Pool`, to run a round's
+            points in parallel.
+        vectorized: with True, `fun` takes points stacked along a new first axis of its first
+            argument, and returns its results stacked likewise. With "all", every array among its
+            arguments is stacked, so that one call serves a whole `vmap`.
+        on_error: by default a `ValueError` or `ArithmeticError` at a point that the adaptive step
+            chose makes it draw in, and any other exception is passed on. "raise" passes them all
+            on; "nan" counts them all as failed points.
         result_shape: a shape, or a pytree of `jax.ShapeDtypeStruct`. Without it a trace that may
             get an array back calls `fun` once, at a stand-in of ones, to see its shape.
+
+    Example:
+        >>> import math
+        >>> likelihood = jsx.blackbox(lambda p: 90 * math.log(p) + 10 * math.log(1 - p))
+        >>> print(f"{jsx.grad(likelihood)(0.85):.4f}")
+        39.2157
     """
     if not callable(fun):
         raise TypeError(f"fun must be callable, got {type(fun).__name__}")
-    if executor is not None and not hasattr(executor, "submit"):
-        raise TypeError(f"executor must have a submit method, got {type(executor).__name__}")
-    one_of(on_error, "on_error", ("raise", "nan"))
-    return BlackBox(fun, executor, vectorized, on_error, result_shape)
+    if executor is not None and not (hasattr(executor, "submit") or hasattr(executor, "starmap")):
+        raise TypeError(
+            f"executor must have a submit or a starmap method, got {type(executor).__name__}"
+        )
+    if isinstance(vectorized, str):
+        one_of(vectorized, "vectorized", ("all",))
+    if on_error is not None:
+        one_of(on_error, "on_error", ("raise", "nan"))
+    return BlackBox(Caller(fun, executor, vectorized), on_error, result_shape)

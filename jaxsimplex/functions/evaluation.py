@@ -4,27 +4,31 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from ..core.arguments import is_leaf, is_traced
-from ..core.backend import map_indices, namespace, numpy_rules
-from ..derivatives.options import Options
-from .blackbox import BlackBox, Call, as_floats, conform
+from ..core.backend import map_rows, namespace, numpy_rules
+from ..core.pytrees import map_leaves
+from . import results
+from .blackbox import BlackBox, without_warnings
+from .calls import DOMAIN_ERRORS, FAILED, Call
 from .variables import Layout, box
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int, PyTree
 
+    from ..core.typing import AnyArray, Function, Namespace
+
 _NEEDS_VALUES = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
     jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
 )
 _STRAYED = (
     "This came from a point that jaxsimplex chose near x. If the function is not defined there, "
@@ -51,7 +55,7 @@ def tracing() -> Iterator[None]:
 class Target:
     """`fun`, and where x goes among its arguments."""
 
-    fun: Callable[..., Any]
+    fun: Function
     call: Callable[[PyTree], Call]
     has_aux: bool = False
     scalar_only: bool = False
@@ -62,117 +66,145 @@ class Target:
         if not callable(self.fun):
             raise TypeError(f"fun must be callable, got {type(self.fun).__name__}")
 
-    def split(self, result: Any) -> tuple[PyTree, Any]:
+    def split(self, result: PyTree) -> tuple[PyTree, PyTree]:
+        """The value and the aux."""
         if self.has_aux and not (isinstance(result, tuple | list) and len(result) == 2):
             raise TypeError(f"with has_aux the function must return a pair, got {result!r}")
         value, aux = result if self.has_aux else (result, None)
-        return (as_floats(value) if isinstance(self.fun, BlackBox) else value), aux
+        return (results.as_floats(value) if isinstance(self.fun, BlackBox) else value), aux
 
-    def run(self, x: PyTree) -> Any:
+    def run(self, x: PyTree) -> PyTree:
         args, kwargs = self.call(x)
         with tracing():
             return self.fun(*args, **kwargs)
 
-    def expected(self, x: PyTree, options: Options) -> PyTree:
+    def expected(self, x: PyTree, lower: PyTree, upper: PyTree) -> PyTree:
         """A black box's result shapes, found without a call outside the limits."""
         assert isinstance(self.fun, BlackBox)
-        limits = options.lower, options.upper
-        if self.assume_scalar or is_traced(limits):
-            return self.fun.expected(self.call(x), None)
-        layout = Layout.of(x, "x")
-        ones: Any = np.ones(1)
-        with numpy_rules():
-            inside: Any = np.clip(ones, *box(np, layout, ones * np.nan, *limits))
-        return self.fun.expected(self.call(x), self.call(layout.unravel(inside)))
-
-    def at_centre(self, xp: Any, point: PyTree, options: Options) -> tuple[PyTree, Any, PyTree]:
-        """The value, the aux, and for a traced black box its result's shapes."""
-        if not isinstance(self.fun, BlackBox):
-            return *self.split(self.run(jax.tree.map(jnp.asarray, point))), None
-        if xp is np:
-            return *self.split(self.fun.eager(self.call(point))), None
-        expected = self.expected(point, options)
-        return *self.split(self.fun.traced(self.call(point), expected)), expected
+        stand_in = None
+        if not (self.assume_scalar or is_traced((lower, upper))):
+            layout, ones = Layout.of_variables(x, "x"), np.ones(1)
+            with numpy_rules():
+                inside = np.clip(ones, *box(np, layout, ones * np.nan, lower, upper))
+            stand_in = self.call(layout.unravel(inside))
+        found = self.fun.expected(self.call(x), stand_in)
+        return results.with_aux(found, True) if self.has_aux else results.as_floats(found)
 
     def layout(self, value: PyTree, keep_float64: bool) -> Layout:
-        outputs = Layout.of(value, "the function's value", keep_float64)
+        outputs = Layout.of_outputs(value, keep_float64)
         if self.scalar_only and not (is_leaf(value) and outputs.shapes == ((),)):
+            came = "a complex one" if any(outputs.wrappers) else "shape {}"
             raise TypeError(
-                "a gradient needs a function with one scalar output, got shape "
-                f"{jax.tree.map(np.shape, value)}; use jacobian, or has_aux for extra outputs"
+                "a gradient needs a function with one real scalar output, got "
+                f"{came.format(map_leaves(np.shape, value))}; use jacobian, or has_aux for extra "
+                "outputs"
             )
         return outputs
 
 
-@dataclasses.dataclass(frozen=True)
-class Evaluator:
+class Evaluator(NamedTuple):
     target: Target
+    xp: Namespace
     inputs: Layout
     outputs: Layout
     chunk: int
     # A black box's result shapes, under a trace.
     expected: PyTree
     # The caller's floating-point error settings, which hold inside their function.
-    errstate: Any
+    errstate: PyTree
+    # Whether an exception that speaks of the function's domain only fails its point.
+    searching: bool = False
+
+    @property
+    def is_black_box(self) -> bool:
+        return isinstance(self.target.fun, BlackBox)
 
     @property
     def skips(self) -> bool:
         """Whether a point that is not wanted costs nothing."""
-        return isinstance(self.target.fun, BlackBox)
+        return self.xp is np or self.is_black_box
 
-    def cost(self, wanted: Bool[Array, " k"]) -> Int[Array, ""]:
-        xp = namespace(wanted)
-        return xp.sum(wanted if self.skips else xp.ones_like(wanted), dtype=np.int32)
+    @property
+    def can_forgive(self) -> bool:
+        """Whether `searching` could hide an exception."""
+        fun = self.target.fun
+        return fun.lets_search_retreat if isinstance(fun, BlackBox) else self.xp is np
+
+    def cost(self, wanted: Bool[AnyArray, "k *lines"]) -> Int[AnyArray, "*lines"]:
+        return (wanted if self.skips else self.xp.ones(wanted.shape, bool)).sum(0, dtype=np.int32)
 
     def __call__(
-        self, points: Callable[[Int[Array, " c"]], Float[Array, "c n"]], wanted: Bool[Array, " k"]
-    ) -> Float[Array, "k m"]:
-        """The values at `points(indices)`, and NaN where they are not wanted."""
-        xp = namespace(wanted)
+        self,
+        points: Callable[..., Float[AnyArray, "c n"]],
+        rows: Sequence[AnyArray],
+        wanted: Bool[AnyArray, " k"],
+    ) -> Float[AnyArray, "k m"]:
+        """The values at `points(*rows)`, built a chunk at a time, and NaN where not wanted."""
+        if self.xp is not np:
+            given = (*rows, wanted if self.skips else None)
+            values = map_rows(lambda *x: self._mapped(points(*x[:-1]), x[-1]), given, self.chunk)
+            return jnp.where(wanted[:, None], values, np.nan)
 
-        def on_chunk(index: Any) -> Any:
-            values = self._values(xp, points(index), wanted[index])
-            return xp.where(wanted[index, None], values, np.nan)
+        def on_host(*part: np.ndarray) -> AnyArray:
+            return self._eager(np.asarray(points(*part)))
 
-        return map_indices(xp, on_chunk, len(wanted), self.chunk)
+        if wanted.all():
+            return map_rows(on_host, rows, self.chunk)
+        values = np.full((len(wanted), self.outputs.size), np.nan)
+        if wanted.any():
+            values[wanted] = map_rows(on_host, [row[wanted] for row in rows], self.chunk)
+        return values
 
-    def _values(self, xp: Any, points: Any, wanted: Any) -> Any:
+    def _mapped(self, points: Float[AnyArray, "c n"], wanted: PyTree) -> Float[AnyArray, "c m"]:
         target, fun = self.target, self.target.fun
-        if isinstance(fun, BlackBox) and xp is np:
-            return self._on_host(fun, points, wanted)
 
-        def one(x: PyTree, wanted: Any) -> PyTree:
+        def one(leaves: list[AnyArray], wanted: AnyArray) -> list[AnyArray]:
+            x = self.inputs.rebuild(leaves)
             if isinstance(fun, BlackBox):
-                return target.split(fun.traced(target.call(x), self.expected, wanted))[0]
-            return target.split(target.run(x))[0]
+                result = fun.traced(target.call(x), self.expected, wanted, self.searching)
+            else:
+                result = target.run(x)
+            return self.outputs.floats(target.split(result)[0])
 
-        trees = jax.tree.map(jnp.asarray, self.inputs.unravel(points))
-        try:
-            return self.outputs.ravel(xp, jax.vmap(one)(trees, wanted), (len(points),))
-        except Untraceable:
-            if xp is not np:
-                raise
-        # Outside `jit`, Python's own control flow works here as it does under `jax.grad`.
-        singles = (jax.tree.map(jnp.asarray, self.inputs.unravel(point)) for point in points)
-        return np.stack([self.outputs.ravel(np, one(x, True)) for x in singles])
+        found = jax.vmap(one)(list(map(jnp.asarray, self.inputs.typed(points))), wanted)
+        return self.outputs.join(namespace(points), found, (len(points),))
 
-    def _on_host(self, fun: BlackBox, points: Any, wanted: Any) -> Float[np.ndarray, "c m"]:
-        chosen, outputs = np.flatnonzero(wanted), self.outputs
-        like = outputs.structure.unflatten(np.empty(shape) for shape in outputs.shapes)
-        calls = [self.target.call(self.inputs.unravel(points[i])) for i in chosen]
-        # A NaN far from x is the search's business, and no cause for a warning.
-        quiet = {kind: mode.replace("warn", "ignore") for kind, mode in self.errstate.items()}
+    def _eager(self, points: Float[np.ndarray, "c n"]) -> Float[AnyArray, "c m"]:
+        if not self.is_black_box:
+            # JAX compiles each operation for each shape, so there should be few shapes.
+            padded = min(self.chunk, 1 << (len(points) - 1).bit_length())
+            # Without `vmap`, Python's own control flow works here as it does under `jax.grad`.
+            with contextlib.suppress(Exception):
+                filled = points[np.minimum(np.arange(padded), len(points) - 1)]
+                return self._mapped(filled, None)[: len(points)]
         try:
-            with np.errstate(**quiet):
-                results = fun.map(calls)
+            with np.errstate(**without_warnings(self.errstate)):
+                found = self._one_by_one(points)
         except Exception as error:
             error.add_note(_STRAYED)
             raise
-        values = np.full((len(points), outputs.size), np.nan)
-        for i, result in zip(chosen, results, strict=True):
-            paired = self.target.has_aux and isinstance(result, tuple | list)
-            values[i] = outputs.ravel(np, conform(result[0] if paired else result, like))
-        return values
+        return self._flat(found)
+
+    def _one_by_one(self, points: Float[np.ndarray, "c n"]) -> list[PyTree]:
+        target, inputs = self.target, self.inputs
+        if isinstance(target.fun, BlackBox):
+            leaves = zip(*inputs.typed(points), strict=True)
+            trees = map(inputs.rebuild if any(inputs.wrappers) else inputs.restore, leaves)
+            return target.fun.map(list(map(target.call, trees)), self.searching)
+        found = [FAILED] * len(points)
+        for place, point in enumerate(points):
+            with contextlib.suppress(*DOMAIN_ERRORS * self.searching):
+                found[place] = target.run(inputs.unravel(point, jnp.asarray))
+        return found
+
+    def _flat(self, found: list[PyTree]) -> Float[np.ndarray, "c m"]:
+        outputs = self.outputs
+        if self.target.has_aux:
+            found = [item[0] if isinstance(item, tuple | list) else item for item in found]
+        if outputs.shapes == ((),) and all(isinstance(item, float) for item in found):
+            return np.array(found)[:, None]
+        like = outputs.with_dtype(np.dtype(float)).unravel(np.zeros(outputs.size))
+        return np.stack([outputs.ravel(np, results.conform(item, like)) for item in found])
 
 
 def default_chunk(n: int, black_box: bool) -> int:

@@ -3,25 +3,32 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import itertools
 import math
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from ..core.arguments import as_array, float_array
 from ..core.backend import namespace, working_dtype
 from ..core.precision import Format, parse_format, round_to, widen
+from ..core.pytrees import fields_of, flatten
+from . import wrappers
+from .wrappers import Masked, Wrapper
 
 if TYPE_CHECKING:
-    from jaxtyping import Float, PyTree
+    from jax.typing import ArrayLike
+    from jaxtyping import Float, Int, PyTree
+
+    from ..core.pytrees import Restore
+    from ..core.typing import AnyArray, Namespace, Shape
 
 
-def to_working(xp: Any, array: Any) -> Any:
+def to_working(xp: Namespace, array: ArrayLike) -> Float[AnyArray, "..."]:
     if xp is np:
         return np.asarray(array).astype(np.float64)
     array = jnp.asarray(array)
@@ -29,58 +36,164 @@ def to_working(xp: Any, array: Any) -> Any:
     return (widen(array) if floating else array).astype(working_dtype(xp))
 
 
-@dataclasses.dataclass(frozen=True)
-class Layout:
-    """Where each leaf lies in the vector, and its dtype."""
+def _unwrapped(leaf: PyTree, wrapper: Wrapper | None) -> PyTree:
+    return leaf if wrapper is None else wrapper.unwrap(leaf)
 
-    structure: Any
-    shapes: tuple[tuple[int, ...], ...]
+
+def _known_to_jax(tree: PyTree) -> PyTree:
+    """The tree with each plain dataclass as a tuple of its fields."""
+
+    def opened(leaf: PyTree) -> PyTree:
+        fields = fields_of(leaf)
+        return leaf if fields is None else _known_to_jax(tuple(fields.values()))
+
+    return jax.tree.map(opened, tree)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Layout:
+    """Where each leaf lies in the vector, its dtype, and the containers that it came in."""
+
+    restore: Restore
+    shapes: tuple[Shape, ...]
     dtypes: tuple[np.dtype, ...]
+    wrappers: tuple[Wrapper | None, ...]
 
     @classmethod
-    def of(cls, tree: PyTree, name: str, keep_float64: bool = False) -> Layout:
+    def of_variables(cls, tree: PyTree, name: str, keep_float64: bool = False) -> Layout:
         """`keep_float64` is for data that JAX will not see, and so cannot narrow."""
-        leaves, structure = jax.tree.flatten(tree)
-        arrays = [float_array(leaf, name) for leaf in leaves]
+        return cls._of(tree, name, keep_float64, wrappers.of_variable)
+
+    @classmethod
+    def of_outputs(cls, tree: PyTree, keep_float64: bool = False) -> Layout:
+        return cls._of(tree, "the function's value", keep_float64, wrappers.of_output)
+
+    @classmethod
+    def _of(
+        cls, tree: PyTree, name: str, keep_float64: bool, kind: Callable[[PyTree], Wrapper | None]
+    ) -> Layout:
+        leaves, restore = flatten(tree, every_dataclass=True)
+        kinds = tuple(map(kind, leaves))
+        arrays = [float_array(leaf, name) for leaf in map(_unwrapped, leaves, kinds)]
         dtypes = (
             a.dtype if keep_float64 else jax.dtypes.canonicalize_dtype(a.dtype) for a in arrays
         )
-        layout = cls(structure, tuple(array.shape for array in arrays), tuple(dtypes))
+        layout = cls(restore, tuple(array.shape for array in arrays), tuple(dtypes), kinds)
         if layout.size == 0:
             raise ValueError(f"{name} must hold at least one number, got {tree!r}")
         return layout
 
+    @functools.cached_property
+    def sizes(self) -> list[int]:
+        return list(map(math.prod, self.shapes))
+
     @property
     def size(self) -> int:
-        return sum(map(math.prod, self.shapes))
+        return sum(self.sizes)
+
+    @functools.cached_property
+    def formats(self) -> dict[np.dtype, Format]:
+        return {dtype: parse_format(dtype) for dtype in self.dtypes}
+
+    @property
+    def finest_eps(self) -> float:
+        return min(fmt.eps for fmt in self.formats.values())
 
     def with_dtype(self, dtype: np.dtype) -> Layout:
-        return dataclasses.replace(self, dtypes=(dtype,) * len(self.dtypes))
+        dtypes = (dtype,) * len(self.dtypes)
+        return self if dtypes == self.dtypes else dataclasses.replace(self, dtypes=dtypes)
 
     def widened(self) -> Layout:
-        return dataclasses.replace(self, dtypes=tuple(parse_format(d).carrier for d in self.dtypes))
+        dtypes = tuple(self.formats[dtype].carrier for dtype in self.dtypes)
+        return self if dtypes == self.dtypes else dataclasses.replace(self, dtypes=dtypes)
 
-    def split(self, flat: Float[Array, "*batch n"]) -> list[Any]:
-        """The leaves, with the leading axes of `flat` and still in its dtype."""
-        edges = itertools.pairwise(itertools.accumulate(map(math.prod, self.shapes), initial=0))
+    def without_labels(self) -> Layout:
+        """For a function that gets JAX's arrays, which can carry neither labels nor a mask."""
+        if any(isinstance(wrapper, Masked) for wrapper in self.wrappers):
+            raise TypeError(
+                "x has a mask, which JAX's arrays cannot carry; use jsx.blackbox(fun) outside "
+                "jit, or pass x.compressed()"
+            )
+        return dataclasses.replace(self, wrappers=(None,) * len(self.wrappers))
+
+    def for_derivatives(self) -> Layout:
+        if not any(self.wrappers):
+            return self
+        blank = (Masked(w.mask, np.nan) if isinstance(w, Masked) else w for w in self.wrappers)
+        return dataclasses.replace(self, wrappers=tuple(blank))
+
+    def split(self, flat: Float[AnyArray, "*batch n"]) -> list[AnyArray]:
+        """The leaves' floats, with the leading axes of `flat` and still in its dtype."""
+        if len(self.shapes) == 1:
+            return [flat.reshape(flat.shape[:-1] + self.shapes[0])]
+        edges = itertools.pairwise(itertools.accumulate(self.sizes, initial=0))
         spans = zip(edges, self.shapes, strict=True)
         return [flat[..., a:b].reshape((*flat.shape[:-1], *shape)) for (a, b), shape in spans]
 
-    def unravel(self, flat: Float[Array, "*batch n"]) -> PyTree:
-        pairs = zip(self.split(flat), self.dtypes, strict=True)
-        return self.structure.unflatten([leaf.astype(dtype) for leaf, dtype in pairs])
+    def typed(self, flat: Float[AnyArray, "*batch n"]) -> list[AnyArray]:
+        """`split`, with each leaf a new array of its own dtype."""
+        return [x.astype(dtype) for x, dtype in zip(self.split(flat), self.dtypes, strict=True)]
 
-    def ravel(self, xp: Any, tree: PyTree, batch: tuple[int, ...] = ()) -> Float[Array, "*batch n"]:
-        pairs = zip(jax.tree.leaves(tree), self.shapes, strict=True)
-        parts = [to_working(xp, leaf).reshape(*batch, math.prod(shape)) for leaf, shape in pairs]
-        return xp.concatenate(parts, axis=-1)
+    def rebuild(
+        self, leaves: Sequence[AnyArray], convert: Callable[[PyTree], PyTree] | None = None
+    ) -> PyTree:
+        """The caller's containers around these floats. `convert` is for leaves that are arrays."""
+        pairs = zip(leaves, self.wrappers, strict=True)
+        whole = (leaf if wrapper is None else wrapper.wrap(leaf) for leaf, wrapper in pairs)
+        if convert is None:
+            return self.restore(whole)
+        return self.restore(
+            convert(x) if type(x) is np.ndarray or np.isscalar(x) else x for x in whole
+        )
 
-    def spread(self, xp: Any, given: Any, name: str, absent: float) -> Float[Array, " n"]:
+    def unravel(
+        self, flat: Float[AnyArray, "*batch n"], convert: Callable[[PyTree], PyTree] | None = None
+    ) -> PyTree:
+        return self.rebuild(self.typed(flat), convert)
+
+    def floats(self, tree: PyTree) -> list[PyTree]:
+        """The unwrapped leaves of a tree like this one."""
+        return list(map(_unwrapped, flatten(tree, every_dataclass=True)[0], self.wrappers))
+
+    def join(
+        self, xp: Namespace, leaves: Sequence[ArrayLike], batch: Shape = ()
+    ) -> Float[AnyArray, "*batch n"]:
+        pairs = zip(leaves, self.sizes, strict=True)
+        parts = [to_working(xp, leaf).reshape(*batch, size) for leaf, size in pairs]
+        return parts[0] if len(parts) == 1 else xp.concatenate(parts, axis=-1)
+
+    def ravel(self, xp: Namespace, tree: PyTree, batch: Shape = ()) -> Float[AnyArray, "*batch n"]:
+        return self.join(xp, self.floats(tree), batch)
+
+    def leaves_if_alike(self, tree: PyTree) -> list[PyTree] | None:
+        """The tree's leaves, if it has the containers that this layout has."""
+        structures: PyTree = list(map(jax.tree.structure, (_known_to_jax(tree), self._numbered())))
+        return jax.tree.leaves(_known_to_jax(tree)) if structures[0] == structures[1] else None
+
+    def _numbered(self) -> PyTree:
+        return _known_to_jax(self.restore(np.arange(len(self.shapes))))
+
+    def spread(
+        self, xp: Namespace, given: PyTree, name: str, absent: float
+    ) -> Float[AnyArray, " n"]:
         """One number for each entry, from a number, a flat vector or a prefix of the pytree."""
         if given is None:
             return xp.full(self.size, absent, working_dtype(xp))
+
+        def fill(value: PyTree, below: PyTree) -> list[AnyArray]:
+            value = absent if value is None else value
+            return [
+                xp.broadcast_to(
+                    to_working(xp, as_array(_unwrapped(value, self.wrappers[i]), name)),
+                    self.shapes[i],
+                )
+                for i in jax.tree.leaves(below)
+            ]
+
+        given = _known_to_jax(given)
         try:
-            return self._spread_prefix(xp, given, name, absent)
+            filled = jax.tree.map(fill, given, self._numbered(), is_leaf=lambda x: x is None)
+            return self.join(xp, jax.tree.leaves(filled))
         except (TypeError, ValueError) as error:
             leaves = jax.tree.leaves(given)
             if sum(np.size(leaf) for leaf in leaves) == self.size and not isinstance(given, dict):
@@ -90,49 +203,53 @@ class Layout:
                 f"got shapes {[np.shape(leaf) for leaf in leaves]}"
             ) from error
 
-    def _spread_prefix(self, xp: Any, given: Any, name: str, absent: float) -> Float[Array, " n"]:
-        def fill(value: Any, below: PyTree) -> list[Any]:
-            array = to_working(xp, as_array(absent if value is None else value, name))
-            return [xp.broadcast_to(array, leaf.shape) for leaf in jax.tree.leaves(below)]
-
-        like = self.structure.unflatten(map(jax.ShapeDtypeStruct, self.shapes, self.dtypes))
-        return self.ravel(xp, jax.tree.map(fill, given, like, is_leaf=lambda x: x is None))
-
     def per_entry(self, read: Callable[[Format], float]) -> Float[np.ndarray, " #n"]:
         """A property of each entry's format."""
-        found = [read(parse_format(dtype)) for dtype in self.dtypes]
-        if len(set(found)) == 1:
-            return np.array(found[:1])
-        return np.repeat(found, list(map(math.prod, self.shapes)))
+        if len(self.formats) == 1:
+            return np.array([read(self.formats[self.dtypes[0]])])
+        return np.repeat([read(self.formats[dtype]) for dtype in self.dtypes], self.sizes)
 
-    def spacing(self, flat: Float[Array, " n"]) -> Float[Array, " n"]:
+    def spacing(self, flat: Float[AnyArray, "*batch n"]) -> Float[AnyArray, "*batch n"]:
         """One to two units in the last place, and never so small that JAX would flush it."""
-        least = self.per_entry(lambda fmt: max(fmt.tiny * fmt.eps, np.finfo(fmt.carrier).tiny))
-        xp = namespace(flat)
-        return xp.maximum(xp.abs(flat) * self.per_entry(lambda fmt: fmt.eps), least)
+        least = self.per_entry(_least_spacing)
+        return namespace(flat).maximum(abs(flat) * self.per_entry(lambda fmt: fmt.eps), least)
 
-    def round(self, flat: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
-        """Each entry rounded to its own format."""
-        if len(set(self.dtypes)) == 1:
-            return _rounded(flat, self.dtypes[0])
-        parts = list(map(_rounded, self.split(flat), self.dtypes))
-        return self.ravel(namespace(flat), parts, flat.shape[:-1])
+    def round(
+        self, flat: Float[AnyArray, "*batch k"], entries: Int[AnyArray, " k"] | None = None
+    ) -> Float[AnyArray, "*batch k"]:
+        """Each number rounded to the format of its entry; by default they are all n in order."""
+        if self.dtypes == (flat.dtype,):
+            return flat
+        xp, (first, *others) = namespace(flat), self.formats
+        rounded = _rounded(flat, first)
+        for dtype in others:
+            own = xp.repeat(np.array([d == dtype for d in self.dtypes]), np.array(self.sizes))
+            own = own if entries is None else own[entries]
+            rounded = xp.where(own, _rounded(flat, dtype), rounded)
+        return rounded
 
 
-def _rounded(array: Any, dtype: np.dtype) -> Any:
-    if isinstance(array, Array):
-        return round_to(array, parse_format(dtype))
-    return array.astype(dtype).astype(array.dtype)
+@functools.cache
+def _least_spacing(fmt: Format) -> float:
+    return max(fmt.tiny * fmt.eps, float(np.finfo(fmt.carrier).tiny))
+
+
+def _rounded(array: Float[AnyArray, "*shape"], dtype: np.dtype) -> Float[AnyArray, "*shape"]:
+    if array.dtype == dtype:
+        return array
+    if namespace(array) is np:
+        return array.astype(dtype).astype(array.dtype)
+    return round_to(jnp.asarray(array), parse_format(dtype))
 
 
 def box(
-    xp: Any, layout: Layout, x: Float[Array, " n"], lower: Any, upper: Any
-) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+    xp: Namespace, layout: Layout, x: Float[AnyArray, " n"], lower: PyTree, upper: PyTree
+) -> tuple[Float[AnyArray, " n"], Float[AnyArray, " n"]]:
     """The limits, moved inwards to numbers that x's formats hold."""
 
-    def inward(given: Any, name: str, sign: int) -> Any:
+    def inward(given: PyTree, name: str, sign: int) -> AnyArray:
         # On the host while that is possible, where a float64 limit has all its digits.
-        host = namespace(given) if xp is jnp else np
+        host = namespace(*flatten(given)[0]) if xp is jnp else np
         limit = sign * layout.spread(host, given, name, -sign * np.inf)
         nearest = layout.round(limit)
         inner = host.where(

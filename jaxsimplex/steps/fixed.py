@@ -2,44 +2,74 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-import jax
 import numpy as np
-from jax import Array
 
-from ..core.backend import frozen, length, namespace
+from ..core.backend import frozen, leading_bits, lowest_bit, namespace
+from ..core.norms import divide, norm
 from ..core.status import Status, first_status
-from .lines import Extent, Lines, Slopes
-from .noise import Noise
+from .lines import Curvatures, Extent, Lines, Samples, Slopes
+from .noise import Noise, Stated, with_digits
 
 if TYPE_CHECKING:
     from jaxtyping import Float
 
+    from ..core.typing import AnyArray
 
-def quick_steps(lines: Lines, extent: Extent, noise: Noise, centred: bool, lipschitz: Any) -> Any:
+# From a standard deviation or a guessed term to an error that is seldom exceeded.
+_MARGIN = 4
+# A step this many times shorter than x's size suggests that x's size is not the function's scale.
+_WIDEST_SCALE = 1e3
+# The most by which a step is changed, as a share of itself, to keep its points on their line.
+_MOST_NUDGE = 1 / 16
+
+
+def quick_steps(
+    lines: Lines,
+    extent: Extent,
+    stated: Stated,
+    order: int,
+    centred: bool,
+    lipschitz: AnyArray | None,
+) -> Float[AnyArray, " p"]:
     """The minimal diameter along one line, where truncation balances the values' errors.
 
     Without `lipschitz` the function is taken to change by its own size over the size of x, or 1.
     """
     xp, size = lines.xp, lines.xp.abs(frozen(lines.value))
-    factor, root = (3, 1 / 3) if centred else (4, 1 / 2)
-    coarsest = xp.maximum(
-        xp.max(noise.eps), xp.where(extent.resolution > 0, extent.resolution / extent.reach, 0)
-    )
-    coarsest = xp.maximum(coarsest, lines.layout.per_entry(lambda fmt: fmt.eps).min())
-    absolute = noise.absolute / xp.fmax(xp.min(size), 1)
-    steps = (factor * (coarsest / 2 + noise.relative + absolute)) ** root * extent.reach
+    factor, root = (3 if centred else 4), 1 / (order + 1 + centred)
+    coarsest = xp.maximum(stated.eps.max(), extent.resolution / extent.reach)
+    coarsest = xp.maximum(coarsest, lines.layout.finest_eps)
+    absolute = stated.absolute / xp.fmax(size.min(), 1)
+    steps = (factor * (coarsest / 2 + stated.relative + absolute)) ** root * extent.reach
     if lipschitz is not None:
-        error = (
-            xp.max(xp.nan_to_num((noise.eps + noise.relative) * size, posinf=0)) + noise.absolute
-        )
-        told = (factor * error / lipschitz) ** root
+        error = xp.nan_to_num((stated.eps + stated.relative) * size, posinf=0).max()
+        told = (factor * (error + stated.absolute)) ** root / lipschitz**root
         steps = xp.where(told > 0, xp.minimum(told, extent.reach), steps)
     return xp.maximum(steps, 4 * extent.resolution)
 
 
-def _asked(steps: Float[Array, " p"], extent: Extent, centred: bool) -> Float[Array, "k p"]:
+def _on_the_lines(lines: Lines, steps: Float[AnyArray, " p"]) -> Float[AnyArray, " p"]:
+    """Steps nudged so that no point is rounded off its line, where the directions allow that.
+
+    With fewer directions than variables, rounding would otherwise tilt their span.
+    """
+    xp = lines.xp
+
+    def nudged(rows: AnyArray, steps: AnyArray) -> AnyArray:
+        gaps = leading_bits(
+            lines.layout.spacing(xp.abs(frozen(lines.x)) + xp.abs(steps[:, None] * rows)), 1
+        )
+        grains = lowest_bit(rows) * leading_bits(xp.abs(rows), 1)
+        quantum = xp.where(rows == 0, 0, 2 * gaps / grains).max(1)
+        near = (quantum > 0) & (quantum < _MOST_NUDGE * steps) & ((rows != 0).sum(1) > 1)
+        return frozen(xp.where(near, xp.round(steps / quantum) * quantum, steps))
+
+    return lines.over_rows(nudged, steps)
+
+
+def _asked(steps: Float[AnyArray, " p"], extent: Extent, centred: bool) -> Float[AnyArray, "k p"]:
     """A centred pair if it fits, then an uneven one, then both points on the open side."""
     xp = namespace(steps)
     outer = xp.where(steps <= extent.ahead, 1, extent.open_side) * xp.minimum(steps, extent.room)
@@ -50,74 +80,112 @@ def _asked(steps: Float[Array, " p"], extent: Extent, centred: bool) -> Float[Ar
     return xp.stack([outer, inner])
 
 
-def pair_weights(offsets: Float[Array, "k p"]) -> Float[Array, "k p"]:
-    """The GACSG on one line: the slope is the sum of these weights times the rises."""
+def sample_pairs(
+    lines: Lines, extent: Extent, steps: Float[AnyArray, " p"], centred: bool
+) -> tuple[Samples, AnyArray]:
+    """One or two points on each line, and the calls that they took."""
+    xp, asked = lines.xp, _asked(steps, extent, centred)
+    (asked, offsets, values), calls = lines.sample(asked, xp.broadcast_to(steps > 0, asked.shape))
+    distinct = (offsets != 0).all(0) & ((offsets[0] != offsets[-1]) | (not centred))
+    values = xp.where(distinct[:, None], values, np.nan)
+    return Samples(asked, xp.where(distinct, offsets, 0), values), calls.sum()
+
+
+def pair_weights(offsets: Float[AnyArray, "k p"]) -> Float[AnyArray, "k p"]:
+    """The GACSG on one line: the slope is the sum of these weights times the secants' slopes."""
     if len(offsets) == 1:
-        return 1 / offsets
-    return offsets[::-1] / (offsets[::-1] - offsets) / offsets
+        return namespace(offsets).ones_like(offsets)
+    return divide(offsets[::-1], offsets[::-1] - offsets)
 
 
 def slopes(
-    lines: Lines, noise: Noise, eps: float, centred: bool, steps: Any, lipschitz: Any
+    lines: Lines,
+    stated: Stated,
+    centred: bool,
+    steps: Float[AnyArray, " p"] | None,
+    lipschitz: Float[AnyArray, ""] | None,
+    extent: Extent | None = None,
 ) -> Slopes:
     """`steps` is None for the theory's."""
-    xp, extent, centre = lines.xp, lines.extent(), lines.value
+    xp, centre, eps = lines.xp, lines.value, lines.evaluate.outputs.finest_eps
+    extent = lines.extent() if extent is None else extent
     given = steps is not None
-    steps = steps if given else quick_steps(lines, extent, noise, centred, lipschitz)
-    pairs, cost = lines.sample(_asked(steps, extent, centred), steps > 0)
-    seen = noise.seeing(pairs.values.reshape(-1, len(centre)), centre, eps)
-    # A round step at a round x gives short values with no rounding at all.
-    noise = seen._replace(varied=seen.varied & (not given))
+    if steps is None:
+        steps = quick_steps(lines, extent, stated, 1, centred, lipschitz)
+    if lines.directions.p < lines.directions.n and not lines.directions.scaled:
+        steps = _on_the_lines(lines, steps)
+    pair, calls = sample_pairs(lines, extent, steps, centred)
+    seen = xp.concatenate([centre[None], pair.values.reshape(-1, len(centre))])
+    noise = with_digits(Noise.of(stated, centre), seen, eps, irregular=1 if given else None)
 
-    offsets, rises = pairs.offsets[..., None], pairs.values - centre
-    weights, deviations = pair_weights(pairs.offsets)[..., None], noise.at(pairs.values)
-    slope = xp.sum(weights * rises, axis=0)
+    offsets = pair.offsets[..., None]
+    secants, weights = divide(pair.values - centre, offsets), pair_weights(pair.offsets)[..., None]
+    slope = (weights * secants).sum(0)
     if centred:  # f(x) has no weight in a centred pair, and must not round it
-        even_pair = offsets[0] == -offsets[1]
-        slope = xp.where(even_pair, (pairs.values[0] - pairs.values[1]) / (2 * offsets[0]), slope)
+        across = divide(pair.values[0] - pair.values[1], 2 * offsets[0])
+        slope = xp.where(offsets[0] == -offsets[1], across, slope)
     found = xp.isfinite(slope) & xp.isfinite(centre)
     size, step = xp.where(found, xp.abs(frozen(slope)), 0), xp.abs(offsets[0])
-    rounding = (
-        xp.max(noise.precision)
-        * xp.sum(size * xp.minimum(extent.scale[:, None], 1e3 * step / eps**0.5), axis=0)
-        / 2
-    )
-    deviations = deviations + rounding / len(size) ** 0.5
-    scatter = xp.sum(xp.abs(weights) * deviations, axis=0)
-    error = 4 * (scatter + xp.abs(xp.sum(weights, axis=0)) * xp.max(deviations, axis=0))
+    # Rounding inside the function moves a value by about eps·Σ|xᵢ·∂ᵢf|.
+    lever = xp.minimum(extent.scale[:, None], _WIDEST_SCALE * step / eps**0.5)
+    rounding = noise.precision.max() * (size * lever).sum(0) / (2 * len(size) ** 0.5)
+    deviations, weights = noise.at(pair.values) + rounding, divide(weights, offsets)
+    scatter = (xp.abs(weights) * deviations).sum(0)
+    error = _MARGIN * (scatter + xp.abs(weights.sum(0)) * deviations.max(0))
     # A slope of exactly zero may be a difference that rounding wiped out.
-    drowned = xp.where(size == 0, 4, 1) * scatter > xp.maximum(length(size), 1)
+    drowned = xp.where(size == 0, _MARGIN, 1) * scatter > xp.maximum(norm(size), 1)
 
     # One stencil cannot measure its truncation. The next Taylor term is guessed from the last
     # that shows, and from x's size as the function's scale.
-    share = step / xp.minimum(extent.reach, xp.maximum(extent.scale, 1e3 * step[:, 0]))[:, None]
+    scale = xp.minimum(extent.reach, xp.maximum(extent.scale, _WIDEST_SCALE * step[:, 0]))[:, None]
+    share = step / scale
     if centred:
-        secants = frozen(rises) / offsets
-        curvature = 2 * xp.abs((secants[0] - secants[1]) / (offsets[0] - offsets[1]))
-        gap = curvature * step
+        curvature = 2 * divide(secants[0] - secants[1], offsets[0] - offsets[1])
+        gap = xp.abs(frozen(curvature)) * step
         drowned &= gap < 10 * error  # or the function did change, and x is near a stationary point
-        error += xp.fmin(gap / 2, 4 * gap * gap / size) + 4 * size * share**2
+        error += xp.fmin(gap / 2, _MARGIN * gap * (gap / size)) + _MARGIN * size * share**2
     else:
-        curvature = 4 * (size + xp.abs(frozen(centre)) * share / step) * share / step
+        curvature = _MARGIN * divide(size + xp.abs(frozen(centre)) / scale, scale)
         error += curvature * step
     if lipschitz is not None:
-        error += lipschitz * (step * step / 6 if centred else step / 2)
+        error += lipschitz * step * (step / 6 if centred else 0.5)
 
-    lost = (pairs.offsets[0] == 0)[:, None]
+    lost = (pair.offsets[0] == 0)[:, None]
     status = first_status(
         (~xp.isfinite(centre), Status.NONFINITE_VALUE),
-        (lost & (extent.room < 8 * extent.resolution)[:, None], Status.NO_ROOM),
+        (lost & extent.cramped[:, None], Status.NO_ROOM),
         (lost, Status.STEP_LOST),
         (~found, Status.NONFINITE_VALUE),
         (drowned, Status.UNRESOLVED),
     )
+    slope, error = xp.where(found, slope, np.nan), xp.where(found, error, np.inf)
     return Slopes(
-        xp.where(found, slope, np.nan),
-        xp.where(found, error, np.inf),
-        curvature,
-        status,
-        step[:, 0],
-        jax.tree.map(lambda x: x[None], pairs),
-        noise.at(pairs.values)[None],
-        1 + cost,
+        slope, error, curvature, status, step[:, 0], pair, noise.at(pair.values), 1 + calls
+    )
+
+
+def curvatures(
+    lines: Lines, stated: Stated, centred: bool, steps: Float[AnyArray, " p"] | None
+) -> Curvatures:
+    """The second derivative along each line from one pair. `steps` is None for the theory's."""
+    xp, extent = lines.xp, lines.extent()
+    if steps is None:
+        steps = quick_steps(lines, extent, stated, 2, centred, None)
+    if not centred:
+        extent = extent._replace(behind=xp.where(extent.ahead >= steps, 0, extent.behind))
+    found = slopes(lines, stated, True, steps, None, extent)
+    assert found.pair is not None and found.deviations is not None
+    outer, inner = found.pair.offsets[..., None]
+    noise = (
+        found.deviations.max(0) * (1 / xp.abs(outer) + 1 / xp.abs(inner)) / xp.abs(outer - inner)
+    )
+    # The next Taylor term is guessed from those that show; a centred pair cancels one more.
+    scale = extent.reach[:, None]
+    if not lines.directions.scaled:
+        scale = xp.minimum(scale, xp.maximum(extent.scale[:, None], _WIDEST_SCALE * xp.abs(outer)))
+    share = xp.abs(outer) / scale
+    size = xp.abs(frozen(found.curvature)) + xp.abs(frozen(found.slope)) * share / xp.abs(outer)
+    error = _MARGIN * (4 * noise + size * xp.where(outer == -inner, share**2, share))
+    return Curvatures(
+        found.slope, found.curvature, error, found.status, found.step, found.evaluations
     )

@@ -1,168 +1,293 @@
-"""The lines through x along a family's directions: their points, their limits and their values."""
+"""The lines through x along some directions: their points, their limits and their values."""
 
 from __future__ import annotations
 
-import dataclasses
-from typing import TYPE_CHECKING, Any, NamedTuple
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from jax import Array
 
-from ..core.backend import frozen, length, map_indices, namespace
-from ..core.precision import settle
+from ..core.backend import frozen, map_rows, namespace
+from ..core.norms import divide, norm
+from ..core.precision import Format, settle
 from ..functions.evaluation import Evaluator
 from ..functions.variables import Layout
-from .directions import Coordinate, is_coordinate
+from .directions import Coordinate, Directions
 
 if TYPE_CHECKING:
-    from jaxtyping import Bool, Float, Int
+    from jaxtyping import Bool, Float, Int, PyTree
+
+    from ..core.typing import AnyArray, Namespace
+
+    # Some of the lines, or None for all of them in order.
+    Index = Int[AnyArray, " c"] | None
+
+# The index of a line that mixes the directions.
+MIXED = -1
+# Entries of the directions' rows to hold at once.
+_MOST_ENTRIES = 2**22
+# With this many lines, compiled code takes one point of each at a time. Under `vmap` its arrays
+# then stay in the cache.
+_FEWEST_AT_ONCE = 4
 
 
 class Extent(NamedTuple):
     """Lengths along each line, as multiples of its direction."""
 
     # The size of x, or 1 where x is zero; and the larger of that and 1.
-    scale: Float[Array, " p"]
-    reach: Float[Array, " p"]
+    scale: Float[AnyArray, " p"]
+    reach: Float[AnyArray, " p"]
     # The shortest step that survives rounding.
-    resolution: Float[Array, " p"]
+    resolution: Float[AnyArray, " p"]
     # The room before a limit.
-    ahead: Float[Array, " p"]
-    behind: Float[Array, " p"]
+    ahead: Float[AnyArray, " p"]
+    behind: Float[AnyArray, " p"]
 
     @property
-    def room(self) -> Float[Array, " p"]:
+    def room(self) -> Float[AnyArray, "p *members"]:
         return namespace(self.ahead).maximum(self.ahead, self.behind)
 
     @property
-    def open_side(self) -> Float[Array, " p"]:
+    def near_room(self) -> Float[AnyArray, "p *members"]:
+        return namespace(self.ahead).minimum(self.ahead, self.behind)
+
+    @property
+    def open_side(self) -> Float[AnyArray, "p *members"]:
         return namespace(self.ahead).where(self.ahead >= self.behind, 1.0, -1.0)
 
+    @property
+    def cramped(self) -> Bool[AnyArray, "p *members"]:
+        """Too little room for two pairs of distinct points."""
+        return self.room < 8 * self.resolution
 
-class Pairs(NamedTuple):
-    """Two points on each line, as multiples of its direction, and the values there."""
 
-    asked: Float[Array, "*rungs 2 p"]
-    offsets: Float[Array, "*rungs 2 p"]
-    values: Float[Array, "*rungs 2 p m"]
+class Samples(NamedTuple):
+    """k points on each line, as multiples of its direction, and the values there."""
+
+    asked: Float[AnyArray, "k p"]
+    # Where rounding really put them; 0 for a point that was not evaluated.
+    offsets: Float[AnyArray, "k p"]
+    values: Float[AnyArray, "k p m"]
+
+    def swapped(self) -> Samples:
+        """With the lines first, or back again."""
+        return Samples(*(x.swapaxes(0, 1) for x in self))
+
+    def pair_at(self, step: Float[AnyArray, " p"]) -> Samples:
+        """Each line's rung that is nearest this step."""
+        xp = namespace(step)
+        gaps = xp.abs(xp.abs(self.asked[0::2]) - step)
+        chosen = (gaps.argmin(0) == np.arange(len(gaps))[:, None])[:, None]
+
+        def picked(table: AnyArray) -> AnyArray:
+            pairs = frozen(table).reshape(len(gaps), 2, *table.shape[1:])
+            return xp.where(chosen if table.ndim == 2 else chosen[..., None], pairs, 0).sum(0)
+
+        return Samples(*map(picked, self))
 
 
 class Slopes(NamedTuple):
     """What a choice of steps found along each line, for each output."""
 
-    slope: Float[Array, "p m"]
-    error: Float[Array, "p m"]
-    curvature: Float[Array, "p m"]
-    status: Int[Array, "p m"]
-    step: Float[Array, " p"]
-    # The pairs that were evaluated, and how far each value may be from the true one.
-    pairs: Pairs
-    noise: Float[Array, "rungs 2 p m"]
-    evaluations: Int[Array, ""]
+    slope: Float[AnyArray, "p m"]
+    error: Float[AnyArray, "p m"]
+    curvature: Float[AnyArray, "p m"]
+    status: Int[AnyArray, "p m"]
+    step: Float[AnyArray, " p"]
+    # For a bound: a pair no further than `step`, and the standard deviation of each of its values.
+    pair: Samples | None
+    deviations: Float[AnyArray, "k p m"] | None
+    evaluations: Int[AnyArray, ""]
 
 
-def _definite(x: Any) -> Any:
-    return settle(x) if isinstance(x, Array) else x
+class Curvatures(NamedTuple):
+    """Likewise for second derivatives; the error and the status are theirs."""
+
+    slope: Float[AnyArray, "p m"]
+    curvature: Float[AnyArray, "p m"]
+    error: Float[AnyArray, "p m"]
+    status: Int[AnyArray, "p m"]
+    # The longest step that every output's curvature may rest on.
+    longest: Float[AnyArray, " p"]
+    evaluations: Int[AnyArray, ""]
 
 
-@dataclasses.dataclass(frozen=True)
-class Lines:
-    x: Float[Array, " n"]
-    value: Float[Array, " m"]
-    lower: Float[Array, " n"]
-    upper: Float[Array, " n"]
+@functools.cache
+def _faint(fmt: Format) -> float:
+    """The size below which an entry of x counts as zero."""
+    return float(np.finfo(fmt.carrier).tiny) / fmt.eps**2
+
+
+@functools.cache
+def _largest(fmt: Format) -> float:
+    return 2.0**fmt.max_exponent * (2 - fmt.eps)
+
+
+def _definite(x: Float[AnyArray, "*shape"]) -> Float[AnyArray, "*shape"]:
+    return x if isinstance(x, np.ndarray) else settle(x)
+
+
+def _at(entries: Float[AnyArray, " n"], index: Index) -> Float[AnyArray, " c"]:
+    return entries if index is None else entries[index]
+
+
+class Lines(NamedTuple):
+    x: Float[AnyArray, " n"]
+    value: Float[AnyArray, " m"]
+    # Lower and upper, if the caller gave either.
+    limits: tuple[Float[AnyArray, " n"], Float[AnyArray, " n"]] | None
     # False when x is not finite or is outside its limits: nothing is evaluated then.
-    usable: Bool[Array, ""]
-    family: Coordinate
+    usable: Bool[AnyArray, ""]
+    directions: Directions
     evaluate: Evaluator
 
     @property
-    def xp(self) -> Any:
-        return namespace(self.x)
+    def xp(self) -> Namespace:
+        return self.evaluate.xp
 
     @property
     def layout(self) -> Layout:
         return self.evaluate.inputs
 
-    def representable(self, steps: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
+    @property
+    def on_axes(self) -> bool:
+        return isinstance(self.directions, Coordinate)
+
+    def searching(self, forgiving: bool) -> Lines:
+        return self._replace(evaluate=self.evaluate._replace(searching=forgiving))
+
+    def representable(
+        self, steps: Float[AnyArray, "*batch c"], entries: Index = None
+    ) -> Float[AnyArray, "*batch c"]:
         """Rounded on the side away from zero, which keeps x ± step symmetric."""
-        xp, size = self.xp, self.xp.abs(self.x)
-        far = _definite(self.layout.round(size + xp.abs(_definite(steps))))
-        return frozen(xp.copysign(self.layout.round(far - size), steps))
-
-    def moved(self, steps: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
         xp = self.xp
-        points = self.layout.round(self.x + xp.where(xp.isfinite(steps), steps, 0))
-        points = _definite(xp.where(xp.isfinite(points), points, self.x))
-        return xp.where(
-            points < self.lower, self.lower, xp.where(points > self.upper, self.upper, points)
-        )
+        size = xp.abs(_at(self.x, entries))
+        far = _definite(self.layout.round(size + xp.abs(_definite(steps)), entries))
+        return frozen(xp.copysign(self.layout.round(far - size, entries), steps))
 
-    def targets(self, asked: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
-        """Where each coordinate lands when it alone is moved."""
-        return self.moved(self.representable(asked))
+    def moved(
+        self, steps: Float[AnyArray, "*batch c"], entries: Index = None
+    ) -> Float[AnyArray, "*batch c"]:
+        """x + steps, finite and within the limits."""
+        xp, x = self.xp, _at(self.x, entries)
+        points = self.layout.round(x + steps, entries)
+        points = _definite(xp.where(xp.isfinite(points), points, x))
+        if self.limits is None:
+            return points
+        lower, upper = (_at(limit, entries) for limit in self.limits)
+        return xp.where(points < lower, lower, xp.where(points > upper, upper, points))
 
-    def points(self, asked: Float[Array, " k"], index: Int[Array, " k"]) -> Float[Array, "k n"]:
-        return self.targets(asked[:, None] * self.family.rows(index))
+    def targets(
+        self, asked: Float[AnyArray, "*batch c"], entries: Index = None
+    ) -> Float[AnyArray, "*batch c"]:
+        """Where each coordinate lands when it is asked to move so far."""
+        return self.moved(self.representable(asked, entries), entries)
 
-    def over_rows(self, function: Any) -> Any:
-        """Join `function(indices)` over the directions, a bounded number of entries at a time."""
-        return map_indices(self.xp, function, self.family.p, max(1, 2**22 // self.family.n))
+    def over_rows(self, function: Callable[..., PyTree], *per_line: AnyArray) -> PyTree:
+        """Join `function(rows, *per_line)` over the directions, a few rows at a time."""
+        return self._over_rows(function, self.xp.arange(self.directions.p), *per_line)
+
+    def _over_rows(self, function: Callable[..., PyTree], *arrays: AnyArray) -> PyTree:
+        chunk = max(1, _MOST_ENTRIES // self.directions.n)
+        return map_rows(lambda i, *rest: function(self.directions.rows(i), *rest), arrays, chunk)
+
+    def axis_extent(self) -> Extent:
+        """The extent along each variable's own axis."""
+        xp, x, layout = self.xp, frozen(self.x), self.layout
+        size = xp.abs(x)
+        faint, most = layout.per_entry(_faint), layout.per_entry(_largest)
+        above, below = most - x, most + x
+        if self.limits is not None:
+            lower, upper = map(frozen, self.limits)
+            above, below = xp.minimum(above, upper - x), xp.minimum(below, x - lower)
+        # XLA may multiply by a step's reciprocal, which must therefore be a normal number.
+        longest = np.finfo(x.dtype).max / 16
+        above, below = xp.minimum(above, longest), xp.minimum(below, longest)
+        scale = xp.where(size > faint, size, 1)
+        return Extent(scale, xp.maximum(size, 1), layout.spacing(x), above, below)
 
     def extent(self) -> Extent:
-        xp, x = self.xp, frozen(self.x)
-        faint = self.layout.per_entry(lambda fmt: np.finfo(fmt.carrier).tiny / fmt.eps**2)
-        sizes = xp.where(xp.abs(x) > faint, xp.abs(x), 1), xp.maximum(xp.abs(x), 1)
-        most = self.layout.per_entry(lambda fmt: 2.0**fmt.max_exponent * (2 - fmt.eps))
-        above, below = xp.minimum(self.upper, most) - x, x - xp.maximum(self.lower, -most)
-        spacing = self.layout.spacing(x)
-        if is_coordinate(self.family):
-            return Extent(sizes[0], sizes[1], spacing, frozen(above), frozen(below))
+        xp, axes = self.xp, self.axis_extent()
+        if self.on_axes:
+            return axes
 
-        def along(index: Any) -> Extent:
-            rows = self.family.rows(index)
-            norms = length(rows, 1)
-            shares = xp.abs(rows) / norms[:, None]
+        def along(rows: Float[AnyArray, "c n"]) -> Extent:
+            sizes, norms = xp.abs(rows), norm(rows, 1)
 
-            def room(rising: Any, falling: Any) -> Any:
-                gaps = xp.where(rows > 0, rising, falling) / xp.abs(rows)
-                return xp.min(xp.where(rows == 0, np.inf, gaps), axis=1)
+            def room(rising: AnyArray, falling: AnyArray) -> AnyArray:
+                gaps = xp.where(rows > 0, rising, falling) / sizes
+                return xp.where(rows == 0, np.inf, gaps).min(1)
 
-            scale, reach = (xp.sum(shares**2 * size, axis=1) / norms for size in sizes)
-            least = xp.sum(shares * spacing, axis=1) / norms
-            found = Extent(scale, reach, least, room(above, below), room(below, above))
+            if self.directions.scaled:
+                scale = xp.ones_like(norms)
+                reach = xp.maximum(room(axes.reach, axes.reach), 1)
+                least = xp.where(rows == 0, 0, axes.resolution / sizes).max(1)
+            else:
+                shares = divide(sizes, norms[:, None])
+                scale, reach = ((shares**2 * size).sum(1) / norms for size in axes[:2])
+                least = (shares * axes.resolution).sum(1) / norms
+            sides = room(axes.ahead, axes.behind), room(axes.behind, axes.ahead)
             # A zero or non-finite direction gets no room, and so no points.
             sound = (norms > 0) & xp.isfinite(norms)
-            return Extent(*(frozen(xp.where(sound, v, int(i < 3))) for i, v in enumerate(found)))
+            lengths = (frozen(xp.where(sound, length, 1)) for length in (scale, reach, least))
+            return Extent(*lengths, *(frozen(xp.where(sound, side, 0)) for side in sides))
 
         return self.over_rows(along)
 
-    def _offsets(self, asked: Float[Array, "k p"]) -> Float[Array, "k p"]:
+    def _projected(self, asked: Float[AnyArray, "k c"], index: AnyArray) -> Float[AnyArray, "k c"]:
         """How far along each line rounding really put the points."""
-        if is_coordinate(self.family):
-            return self.targets(asked) - self.x
+        if self.directions.scaled:
+            return asked
 
-        def along(index: Any) -> Any:
-            rows = self.family.rows(index)
-            norms = length(rows, 1)[:, None]
-            moves = self.targets(asked[:, index, None] * rows) - self.x
-            return self.xp.sum(moves * (rows / norms) / norms, axis=-1).T
+        def along(rows: AnyArray, asked: AnyArray) -> AnyArray:
+            norms = norm(rows, 1)[:, None]
+            moves = self.targets(asked[..., None] * rows[:, None]) - self.x
+            return divide((moves * divide(rows, norms)[:, None]).sum(-1), norms)
 
-        return self.over_rows(along).T
+        return self.xp.nan_to_num(self._over_rows(along, index, asked.T).T)
 
-    def sample(self, asked: Float[Array, "k p"], active: Bool[Array, " p"]) -> tuple[Pairs, Any]:
-        """Evaluate k points on each active line. Also returns the calls that this took."""
-        xp, (k, p) = self.xp, asked.shape
-        asked = frozen(xp.where(active & self.usable, asked, 0))
-        offsets = frozen(xp.nan_to_num(self._offsets(asked)))
-        distinct = xp.all(offsets != 0, axis=0) & ((offsets[0] != offsets[-1]) | (k == 1))
-        wanted = xp.tile(distinct, k)
-        targets = self.targets(asked).reshape(-1) if is_coordinate(self.family) else None
+    def sample(
+        self,
+        asked: Float[AnyArray, "k c"],
+        wanted: Bool[AnyArray, "k c"],
+        index: Index = None,
+        mixtures: Float[AnyArray, "c p"] | None = None,
+    ) -> tuple[Samples, Int[AnyArray, " c"]]:
+        """Evaluate the wanted points in one round. Also returns each line's number of calls.
 
-        def points(index: Any) -> Any:
-            if targets is None:
-                return self.points(asked.reshape(-1)[index], index % p)
-            return xp.where((index % p)[:, None] == xp.arange(p), targets[index, None], self.x)
+        The line at an index of `MIXED` runs along its row of weights on the directions.
+        """
+        xp, (k, c) = self.xp, asked.shape
+        asked = frozen(xp.where(wanted & self.usable, asked, 0))
+        lines = np.arange(c) if index is None else index
+        if self.on_axes:
+            places = self.targets(asked, index)
+            offsets, axes = frozen(places - _at(self.x, index)), np.arange(self.directions.n)
 
-        values = self.evaluate(points, wanted).reshape(k, p, -1)
-        return Pairs(asked, xp.where(distinct, offsets, 0), values), self.evaluate.cost(wanted)
+            def on_line(line: AnyArray, place: AnyArray) -> AnyArray:
+                return xp.where(line[:, None] == axes, place[:, None], self.x)
+        else:
+            places, offsets = asked, frozen(self._projected(asked, xp.asarray(lines)))
+
+            def on_line(line: AnyArray, place: AnyArray) -> AnyArray:
+                return self.targets(place[:, None] * self.directions.rows(line))
+
+        def points(line: AnyArray, place: AnyArray, step: AnyArray | None = None) -> AnyArray:
+            if step is None:
+                return on_line(line, place)
+            mixed = self.moved(place[:, None] * step)
+            return xp.where(line[:, None] == MIXED, mixed, on_line(line, place))
+
+        steps = []
+        if mixtures is not None:
+            places, offsets = (xp.where(lines == MIXED, asked, x) for x in (places, offsets))
+            mixtures = self.representable(mixtures) if self.on_axes else mixtures
+            steps = [xp.tile(self.directions.combine(mixtures), (k, 1))]
+        wanted = (asked != 0) & (offsets != 0)
+        rows = xp.asarray(lines[None].repeat(k, axis=0).ravel()), places.ravel(), *steps
+        evaluate = self.evaluate
+        if not evaluate.skips and k > 2 and _FEWEST_AT_ONCE <= c <= evaluate.chunk:
+            evaluate = evaluate._replace(chunk=c)
+        values = evaluate(points, rows, wanted.reshape(-1)).reshape(k, c, -1)
+        return Samples(asked, xp.where(wanted, offsets, 0), values), self.evaluate.cost(wanted)

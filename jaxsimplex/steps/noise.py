@@ -3,114 +3,129 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from jax import Array
 
-from ..core.backend import frozen, namespace
+from ..core.backend import frozen, leading_bits, lowest_bit, map_rows, namespace
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float
 
+    from ..core.typing import AnyArray
+
+    PerOutput = Float[AnyArray, "*outputs"]
+
 # The standard deviation of a rounding error, as a share of the gap between numbers.
-_ROUNDING = 0.3
+ROUNDING = 0.3
+# Unless values vary, a short one such as 5.0 is no evidence of rounding. One this long is.
+_TELLING_DIGITS, _TELLING_BITS = 4, 14
+# A value with more bits than this may just have happened to end in zeros.
+_MOST_HIDDEN_BITS = 40
+_FLOAT32_EPS = 2.0**-23
+# Values to try at every decimal place at once, since NumPy stores each trial.
+_MOST_SHIFTED = 2**16
 
 
-class Grid(NamedTuple):
-    """The coarsest notation in one base that holds all of an output's values so far.
+class Stated(NamedTuple):
+    """The eps of each output's dtype, and the caller's bounds on the values' errors."""
 
-    Values printed to six digits, or computed in float32 and widened, give themselves away here.
-    """
-
-    # The most significant digits that a value needed, or inf; and the lowest place of a digit.
-    digits: Float[Array, " m"]
-    place: Float[Array, " m"]
-
-
-def _exponent(values: Float[Array, "..."], base: int) -> Float[Array, "..."]:
-    xp = namespace(values)
-    if base == 2:
-        return (xp.frexp(values)[1] - 1).astype(values.dtype)
-    return xp.floor(xp.log10(xp.abs(values)))
-
-
-def _narrowed(grid: Grid, values: Float[Array, "k m"], base: int, eps: float) -> Grid:
-    xp = namespace(values)
-    telling = xp.isfinite(values) & (values != 0)
-    values = xp.where(telling, xp.abs(values), 1)
-    exponent = _exponent(values, base)
-    if base == 2:
-        tolerance, most, leading = 0.0, min(40, round(-math.log2(eps)) - 3), 2 * xp.frexp(values)[0]
-    else:
-        tolerance = 0.6 * eps + 4 * float(np.finfo(values.dtype).eps)
-        most, leading = int(math.log10(0.1 / tolerance)), values / 10.0**exponent
-    shifted = leading[..., None] * float(base) ** np.arange(most)
-    whole = xp.abs(shifted - xp.round(shifted)) <= tolerance * shifted
-    digits = xp.where(xp.any(whole, axis=-1), xp.argmax(whole, axis=-1) + 1, np.inf)
-    digits = xp.where(telling, digits, 0).astype(values.dtype)
-    place = xp.where(telling, exponent + 1 - digits, np.inf)
-    return Grid(
-        xp.maximum(grid.digits, xp.max(digits, axis=0)),
-        xp.minimum(grid.place, xp.min(place, axis=0)),
-    )
+    eps: PerOutput
+    relative: Float[AnyArray, ""]
+    absolute: Float[AnyArray, ""]
 
 
 class Noise(NamedTuple):
-    """All that is known of each output's noise."""
+    """Each output's standard deviation: a share of the value, but never below a floor."""
 
-    eps: Float[Array, " m"]
-    relative: Float[Array, ""]
-    absolute: Float[Array, ""]
-    # The scatter that a probe measured.
-    measured: Float[Array, " m"]
-    binary: Grid
-    decimal: Grid
-    varied: Bool[Array, " m"]
+    share: PerOutput
+    floor: PerOutput
+    # The eps of the arithmetic behind the values.
+    precision: PerOutput
 
     @classmethod
-    def stated(cls, value: Float[Array, " m"], eps: Any, relative: Any, absolute: Any) -> Noise:
-        xp = namespace(value)
-        zero = xp.zeros(value.shape, value.dtype)
-        blank = Grid(zero, zero + np.inf)
-        relative, absolute = (xp.asarray(number, value.dtype) for number in (relative, absolute))
-        return cls(zero + eps, relative, absolute, zero, blank, blank, zero > 0)
+    def of(cls, stated: Stated, centre: PerOutput) -> Noise:
+        xp = namespace(centre)
+        size = frozen(xp.where(xp.isfinite(centre), xp.abs(centre), 0))
+        share = xp.maximum(ROUNDING * stated.eps, stated.relative / 2)
+        floor = xp.where(stated.absolute > 0, (stated.absolute + stated.relative * size) / 2, 0)
+        return cls(share, floor, stated.eps)
 
-    def seeing(self, values: Float[Array, "k m"], centre: Float[Array, " m"], eps: float) -> Noise:
-        """Take in more values. `eps` is that of the finest output's dtype."""
+    def at(self, values: Float[AnyArray, "*shape"]) -> Float[AnyArray, "*shape"]:
         xp = namespace(values)
-        values = frozen(xp.concatenate([centre[None], values]))
-        apart = xp.abs(values - values[0]) > 16 * eps * xp.abs(values[0])
-        return self._replace(
-            binary=_narrowed(self.binary, values, 2, eps),
-            decimal=_narrowed(self.decimal, values, 10, eps),
-            varied=self.varied | xp.any(apart & xp.isfinite(values), axis=0),
-        )
+        return xp.fmax(self.share * xp.abs(frozen(values)), self.floor)
 
-    def _believed(self, grid: Grid, base: int) -> Bool[Array, " m"]:
-        # One short number, such as a constant 5.0, is no evidence of rounding.
-        long_enough = grid.digits >= (4 if base == 10 else 14)
-        return (grid.digits < np.inf) & (grid.digits > 0) & (self.varied | long_enough)
+    def level(self, centre: PerOutput) -> PerOutput:
+        """The noise as a share of the value."""
+        xp = namespace(centre)
+        return xp.fmax(self.at(centre) / xp.abs(frozen(centre)), self.precision)
 
-    @property
-    def quantised(self) -> Bool[Array, " m"]:
-        return self._believed(self.binary, 2) | self._believed(self.decimal, 10)
+    def at_least(self, deviation: PerOutput) -> Noise:
+        return self._replace(floor=namespace(self.floor).fmax(self.floor, deviation))
 
-    @property
-    def precision(self) -> Float[Array, " m"]:
-        """The eps of the arithmetic behind the values."""
-        xp = namespace(self.eps)
-        hidden = xp.where(self._believed(self.binary, 2), 2.0 ** (1 - self.binary.digits), 0)
-        return xp.maximum(self.eps, xp.minimum(hidden, 2.0**-23))
 
-    def at(self, values: Float[Array, "... m"]) -> Float[Array, "... m"]:
-        """The standard deviation of each value's error."""
-        xp = namespace(values)
-        size = frozen(xp.where(xp.isfinite(values), xp.abs(values), 0))
-        gap = self.eps * size
-        for grid, base in ((self.binary, 2), (self.decimal, 10)):
-            floating = xp.where(size > 0, _exponent(size, base) + 1 - grid.digits, -np.inf)
-            quantum = float(base) ** xp.maximum(grid.place, floating)
-            gap = xp.maximum(gap, xp.where(self._believed(grid, base), quantum, 0))
-        stated = (self.relative * size + self.absolute) / 2
-        return xp.maximum(xp.maximum(_ROUNDING * gap, stated), self.measured)
+class _Grid(NamedTuple):
+    """The coarsest notation in one base that holds all of an output's values."""
+
+    # The gap between its numbers, as a share of a number and at its lowest place; 0 for none.
+    share: PerOutput
+    gap: PerOutput
+    long: Bool[AnyArray, "*outputs"]
+
+
+def _binary(
+    sizes: Float[AnyArray, "k *outputs"], telling: Bool[AnyArray, "k *outputs"], eps: float
+) -> _Grid:
+    xp = namespace(sizes)
+    last = xp.where(telling, lowest_bit(sizes), np.inf)
+    share, gap = last.min(0), (last * leading_bits(sizes, 1)).min(0)
+    short = (share >= max(2.0 ** (1 - _MOST_HIDDEN_BITS), 16 * eps)) & (share < np.inf)
+    long = share <= 2.0 ** (1 - _TELLING_BITS)
+    return _Grid(xp.where(short, share, 0), xp.where(short, gap, 0), long)
+
+
+def _decimal(
+    sizes: Float[AnyArray, "k *outputs"], telling: Bool[AnyArray, "k *outputs"], eps: float
+) -> _Grid:
+    xp = namespace(sizes)
+    tolerance = 0.6 * eps + 4 * float(np.finfo(sizes.dtype).eps)
+    places = 10.0 ** np.arange(int(math.log10(0.1 / tolerance)))
+    decade = 10.0 ** xp.floor(xp.log10(sizes))
+
+    def last_place(digits: AnyArray) -> AnyArray:
+        shifted = digits[..., None] * places
+        whole = xp.abs(shifted - xp.round(shifted)) <= tolerance * shifted
+        return xp.where(whole, 1 / places, 0).max(-1)
+
+    rows = max(1, _MOST_SHIFTED * len(sizes) // max(1, sizes.size)) if xp is np else len(sizes)
+    last = xp.where(telling, map_rows(last_place, (sizes / decade,), rows), np.inf)
+    share, gap = last.min(0), (last * decade).min(0)
+    short = share < np.inf
+    long = share < 2 * 10.0 ** (1 - _TELLING_DIGITS)
+    return _Grid(xp.where(short, share, 0), xp.where(short, gap, 0), long)
+
+
+def with_digits(
+    noise: Noise, values: Float[AnyArray, "k *outputs"], eps: float, irregular: int | None = None
+) -> Noise:
+    """Raise the noise to what the digits show, as of printed output or of hidden float32.
+
+    The first value is the one at x, and `eps` is that of the finest output's dtype. Only the first
+    `irregular` values can show a binary grid, since at round points the others can be short with no
+    rounding; but any value can refute it.
+    """
+    xp, values = namespace(values), frozen(values)
+    telling = xp.isfinite(values) & (values != 0)
+    sizes = xp.where(telling, xp.abs(values), 1)
+    apart = xp.isfinite(values) & (xp.abs(values - values[0]) > 16 * eps * xp.abs(values[0]))
+    share, floor, precision = noise
+    # Across a binade or a decade, the gap is on average this share of what it is at the start.
+    for read, mean, count in ((_binary, 0.7, irregular), (_decimal, 0.25, None)):
+        grid = read(sizes, telling, eps)
+        shown = grid if count is None else read(sizes[:count], telling[:count], eps)
+        believed = (apart[:count].any(0) & (irregular != 1)) | shown.long
+        share = xp.maximum(share, ROUNDING * mean * grid.share * believed)
+        floor = xp.maximum(floor, ROUNDING * grid.gap * believed)
+        if read is _binary:
+            precision = xp.maximum(precision, xp.minimum(grid.share * believed, _FLOAT32_EPS))
+    return Noise(share, floor, precision)
