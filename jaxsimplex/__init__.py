@@ -5,9 +5,12 @@ from .core.precision import Format
 from .core.status import Status
 from .derivatives.differentiable import differentiable
 from .derivatives.estimate import FunctionEstimate, estimate
-from .derivatives.transforms import grad, jacobian, value_and_grad
+from .derivatives.estimate_hessian import FunctionHessian, estimate_hessian
+from .derivatives.transforms import grad, hessian, jacobian, value_and_grad
 from .functions.blackbox import blackbox
+from .simplex.hessian_stencils import HessianStencil, gcsh, gsh
 from .simplex.solve import Estimate, solve
+from .simplex.solve_hessian import HessianEstimate, solve_hessian
 from .simplex.stencils import Stencil, from_points, gacsg, gcsg, general, gsg
 from .version import __version__
 
@@ -17,6 +20,9 @@ __all__ = [
     "Estimate",
     "Format",
     "FunctionEstimate",
+    "FunctionHessian",
+    "HessianEstimate",
+    "HessianStencil",
     "Status",
     "Stencil",
     "__version__",
@@ -24,15 +30,20 @@ __all__ = [
     "bounds",
     "differentiable",
     "estimate",
+    "estimate_hessian",
     "from_points",
     "gacsg",
     "gcsg",
+    "gcsh",
     "general",
     "grad",
     "gsg",
+    "gsh",
+    "hessian",
     "jacobian",
     "optim",
     "solve",
+    "solve_hessian",
     "sweep",
     "value_and_grad",
 ]

@@ -1,130 +1,137 @@
 """`bound` for a gradient that may have been extrapolated. See docs/derivation.md.
 
-One pair on each line proves a bound on its own gradient, and the distance from that to the
+`solve` proves a bound for the gradient of one pair on each line, and the distance from that to the
 gradient returned is added.
 """
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
-from jax import Array
 
-from ..core.backend import frozen, length, namespace, working_precision
-from ..linalg.xla.certificate import gamma
+from ..core.arguments import as_array, is_leaf, is_narrowed, upper_constant
+from ..core.backend import frozen, lowest_bit, working_precision
+from ..core.norms import gamma, norm, rounded_up
 from ..simplex.solve import solve
 from ..simplex.stencils import gacsg, gsg
-from ..steps.directions import MOST_STORED, is_coordinate
-from ..steps.fixed import pair_weights
-from ..steps.lines import Lines, Pairs, Slopes
+from ..steps.directions import MOST_STORED
+from ..steps.lines import Lines, Samples, Slopes
 from .options import Options
+from .problem import Problem
 
 if TYPE_CHECKING:
-    from jaxtyping import Float
+    from jaxtyping import Bool, Float
+
+    from ..core.typing import AnyArray
 
 # Noise that was seen counts too, at this many standard deviations, where it exceeds the stated.
 _DEVIATIONS = 3
 
 
-def _pair_at_step(found: Slopes, centred: bool) -> tuple[Pairs, Float[Array, "k p m"]]:
-    """Each line's pair at the step that is reported, and its values' noise."""
-    xp = namespace(found.step)
-    rung = xp.argmin(xp.abs(xp.abs(found.pairs.offsets[:, 0]) - found.step), axis=0)
-
-    def picked(table: Any) -> Any:
-        index = rung.reshape(1, 1, -1, *[1] * (table.ndim - 3))
-        return frozen(xp.take_along_axis(table, index, 0)[0, : 2 if centred else 1])
-
-    return Pairs(*map(picked, found.pairs)), picked(found.noise)
+def _vouched(problem: Problem, name: str) -> Float[AnyArray, ""]:
+    """One of the caller's constants, rounded up; inf if it is missing."""
+    given = getattr(problem.options, name)
+    number = upper_constant(np.inf if given is None else given, name, problem.x.dtype)
+    return frozen(problem.xp.asarray(number))
 
 
-def _on_axes(
-    pair: Pairs, centre: Any, errors: Any, centre_error: Any, lipschitz: Any, gradient: Any
-) -> Float[Array, " m"]:
-    """Lagrange's remainder for the slope of the polynomial through x and the pair."""
-    xp, dtype = namespace(centre), centre.dtype
-    offsets, sizes = pair.offsets, xp.abs(pair.offsets)
-    weights = pair_weights(offsets)[..., None]
-    if len(offsets) == 1:
-        truncation, closeness = lipschitz * sizes[0] / 2, 1.0
+def _value_errors(problem: Problem, values: AnyArray, deviations: AnyArray) -> AnyArray:
+    xp, outputs, dtype = problem.xp, problem.outputs, values.dtype
+    absolute = _vouched(problem, "abs_noise") + 4 * np.finfo(dtype).tiny
+    if problem.options.noise is None:
+        relative: AnyArray = outputs.per_entry(lambda fmt: fmt.eps)
+        absolute = absolute + outputs.per_entry(lambda fmt: fmt.tiny)
     else:
-        truncation = lipschitz * sizes[0] * sizes[1] / 6
-        closeness = ((sizes[0] + sizes[1]) / xp.abs(offsets[0] - offsets[1]))[:, None]
-    relative = gamma(12, dtype) * closeness
-    terms, total = weights * (pair.values - centre), xp.sum(xp.abs(weights), axis=0)
-    evaluation = xp.sum(xp.abs(weights) * errors, axis=0)
-    evaluation += (xp.abs(xp.sum(weights, axis=0)) + relative * total) * centre_error
-    rounding = relative * xp.sum(xp.abs(terms), axis=0) + 8 * np.finfo(dtype).tiny * (1 + total)
-    distance = xp.abs(gradient.T - xp.sum(terms, axis=0))
-    each = (truncation[:, None] + evaluation + rounding + distance) * (1 + relative)
-    # A weight near underflow has lost its relative accuracy.
-    sound = (relative < 0.01) & (xp.min(xp.abs(weights), axis=0) > 4 * np.finfo(dtype).tiny)
-    return length(xp.where(sound, each, np.inf))
+        relative = _vouched(problem, "noise")
+    stated = xp.where(relative < 1, (relative * xp.abs(values) + absolute) / (1 - relative), np.inf)
+    errors = xp.maximum(stated * (1 + gamma(8, dtype)), _DEVIATIONS * deviations)
+    return xp.where(xp.isfinite(values), errors, 0)
 
 
-def _by_solving(
-    lines: Lines, pair: Pairs, worst: Float[Array, " m"], gradient: Any, options: Options
-) -> Float[Array, " m"]:
-    xp, x, family = lines.xp, frozen(lines.x), lines.family
-    if family.p * family.n > MOST_STORED:
-        return xp.full_like(worst, np.inf)
-    # Made to wait for the gradient: two batched LAPACK calls at once can deadlock JAX 0.10.
-    x = xp.where(xp.any(length(gradient, 1) < 0), 0, x)
-    points = frozen(lines.targets(pair.asked[..., None] * family.rows(xp.arange(family.p))))
-    values = xp.concatenate([frozen(lines.value)[None], *pair.values]).T
+def _proved(
+    problem: Problem, x: AnyArray, points: AnyArray, values: AnyArray, errors: AnyArray
+) -> tuple[AnyArray, AnyArray]:
+    """`solve`'s gradient and bound for points of shape (k, ..., p, n), one side after the other."""
+    xp, options, start = problem.xp, problem.options, x[..., None, :]
+    lipschitz, bend = _vouched(problem, "lipschitz"), _vouched(problem, "hessian_norm")
     with working_precision(xp):
-        stencil = (
-            gacsg(x, points[0] - x, x - points[1]) if options.centred else gsg(x, points[0] - x)
-        )
-        constants = {"lipschitz": options.lipschitz, "hessian_norm": options.hessian_norm}
+        ahead = points[0] - start
+        stencil = gacsg(x, ahead, start - points[1]) if options.centred else gsg(x, ahead)
         found = solve(
-            stencil, values, noise=0.0, abs_noise=worst, solver=options.solver, **constants
+            stencil,
+            values,
+            lipschitz=lipschitz,
+            hessian_norm=bend + _times_shift(problem, lipschitz),
+            noise=0.0,
+            abs_noise=errors.max(-1),
+            solver=options.solver,
+            implementation=options.implementation,
         )
-        same = xp.all(xp.asarray(stencil.points)[1:] == xp.concatenate(points))
-    # With few directions a dropped one would shrink the space that the bound speaks of.
-    whole = (family.p >= family.n) | xp.all(xp.isfinite(values), axis=1)
-    distance = length(gradient - xp.asarray(found.gradient), 1)
-    return xp.where(same & whole, xp.asarray(found.bound) + distance, np.inf)
+        same = xp.asarray(stencil.points)[..., 1:, :] == xp.concatenate(points, axis=-2)
+    return xp.asarray(found.gradient), xp.where(same.all(), xp.asarray(found.bound), np.inf)
+
+
+def _times_shift(problem: Problem, constant: Float[AnyArray, ""]) -> Float[AnyArray, ""] | float:
+    if not problem.shift:
+        return 0.0
+    shift = rounded_up(np.asarray(problem.shift), constant.dtype)
+    return constant * shift * (1 + gamma(4, constant.dtype)) + np.finfo(constant.dtype).tiny
+
+
+def _on_their_lines(
+    lines: Lines, pair: Samples, points: AnyArray, options: Options
+) -> Bool[AnyArray, ""]:
+    """Whether the points span exactly what the caller's directions do."""
+    xp, x, eps = lines.xp, frozen(lines.x), np.finfo(lines.x.dtype).eps
+    rows = frozen(lines.directions.rows(xp.arange(lines.directions.p)))
+    asked, moves = pair.asked[..., None], points - x
+    # A product is exact if its factors have few enough bits between them.
+    short = (lowest_bit(asked) * lowest_bit(rows) >= 2 * eps) | (lowest_bit(rows) == 1)
+    short |= lowest_bit(asked) == 1
+    # Where both of these hold, the subtraction was exact as well.
+    landed = (moves == asked * rows) & (points - moves == x) & (x + moves == points)
+    faint = xp.abs(moves) < np.finfo(x.dtype).tiny / eps
+    exact = (xp.where(rows == 0, moves == 0, short & landed & ~faint)).all((0, 2))
+    given = [] if isinstance(options.directions, str) else jax.tree.leaves(options.directions)
+    narrowed = xp is not np and any(is_narrowed(as_array(leaf, "directions")) for leaf in given)
+    rescaled = not is_leaf(options.step) or np.shape(options.step) == (lines.directions.n,)
+    return (((rows != 0).sum(1) == 1) | (exact & (not (narrowed or rescaled)))).all()
 
 
 def bound(
-    lines: Lines, found: Slopes, gradient: Float[Array, "m n"], shift: Any, options: Options
-) -> Float[Array, " m"]:
-    """`shift` is how far x is from the caller's, if JAX had to narrow it."""
-    xp, centre, gradient = lines.xp, frozen(lines.value), frozen(gradient)
-    if options.lipschitz is None or len(found.noise) == 0:
+    problem: Problem, lines: Lines, found: Slopes, gradient: Float[AnyArray, "m n"]
+) -> Float[AnyArray, " m"]:
+    xp, x, centre, gradient = lines.xp, frozen(lines.x), frozen(lines.value), frozen(gradient)
+    options, pair, (p, n) = problem.options, found.pair, (lines.directions.p, lines.directions.n)
+    too_large = not lines.on_axes and p * n > MOST_STORED
+    if options.lipschitz is None or pair is None or found.deviations is None or too_large:
         return xp.full_like(centre, np.inf)
-    lipschitz, curvature, absolute = (
-        _vouched(xp, given, centre.dtype)
-        for given in (options.lipschitz, options.hessian_norm, options.abs_noise)
-    )
-    outputs = lines.evaluate.outputs
-    if options.noise is None:
-        relative = outputs.per_entry(lambda fmt: fmt.eps)
-        absolute = absolute + outputs.per_entry(lambda fmt: fmt.tiny)
+    sides = 2 if options.centred else 1
+    pair, deviations = Samples(*(frozen(x[:sides]) for x in pair)), found.deviations[:sides]
+    errors = _value_errors(problem, pair.values, deviations)
+    at_x = _value_errors(problem, centre, xp.nan_to_num(deviations, nan=np.inf).min((0, 1)))
+    if lines.on_axes:  # p sets of one variable each
+        around = xp.broadcast_to(centre, (1, p, len(centre)))
+        values = xp.concatenate([around, pair.values]).T
+        errors = xp.maximum(errors, at_x).T
+        points = frozen(lines.targets(pair.asked))[..., None, None]
+        own, each = _proved(problem, x[:, None], points, values, errors)
+        result = norm(each + xp.abs(gradient - own[..., 0]), 1)
     else:
-        relative = _vouched(xp, options.noise, centre.dtype)
-
-    def stated(values: Any) -> Any:
-        return xp.where(
-            relative < 1, (relative * xp.abs(values) + absolute) / (1 - relative), np.inf
-        )
-
-    pair, deviations = _pair_at_step(found, options.centred)
-    errors = xp.maximum(stated(pair.values), _DEVIATIONS * deviations)
-    centre_error = xp.maximum(stated(centre), _DEVIATIONS * xp.min(deviations, axis=(0, 1)))
-    if is_coordinate(lines.family):
-        result = _on_axes(pair, centre, errors, centre_error, lipschitz, gradient)
-    else:
-        worst = xp.max(xp.where(xp.isnan(errors), 0, errors), axis=(0, 1))
-        result = _by_solving(lines, pair, xp.maximum(worst, centre_error), gradient, options)
-    if shift:
-        result += shift * (curvature + lipschitz * shift if options.centred else lipschitz)
-    result = result * (1 + gamma(lines.family.n + 16, centre.dtype))
+        rows = lines.directions.rows(xp.arange(p))
+        points = frozen(lines.targets(pair.asked[..., None] * rows))
+        values = xp.concatenate([centre[None], *pair.values]).T
+        own, result = _proved(problem, x, points, values, xp.concatenate([at_x[None], *errors]).T)
+        result += norm(gradient - own, 1)
+        if p < n:  # a dropped or tilted direction would change the space that the bound speaks of
+            whole = xp.isfinite(values).all(1) & _on_their_lines(lines, pair, points, options)
+            result = xp.where(whole, result, np.inf)
+    if problem.shift:
+        bend = _vouched(problem, "lipschitz")
+        if options.centred:
+            bend = _vouched(problem, "hessian_norm") + _times_shift(problem, bend)
+        result += _times_shift(problem, bend)
+    result = result * (1 + gamma(2 * n + 24, centre.dtype)) + 4 * n * np.finfo(centre.dtype).tiny
     return xp.where(xp.isnan(result), np.inf, result)
-
-
-def _vouched(xp: Any, given: Any, dtype: np.dtype) -> Any:
-    number = xp.asarray(np.inf if given is None else given).astype(dtype)
-    return frozen(xp.where(number >= 0, number, np.inf))

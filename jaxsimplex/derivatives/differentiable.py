@@ -1,42 +1,54 @@
-"""`differentiable`: a function whose derivative, for JAX, is our estimate."""
+"""`differentiable`: a function whose derivatives, for JAX, are our estimates."""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from ..core.arguments import is_traced
-from ..core.backend import is_staging, numpy_rules
-from ..functions.blackbox import BlackBox, Call, as_floats
+from ..core.arguments import is_leaf, is_traced
+from ..core.backend import contract, is_staging, numpy_rules
+from ..core.closures import convert
+from ..core.pytrees import flatten, lift_traced, map_leaves
+from ..functions.blackbox import BlackBox
+from ..functions.calls import Call
 from ..functions.evaluation import Target, tracing
+from ..functions.results import as_floats
 from ..functions.variables import Layout
+from .hessians import estimate_hessians
+from .jacobians import estimate_jacobian
 from .options import Options
-from .problem import survey
-from .transforms import determined_entries
 
 if TYPE_CHECKING:
     from jaxtyping import Float, PyTree
 
-    Leaves = Sequence[Any]
+    from ..core.pytrees import Restore
+    from ..core.typing import AnyArray, Function
+
+    Leaves = Sequence[AnyArray]
+    Rule = Callable[[Leaves, Leaves], tuple[PyTree, PyTree]]
+
+_NAME = "the argument to differentiate"
 
 
 @dataclasses.dataclass(frozen=True)
 class _Flat:
     """A function of a flat list of arrays, the first few of which make up its first argument."""
 
-    fun: Callable[..., Any]
+    fun: Function
     call: Callable[[Leaves], Call]
     options: Callable[[Leaves], Options]
-    # The first argument's pytree, if all its leaves are floats; and the places of the options.
-    first: Any
+    # The first argument's places and containers, if all its leaves are floats.
+    first: list[int]
+    as_first: Restore
+    # The places of the options.
     settings: range
 
     def value(self, leaves: Leaves) -> PyTree:
@@ -44,133 +56,182 @@ class _Flat:
         if not isinstance(self.fun, BlackBox):
             return self.fun(*call[0], **call[1])
         if not (is_traced(call) or is_staging()):
-            return jax.tree.map(jnp.asarray, as_floats(self.fun.eager(call)))
-        expected = None
-        if self.first is not None:
-            target, x = self.target(leaves, self.first_places)
-            expected = target.expected(x, self.options(leaves))
-        return self.fun.traced(call, expected)
-
-    @property
-    def first_places(self) -> list[int]:
-        return [] if self.first is None else list(range(self.first.num_leaves))
+            return map_leaves(jnp.asarray, as_floats(self.fun.eager(call)))
+        if not self.first:
+            return self.fun.traced(call, as_floats(self.fun.expected(call, call)))
+        (target, x), options = self.target(leaves, self.first), self.options(leaves)
+        return self.fun.traced(call, target.expected(x, options.lower, options.upper))
 
     def target(self, leaves: Leaves, places: list[int]) -> tuple[Target, PyTree]:
+        """x is the first argument, or a list of leaves, or a pair of those two."""
+
         def call(x: PyTree) -> Call:
             moved = dict(zip(places, jax.tree.leaves(x), strict=True))
             return self.call([moved.get(*pair) for pair in enumerate(leaves)])
 
-        x = [leaves[place] for place in places]
-        whole = places == self.first_places
-        return Target(self.fun, call, assume_scalar=False), self.first.unflatten(x) if whole else x
+        x: PyTree = [leaves[place] for place in places]
+        if self.first and places[: len(self.first)] == self.first:
+            others = x[len(self.first) :]
+            x = (self.as_first(x), others) if others else self.as_first(x)
+        return Target(self.fun, call, assume_scalar=False), x
+
+    def moving(self, tangents: Leaves) -> list[int]:
+        still = (isinstance(tangent, SymbolicZero) for tangent in tangents)
+        return [i for i, zero in enumerate(still) if not zero and i not in self.settings]
 
     def groups(self, moving: list[int], options: Options) -> list[list[int]]:
         """The leaves to estimate together. Options shaped like x speak of the first argument."""
         if not options.describe_x:
             return [moving]
-        if self.first is None:
+        if not self.first:
             raise TypeError("limits, steps and directions need a first argument made of floats")
-        others = [place for place in moving if place not in self.first_places]
-        return [self.first_places] * (others != moving) + [others] * bool(others)
+        others = [place for place in moving if place not in self.first]
+        return [self.first] * (others != moving) + [others] * bool(others)
 
-    def jacobian(self, leaves: Leaves, places: list[int]) -> tuple[PyTree, Float[Array, "m n"]]:
+    def jacobian(self, places: list[int], *leaves: AnyArray) -> tuple[PyTree, Float[Array, "m n"]]:
         options = self.options(leaves)
-        if places != self.first_places:
+        options = options if places == self.first else options.for_any_x()
+        found = estimate_jacobian(*self.target(leaves, places), options, _NAME)
+        return map_leaves(jnp.asarray, (found.problem.value, found.determined))
+
+    def hessian(self, places: list[int], *leaves: AnyArray) -> tuple[PyTree, Array, Array]:
+        options = self.options(leaves)
+        if not set(self.first) & set(places):
             options = options.for_any_x()
-        found = survey(*self.target(leaves, places), options, "the argument to differentiate")
-        return jax.tree.map(jnp.asarray, (found.value, determined_entries(found)))
-
-
-def _with_estimated_jvp(flat: _Flat) -> Callable[..., PyTree]:
-    @jax.custom_jvp
-    def apply(*leaves: Any) -> PyTree:
-        return flat.value(leaves)
-
-    @functools.partial(apply.defjvp, symbolic_zeros=True)
-    def rule(leaves: Leaves, tangents: Leaves) -> tuple[PyTree, PyTree]:
-        still = {i for i, tangent in enumerate(tangents) if isinstance(tangent, SymbolicZero)}
-        moving = [i for i in range(len(leaves)) if i not in still and i not in flat.settings]
-        if not moving:
-            value = apply(*leaves)
-            return value, jax.tree.map(jnp.zeros_like, value)
-        changes = []
-        for places in flat.groups(moving, flat.options(leaves)):
-            # The Jacobian gets the same rule, or a second derivative would see through it.
-            derivative = dataclasses.replace(
-                flat,
-                fun=lambda *given, places=places: flat.jacobian(given, places),
-                call=lambda given: (tuple(given), {}),
+        elif places != self.first and options.describe_x:
+            options = dataclasses.replace(
+                options, lower=(options.lower, None), upper=(options.upper, None)
             )
-            value, jacobian = _with_estimated_jvp(derivative)(*leaves)
-            edges = np.cumsum([np.size(leaves[place]) for place in places])[:-1]
-            for place, block in zip(places, jnp.split(jacobian, edges, axis=1), strict=True):
-                if place not in still:
-                    tangent = jnp.ravel(tangents[place]).astype(block.dtype)
-                    changes.append(jnp.matmul(block, tangent, precision=lax.Precision.HIGHEST))
-        with numpy_rules():
-            return value, Layout.of(value, "the function's value").unravel(
-                sum(changes[1:], changes[0])
-            )
+        found = estimate_hessians(*self.target(leaves, places), options, _NAME)
+        return map_leaves(jnp.asarray, (found.problem.value, found.gradient, found.hessian))
 
+    def of(self, function: Function) -> _Flat:
+        """Another function of the same leaves."""
+        return dataclasses.replace(self, fun=function, call=lambda given: (tuple(given), {}))
+
+
+def _with_rule(function: Function, rule: Rule) -> Function:
+    apply = jax.custom_jvp(lambda *leaves: function(*leaves))
+    apply.defjvp(rule, symbolic_zeros=True)
     return apply
 
 
-def _is_float(leaf: Any) -> bool:
+def _estimated(flat: _Flat) -> Function:
+    return _with_rule(lambda *leaves: flat.value(leaves), functools.partial(_by_jacobian, flat))
+
+
+def _columns(leaves: Leaves, places: list[int]) -> dict[int, slice]:
+    edges = np.cumsum([0, *(np.size(leaves[place]) for place in places)]).tolist()
+    return {place: slice(*edges[i : i + 2]) for i, place in enumerate(places)}
+
+
+def _applied(derivative: Array, columns: dict[int, slice], tangents: dict[int, AnyArray]) -> Array:
+    """The product of the derivative's last axis with the tangents that it has columns for."""
+    flat = {i: jnp.ravel(tangents[i]).astype(derivative.dtype) for i in columns if i in tangents}
+    terms = [contract("...n,n->...", derivative[..., columns[i]], x) for i, x in flat.items()]
+    return functools.reduce(jnp.add, terms)
+
+
+def _like(value: PyTree, flat: Float[Array, " m"]) -> PyTree:
+    return Layout.of_outputs(value).unravel(flat)
+
+
+def _by_jacobian(flat: _Flat, leaves: Leaves, tangents: Leaves) -> tuple[PyTree, PyTree]:
+    moving = {place: tangents[place] for place in flat.moving(tangents)}
+    if not moving:
+        value = _estimated(flat)(*leaves)
+        return value, jax.tree.map(jnp.zeros_like, value)
+    changes = []
+    for places in flat.groups(list(moving), flat.options(leaves)):
+        # The Jacobian gets a rule too, or a second derivative would see through it.
+        rule = functools.partial(_by_hessian, flat, places)
+        value, jacobian = _with_rule(functools.partial(flat.jacobian, places), rule)(*leaves)
+        changes.append(_applied(jacobian, _columns(leaves, places), moving))
+    with numpy_rules():
+        return value, _like(value, functools.reduce(jnp.add, changes))
+
+
+def _by_hessian(
+    flat: _Flat, places: list[int], leaves: Leaves, tangents: Leaves
+) -> tuple[PyTree, PyTree]:
+    """The rule for the pair of a value and its Jacobian with respect to `places`."""
+    options, moving = flat.options(leaves), {i: tangents[i] for i in flat.moving(tangents)}
+    involved, first = {*places, *moving}, {*flat.first}
+    both = sorted(involved | first if options.describe_x and involved & first else involved)
+    n = sum(np.size(leaves[place]) for place in both)
+    on_axes = options.directions is None or str(options.directions) == "coordinate"
+    own_steps = not is_leaf(options.step) or np.ndim(options.step) > 0
+    affordable = options.max_evaluations is None or options.max_evaluations > n * n + n
+    if not (moving and on_axes and affordable) or (own_steps and both != flat.first):
+        return _by_jacobian(flat.of(functools.partial(flat.jacobian, places)), leaves, tangents)
+
+    value, gradient, hessian = _estimated(flat.of(functools.partial(flat.hessian, both)))(*leaves)
+    columns = _columns(leaves, both)
+
+    def own(derivative: Array) -> Array:
+        return jnp.concatenate([derivative[:, columns[place]] for place in places], axis=1)
+
+    with numpy_rules():
+        change = _like(value, _applied(gradient, columns, moving))
+        return (value, own(gradient)), (change, _applied(own(hessian), columns, moving))
+
+
+def _is_float(leaf: object) -> bool:
     return isinstance(leaf, float) or jnp.issubdtype(getattr(leaf, "dtype", int), jnp.floating)
 
 
-def _lifted(tree: PyTree, forced: int = 0) -> tuple[list[Any], Callable[[Leaves], PyTree]]:
-    """The traced leaves after the first `forced`, and a way to put others in their places."""
-    leaves, structure = jax.tree.flatten(tree)
-    places = [i for i, leaf in enumerate(leaves) if i < forced or is_traced(leaf)]
-    fixed = [None if i in places else leaf for i, leaf in enumerate(leaves)]
+def _converted(fun: Function, leaves: Leaves, restore: Restore) -> tuple[Function, Leaves]:
+    """`fun` of its leaves and then of what it closes over, which can be differentiated too."""
 
-    def restore(given: Leaves) -> PyTree:
-        filled = dict(zip(places, given, strict=True))
-        return jax.tree.unflatten(structure, map(filled.get, range(len(fixed)), fixed))
+    def of_leaves(*given: AnyArray) -> PyTree:
+        positional, named = restore(given)
+        return fun(*positional, **named)
 
-    return [leaves[i] for i in places], restore
+    with tracing():
+        converted, captured = convert(of_leaves, *leaves)
+    count = len(leaves)
+    return lambda *given: converted(given[count:], *given[:count]), [*leaves, *captured]
 
 
-def differentiable(fun: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """`fun`, with a custom JVP that uses the estimated Jacobian. The options are `estimate`'s.
+def differentiable(fun: Function, **options: PyTree) -> Function:
+    """`fun`, with a custom JVP that uses the estimated Jacobian: ḟ = J·ẋ.
 
     `fun` is a traceable function or a `blackbox`, with float outputs of any shape. It can be
-    differentiated with respect to any argument. `lower`, `upper`, a pytree of steps and an array
-    of directions describe the first. An entry that could not be determined is NaN.
+    differentiated with respect to any argument, and `jax.hessian` gets `estimate_hessian`'s result.
+    The options are `estimate`'s; `lower`, `upper`, a pytree of steps and an array of directions
+    describe the first argument. An entry that could not be determined is NaN.
+
+    Example:
+        >>> cube = jsx.differentiable(jsx.blackbox(lambda t: np.power(t, 3)))
+        >>> print(f"{jax.grad(lambda t: 2 * cube(t))(2.0):.2f}")
+        24.00
     """
     if not callable(fun):
         raise TypeError(f"fun must be callable, got {type(fun).__name__}")
     checked = Options.of(options)
 
     @functools.wraps(fun, updated=())
-    def wrapped(*args: Any, **kwargs: Any) -> Any:
+    def wrapped(*args: PyTree, **kwargs: PyTree) -> PyTree:
         if isinstance(fun, BlackBox) and not (is_traced((args, kwargs)) or is_staging()):
             return fun(*args, **kwargs)
-        own, first = jax.tree.flatten(args[0] if args else ())
-        whole = bool(own) and all(map(_is_float, own))
-        leaves, restore = _lifted((args, kwargs), len(own) * whole)
+        own, as_first = flatten(args[0] if args else ())
+        first = list(range(len(own) * all(map(_is_float, own))))
+        leaves, restore = lift_traced((args, kwargs), len(first))
         callee = fun
         if not isinstance(fun, BlackBox):
-            original = restore
-
-            def of_leaves(*given: Any) -> Any:
-                positional, named = original(given)
-                return fun(*positional, **named)
-
-            with tracing():  # what it closes over can be differentiated too
-                callee, captured = jax.closure_convert(of_leaves, *leaves)
-            leaves, restore = [*leaves, *captured], lambda given: (tuple(given), {})
+            callee, leaves = _converted(fun, leaves, restore)  # type: ignore[assignment]
+            restore = lambda given: (tuple(given), {})  # noqa: E731
         # The rule may run after this trace has ended, so it must not close over a tracer.
-        settings, restore_options = _lifted(vars(checked))
+        settings, restore_options = lift_traced(vars(checked))
         count = len(leaves)
         flat = _Flat(
             callee,
             lambda given: restore(given[:count]),
             lambda given: Options(**restore_options(given[count:])),
-            first if whole else None,
+            first,
+            as_first,
             range(count, count + len(settings)),
         )
-        return _with_estimated_jvp(flat)(*leaves, *settings)
+        return _estimated(flat)(*leaves, *settings)
 
     return wrapped

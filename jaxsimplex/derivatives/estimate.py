@@ -3,22 +3,28 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 from jax import Array
 
-from ..core.backend import exported, namespace
+from ..core.backend import exported, namespace, numpy_rules
 from ..core.precision import widest
 from ..functions.evaluation import Target
+from ..functions.variables import Layout
 from ..simplex.solve import Estimate
+from .gradients import worst_status
+from .jacobians import estimate_jacobian
 from .options import Options
-from .problem import Survey, survey
+from .problem import Problem
 
 if TYPE_CHECKING:
+    from jax.typing import ArrayLike
     from jaxtyping import Float, Int, PyTree
+
+    from ..core.precision import FormatLike
+    from ..core.typing import AnyArray, Function
 
 
 @jax.tree_util.register_dataclass
@@ -36,55 +42,75 @@ class FunctionEstimate(Estimate):
         evaluations: the number of points at which the function was evaluated.
         error: an estimate of the gradient's 2-norm error that needs no constants. With fewer
             directions than variables it speaks of their span alone, as `bound` does.
+        entry_error: an estimate of each entry's error, as a pytree like `gradient`. It is None in
+            a result that was stored before there was one.
     """
 
     value: PyTree
     step: PyTree
-    evaluations: Int[Array, ""]
-    error: Float[Array, "*outputs"]
+    evaluations: Int[AnyArray, ""]
+    error: Float[AnyArray, "*outputs"]
+    entry_error: PyTree = None
 
 
-def per_output(found: Survey, flat: Any, shape: Callable[[Any], Any] = lambda x: x) -> PyTree:
-    """An array whose first axis is the flat outputs, as a pytree like the function's value."""
-    xp, outputs = namespace(flat), found.outputs
-    parts = outputs.split(xp.moveaxis(flat, 0, -1))
-    leaves = [shape(xp.moveaxis(part, 0, -1) if flat.ndim > 1 else part) for part in parts]
-    return jax.tree.map(exported, outputs.structure.unflatten(leaves))
-
-
-def _rounded_up(size: Any, dtype: np.dtype) -> Any:
+def rounded_size(size: Float[AnyArray, "*shape"], dtype: np.dtype) -> Float[AnyArray, "*shape"]:
+    """An error or a bound in `dtype`, and no smaller."""
     if size.dtype == dtype:
         return size
     info = np.finfo(dtype)
-    with np.errstate(over="ignore"):
-        return (size * (1 + float(info.eps)) + float(info.tiny)).astype(dtype)
+    return (size * (1 + float(info.eps)) + float(info.tiny)).astype(dtype)
+
+
+def both_parts(sizes: Float[AnyArray, "*shape 2"]) -> Float[AnyArray, "*shape"]:
+    """The size of a complex output's error, from those of its two parts."""
+    return sizes[..., 0] + sizes[..., 1]
+
+
+def statuses(problem: Problem, status: Int[AnyArray, " m"]) -> PyTree:
+    def worse(both: AnyArray) -> AnyArray:
+        xp = namespace(both)
+        worst = worst_status(xp.moveaxis(both, -1, 0))
+        return xp.where(worst == 0, both.max(-1), worst)
+
+    return problem.per_output(status, merge=worse)
+
+
+def size_dtype(layout: Layout) -> np.dtype:
+    return widest(*layout.dtypes, np.float32)
 
 
 def estimate(
-    fun: Callable[..., Any],
+    fun: Function,
     x: PyTree,
     *,
     method: str = "gcsg",
-    directions: Any = None,
-    step: Any = "adaptive",
+    directions: PyTree = None,
+    step: PyTree = "adaptive",
     key: Array | None = None,
     lower: PyTree = None,
     upper: PyTree = None,
     num_directions: int | None = None,
     max_evaluations: int | None = None,
     chunk_size: int | None = None,
-    lipschitz: Any = None,
-    hessian_norm: Any = None,
-    noise: Any = None,
-    abs_noise: Any = 0.0,
+    lipschitz: ArrayLike | None = None,
+    hessian_norm: ArrayLike | None = None,
+    noise: ArrayLike | None = None,
+    abs_noise: ArrayLike = 0.0,
     solver: str = "svd",
-    dtype: Any = None,
+    dtype: FormatLike | None = None,
+    implementation: str | None = None,
+    rtol: ArrayLike | None = None,
+    atol: ArrayLike | None = None,
 ) -> FunctionEstimate:
     """Estimate the gradient of `fun` at `x` from its values alone.
 
+    Along each direction d it finds the slope s ≈ d·∇f from pairs of points, and returns
+    pinv(directions)·s: the simplex gradient of Chen, Hare and Wiebe (arXiv:2406.04530). By default
+    each slope is extrapolated, after Richardson, over steps that suit the function and its noise.
+
     Args:
         fun: a function of x that JAX can trace, or a `blackbox`.
-        x: a pytree of floats.
+        x: a pytree of floats, which may hold dataclasses, pandas objects and masked arrays.
         method: "gcsg" or "gacsg" for pairs of points, which are centred unless a limit is near;
             "gsg" for points on one side of x.
         directions: "coordinate" (the default), "orthonormal", "gaussian", "simplex", an array of
@@ -104,6 +130,16 @@ def estimate(
         abs_noise: the values' absolute error.
         solver: as in `solve`, for directions that need a factorisation.
         dtype: the format of the solve and of the gradient; by default each leaf's own dtype.
+        implementation: as in `solve`. Under `jit`, "xla" also compiles all of the adaptive step,
+            which on a CPU otherwise uses the native kernel, and NumPy for its second stage.
+        rtol: the search stops once `error` is at most atol + rtol·‖gradient‖. With neither, it
+            goes on while more calls would pay.
+        atol: see `rtol`.
+
+    Example:
+        >>> found = jsx.estimate(jsx.blackbox(lambda x: np.sin(x[0]) * x[1]), np.array([0.0, 3.0]))
+        >>> print(found.gradient.round(10), found.error < 1e-12)
+        [3. 0.] True
     """
     options = Options(
         method=method,
@@ -121,17 +157,27 @@ def estimate(
         abs_noise=abs_noise,
         solver=solver,
         dtype=dtype,
+        implementation=implementation,
+        rtol=rtol,
+        atol=atol,
     )
-    found = survey(Target(fun, lambda point: ((point,), {})), x, options)
-    gradient, error, status, condition, _ = found.gradients
-    sizes = widest(*found.delivered.dtypes, np.float32)
-    return FunctionEstimate(
-        gradient=per_output(found, gradient, found.delivered.unravel),
-        status=per_output(found, status),
-        condition=per_output(found, condition.astype(sizes)),
-        bound=per_output(found, _rounded_up(found.bound, sizes)),
-        value=jax.tree.map(exported, found.value),
-        step=jax.tree.map(exported, found.step),
-        evaluations=exported(found.evaluations),
-        error=per_output(found, _rounded_up(error, sizes)),
-    )
+    found = estimate_jacobian(Target(fun, lambda point: ((point,), {})), x, options)
+    problem, flat, dtype = found.problem, found.gradients, size_dtype(found.layout)
+    with numpy_rules():
+        bound, error, entry_error = (
+            rounded_size(size, dtype) for size in (found.bound(), flat.error, flat.entry_error)
+        )
+        result = FunctionEstimate(
+            gradient=problem.per_entry(flat.gradient, found.layout),
+            status=statuses(problem, flat.status),
+            condition=problem.per_output(flat.condition.astype(dtype), merge=lambda x: x.max(-1)),
+            bound=problem.per_output(bound, merge=both_parts),
+            value=problem.value,
+            step=found.step(),
+            evaluations=problem.xp.asarray(found.slopes.evaluations, np.int32),
+            error=problem.per_output(error, merge=both_parts),
+            entry_error=problem.per_entry(
+                entry_error, found.layout.with_dtype(dtype), merge=both_parts
+            ),
+        )
+    return exported(result)

@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from jax import Array
 
-from ..core.backend import contract, frozen, length, namespace, working_precision
+from ..core.backend import contract, frozen, namespace, working_precision
+from ..core.norms import divide, norm
+from ..core.precision import Format
 from ..core.status import Status, first_status
 from ..simplex.solve import solve
 from ..simplex.stencils import gsg
-from ..steps.directions import check_fit, is_coordinate
+from ..steps.directions import check_fit
 from ..steps.fixed import pair_weights
 from ..steps.lines import Lines, Slopes
+from .options import Options
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
+
+    from ..core.typing import AnyArray
 
 _WORST_FIRST = (
     Status.NONFINITE_POINT,
@@ -29,85 +33,111 @@ _WORST_FIRST = (
     Status.OVERFLOW,
     Status.NOT_CONVERGED,
 )
+_RANKED = list(enumerate(reversed(_WORST_FIRST), 1))
+# Random signs under which the lines' errors are solved for, to see how they are amplified.
 _SIGN_PATTERNS = 4
+# How many times its guessed size the gradient outside the directions' span is allowed to be.
+_UNSEEN_MARGIN = 4
 
 
 class Gradients(NamedTuple):
-    gradient: Float[Array, "m n"]
-    error: Float[Array, " m"]
-    status: Int[Array, " m"]
-    condition: Float[Array, " m"]
+    gradient: Float[AnyArray, "m n"]
+    error: Float[AnyArray, " m"]
+    entry_error: Float[AnyArray, "m n"]
+    status: Int[AnyArray, " m"]
+    condition: Float[AnyArray, " m"]
     # The entries that can be handed on without their status.
-    determined: Bool[Array, "m n"]
+    determined: Bool[AnyArray, "m n"]
 
 
-def worst_status(statuses: Int[Array, "k m"]) -> Int[Array, " m"]:
-    xp = namespace(statuses)
-    return first_status(*((xp.any(statuses == code.value, axis=0), code) for code in _WORST_FIRST))
+def worst_status(statuses: Int[AnyArray, "k *shape"]) -> Int[AnyArray, "*shape"]:
+    if isinstance(statuses, np.ndarray) and not statuses.any():
+        return statuses[0]
+    ranks = first_status(*((statuses == code.value, rank) for rank, code in _RANKED)).max(0)
+    return first_status(*((ranks == rank, code) for rank, code in _RANKED))
 
 
-def _real_rows(lines: Lines, found: Slopes, index: Int[Array, " k"]) -> Float[Array, "k n"]:
+def _pair(found: Slopes) -> tuple[Float[AnyArray, "p k"], Float[AnyArray, "p k"]]:
+    """One stencil's points on each line, as they were asked for and as they were rounded."""
+    assert found.pair is not None
+    return found.pair.asked.T, found.pair.offsets.T
+
+
+def _real_rows(
+    lines: Lines, rows: Float[AnyArray, "c n"], asked: AnyArray, offsets: AnyArray
+) -> Float[AnyArray, "c n"]:
     """The directions that one stencil's slopes belong to, once its points were rounded."""
-    asked, offsets = found.pairs.asked[0][:, index], found.pairs.offsets[0][:, index]
-    weights = lines.xp.where(offsets != 0, pair_weights(offsets), 0)
-    moves = lines.targets(asked[..., None] * lines.family.rows(index)) - lines.x
-    return frozen(lines.xp.sum(weights[..., None] * moves, axis=0))
+    weights = lines.xp.where(offsets.T != 0, divide(pair_weights(offsets.T), offsets.T), 0)
+    moves = lines.targets(asked.T[..., None] * rows) - lines.x
+    return frozen((weights[..., None] * moves).sum(0))
 
 
 def _on_axes(found: Slopes) -> Gradients:
     xp, status = namespace(found.slope), worst_status(found.status)
-    determined = xp.equal(found.status.T, Status.OK.value)
-    condition = xp.where(xp.all(xp.isfinite(found.slope), axis=0), 1.0, np.inf)
-    return Gradients(found.slope.T, length(found.error), status, condition, determined)
+    determined = (found.status == Status.OK.value).T
+    condition = xp.where(xp.isfinite(found.slope).all(0), 1.0, np.inf)
+    return Gradients(found.slope.T, norm(found.error), found.error.T, status, condition, determined)
 
 
 def _by_frame(lines: Lines, found: Slopes, frame: float, one_stencil: bool) -> Gradients:
-    xp, family = lines.xp, lines.family
+    xp, directions = lines.xp, lines.directions
     kept = xp.isfinite(found.slope)
     slope = xp.where(kept, found.slope, 0)
-    gradient = frame * family.combine(slope.T)
+    gradient = frame * directions.combine(slope.T)
     change = xp.zeros_like(gradient)
     for _ in range(2 if one_stencil else 0):
         fitted = lines.over_rows(
-            lambda index, g=gradient: contract("kn,mn->km", _real_rows(lines, found, index), g)
+            lambda *part, g=gradient: contract("kn,mn->km", _real_rows(lines, *part), g),
+            *_pair(found),
         )
-        change = frame * family.combine(xp.where(kept, slope - fitted, 0).T)
+        change = frame * directions.combine(xp.where(kept, slope - fitted, 0).T)
         gradient = gradient + change
-    error = frame**0.5 * length(found.error) + length(frozen(change), 1)
-    if family.p > family.n:  # a simplex's slopes sum to zero, so it can spare one
+    error = frame**0.5 * norm(found.error) + norm(frozen(change), 1)
+    if directions.p > directions.n:  # a simplex's slopes sum to zero, so it can spare one
         spare = xp.sum(~kept, axis=0) == 1
         filled = xp.where(kept, slope, -xp.sum(slope, axis=0))
-        gradient = xp.where(spare[:, None], frame * family.combine(filled.T), gradient)
+        gradient = xp.where(spare[:, None], frame * directions.combine(filled.T), gradient)
         error = xp.where(spare, 2 * xp.sum(xp.where(kept, found.error, 0), axis=0), error)
     status = worst_status(found.status)
     condition = xp.where(xp.all(kept, axis=0), 1.0, np.inf)
     determined = xp.broadcast_to((status == Status.OK.value)[:, None], gradient.shape)
-    return Gradients(gradient, error, status, condition, determined)
+    # Each entry mixes all the lines, but one line's error could go to a single entry.
+    entry_error = xp.broadcast_to(error[:, None], gradient.shape)
+    return Gradients(gradient, error, entry_error, status, condition, determined)
 
 
 def solve_rows(
-    rows: Float[Array, "p n"], sides: Float[Array, "*batch p"], solver: str, dtype: Any = None
-) -> tuple[Float[Array, "*batch n"], Int[Array, "*batch"], Float[Array, "*batch"]]:
+    rows: Float[AnyArray, "p n"],
+    sides: Float[AnyArray, "*batch p"],
+    options: Options,
+    dtype: Format | None = None,
+) -> tuple[Float[AnyArray, "*batch n"], Int[AnyArray, "*batch"], Float[AnyArray, "*batch"]]:
     """pinv(rows)·sides by one factorisation, with `solve`'s status and condition number."""
     xp = namespace(rows, sides)
     values = xp.concatenate([xp.zeros_like(sides[..., :1]), sides], axis=-1)
     with working_precision(xp):
         stencil = gsg(xp.zeros(rows.shape[1], rows.dtype), rows)
-        found = solve(stencil, values, solver=solver, dtype=dtype)
+        found = solve(
+            stencil,
+            values,
+            solver=options.solver,
+            dtype=dtype,
+            implementation=options.implementation,
+        )
     gradient, condition = (
         xp.asarray(x).astype(rows.dtype) for x in (found.gradient, found.condition)
     )
     return gradient, xp.asarray(found.status), condition
 
 
-def _by_factorising(lines: Lines, found: Slopes, one_stencil: bool, solver: str) -> Gradients:
-    xp, (p, m), n = lines.xp, found.slope.shape, lines.family.n
-    rows = lines.family.rows(xp.arange(p))
+def _by_factorising(lines: Lines, found: Slopes, one_stencil: bool, options: Options) -> Gradients:
+    xp, (p, m), n = lines.xp, found.slope.shape, lines.directions.n
+    rows = lines.directions.rows(xp.arange(p))
     # `solve` names a zero or non-finite direction better than its line can.
     void = xp.all(rows == 0, axis=1) | ~xp.all(xp.isfinite(rows), axis=1)
     if one_stencil:
-        sampled = found.pairs.offsets[0, 0, :, None] != 0
-        rows = xp.where(sampled, _real_rows(lines, found, xp.arange(p)), rows)
+        sampled = _pair(found)[1][:, :1] != 0
+        rows = xp.where(sampled, _real_rows(lines, rows, *_pair(found)), rows)
     slope, error = (xp.where(void[:, None], 0, x).T for x in (found.slope, found.error))
     statuses = xp.where(void[:, None], Status.OK.value, found.status)
 
@@ -120,14 +150,12 @@ def _by_factorising(lines: Lines, found: Slopes, one_stencil: bool, solver: str)
     echo = xp.broadcast_to(contract("pn,n->p", frozen(rows), known), (1, m, p))
     sides = xp.concatenate([slope[None], echo, error[None], signs * error])
     solved, status, condition = solve_rows(
-        rows, xp.where(xp.isfinite(slope), sides, np.nan), solver
+        rows, xp.where(xp.isfinite(slope), sides, np.nan), options
     )
 
     gradient, eps = solved[0], float(np.finfo(rows.dtype).eps)
     returned = xp.abs(solved[1] - known) < eps**0.25 * known
-    error = (
-        2 * xp.max(length(frozen(solved[2:]), 2), axis=0) + length(frozen(gradient), 1) * 2 * eps
-    )
+    error = 2 * xp.max(norm(frozen(solved[2:]), 2), axis=0) + norm(frozen(gradient), 1) * 2 * eps
     doubtful = (statuses == Status.NOT_SMOOTH.value) | (statuses == Status.UNRESOLVED.value)
     # `solve` blames a value for every dropped direction, whatever its line knows.
     own = xp.where(status[0] == Status.NONFINITE_VALUE.value, Status.OK.value, status[0])
@@ -136,25 +164,60 @@ def _by_factorising(lines: Lines, found: Slopes, one_stencil: bool, solver: str)
     complete = (status == Status.OK.value)[:, None] & (reach > 0)
     determined = complete | (returned & ~xp.any(doubtful, axis=0)[:, None])
     error = xp.where((status == Status.OK.value) | xp.all(returned, axis=1), error, np.inf)
-    return Gradients(gradient, error, status, condition[0], determined)
+    entry_error = 2 * xp.abs(frozen(solved[2:])).max(0) + xp.abs(frozen(gradient)) * 2 * eps
+    entry_error = xp.where(complete | returned, xp.maximum(entry_error, error[:, None] / n), np.inf)
+    return Gradients(gradient, error, entry_error, status, condition[0], determined)
 
 
-def gradients(lines: Lines, found: Slopes, one_stencil: bool, solver: str) -> Gradients:
+def _tilt_error(lines: Lines, found: Slopes, gradient: AnyArray) -> Float[AnyArray, " m"]:
+    """What the gradient outside the span adds to slopes whose directions rounding has tilted.
+
+    That part was not measured, so its size is guessed from the part that was, and from f(x).
+    """
+    xp, (p, n) = lines.xp, (lines.directions.p, lines.directions.n)
+
+    def tilt(rows: AnyArray, *pair: AnyArray) -> AnyArray:
+        return xp.nan_to_num(divide(norm(_real_rows(lines, rows, *pair) - rows, 1), norm(rows, 1)))
+
+    tilts = xp.where(_pair(found)[1][:, 0] != 0, lines.over_rows(tilt, *_pair(found)), 0)
+    by_value = xp.abs(frozen(lines.value)) / xp.maximum(xp.abs(frozen(lines.x)).max(), 1)
+    unseen = xp.fmax(norm(frozen(gradient), 1) * (n / p) ** 0.5, by_value)
+    return _UNSEEN_MARGIN * frozen(norm(tilts)) * unseen
+
+
+def amplification(lines: Lines, options: Options) -> Float[AnyArray, ""] | float:
+    """About the most by which solving for the gradient enlarges the slopes' errors."""
+    if lines.directions.frame is not None or lines.directions.scaled:
+        return 1.0
+    xp, p = lines.xp, lines.directions.p
+    rows = frozen(lines.directions.rows(xp.arange(p)))
+    condition = solve_rows(rows, xp.zeros(p, rows.dtype), options)[2]
+    return 2 * condition / xp.minimum(norm(rows, 1).max(), 1)
+
+
+def gradients(lines: Lines, found: Slopes, one_stencil: bool, options: Options) -> Gradients:
     """With `one_stencil`, the directions are taken as rounding left them."""
-    if is_coordinate(lines.family):
+    if lines.on_axes:
         return _on_axes(found)
-    if (frame := lines.family.frame) is not None:
-        return _by_frame(lines, found, frame, one_stencil)
-    return _by_factorising(lines, found, one_stencil, solver)
+    if (frame := lines.directions.frame) is not None:
+        result = _by_frame(lines, found, frame, one_stencil)
+    else:
+        result = _by_factorising(lines, found, one_stencil, options)
+    if not one_stencil or lines.directions.p >= lines.directions.n:
+        return result
+    more = _tilt_error(lines, found, result.gradient)
+    return result._replace(
+        error=result.error + more, entry_error=result.entry_error + more[:, None]
+    )
 
 
-def in_format(lines: Lines, found: Gradients, solver: str, dtype: Any) -> Gradients:
+def in_format(lines: Lines, found: Gradients, options: Options, dtype: Format) -> Gradients:
     """The gradient as a solve in low-precision arithmetic gives it. Its error is left as it was."""
-    xp, family = lines.xp, lines.family
-    check_fit(family.p, family.n, "low-precision", stored=True)
-    rows, finite = family.rows(xp.arange(family.p)), xp.isfinite(found.gradient)
+    xp, directions = lines.xp, lines.directions
+    check_fit(directions.p, directions.n, "low-precision", stored=True)
+    rows, finite = directions.rows(xp.arange(directions.p)), xp.isfinite(found.gradient)
     sides = contract("mn,pn->mp", xp.where(finite, found.gradient, 0), rows)
-    gradient, status, _ = solve_rows(rows, sides, solver, dtype)
+    gradient, status, _ = solve_rows(rows, sides, options, dtype)
     return found._replace(
         gradient=xp.where(finite, gradient, found.gradient),
         status=xp.where(found.status == Status.OK.value, status, found.status),

@@ -3,18 +3,26 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
 from ..core.arguments import as_array, count, is_leaf, is_traced, one_of
 from ..core.precision import requested_format
-from ..simplex.solve import SOLVERS
+from ..core.pytrees import flatten
+from ..linalg.dispatch import check_implementation
+from ..linalg.system import SOLVERS
 from ..steps.directions import NAMES
 
+if TYPE_CHECKING:
+    from jax.typing import ArrayLike
+    from jaxtyping import PyTree
+
+    from ..core.precision import FormatLike
+
 METHODS = ("gsg", "gcsg", "gacsg")
-CONSTANTS = ("lipschitz", "hessian_norm", "noise", "abs_noise")
+CONSTANTS = ("lipschitz", "hessian_norm", "noise", "abs_noise", "rtol", "atol")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -22,24 +30,28 @@ class Options:
     """`estimate` documents each field."""
 
     method: str = "gcsg"
-    directions: Any = None
-    step: Any = "adaptive"
-    key: Any = None
-    lower: Any = None
-    upper: Any = None
+    directions: PyTree = None
+    step: PyTree = "adaptive"
+    key: jax.Array | None = None
+    lower: PyTree = None
+    upper: PyTree = None
     num_directions: int | None = None
     max_evaluations: int | None = None
     chunk_size: int | None = None
-    lipschitz: Any = None
-    hessian_norm: Any = None
-    noise: Any = None
-    abs_noise: Any = 0.0
+    lipschitz: ArrayLike | None = None
+    hessian_norm: ArrayLike | None = None
+    noise: ArrayLike | None = None
+    abs_noise: ArrayLike = 0.0
     solver: str = "svd"
-    dtype: Any = None
+    dtype: FormatLike | None = None
+    implementation: str | None = None
+    rtol: ArrayLike | None = None
+    atol: ArrayLike | None = None
 
     def __post_init__(self) -> None:
         one_of(self.method, "method", METHODS)
         one_of(self.solver, "solver", SOLVERS)
+        check_implementation(self.implementation)
         if isinstance(self.directions, str):
             one_of(self.directions, "directions", NAMES)
         if self.dtype is not None:
@@ -53,7 +65,7 @@ class Options:
         _check_step(self.step)
 
     @classmethod
-    def of(cls, given: dict[str, Any]) -> Options:
+    def of(cls, given: dict[str, PyTree]) -> Options:
         known = [field.name for field in dataclasses.fields(cls)]
         if unknown := [name for name in given if name not in known]:
             raise TypeError(f"unknown option {unknown[0]!r}; the options are {', '.join(known)}")
@@ -64,12 +76,12 @@ class Options:
         return self.method != "gsg"
 
     @property
-    def traced(self) -> bool:
-        return is_traced(list(vars(self).values()))
+    def searches(self) -> bool:
+        return isinstance(self.step, str) and self.step == "adaptive"
 
-    def _about_x(self) -> dict[str, Any]:
+    def _about_x(self) -> dict[str, PyTree]:
         """The options that only fit one x, each with the value that fits any."""
-        found: dict[str, Any] = {
+        found: dict[str, PyTree] = {
             k: None for k in ("lower", "upper") if getattr(self, k) is not None
         }
         if not (self.directions is None or isinstance(self.directions, str)):
@@ -86,7 +98,9 @@ class Options:
         return dataclasses.replace(self, **self._about_x())
 
 
-def _check_constant(value: Any, name: str) -> None:
+def _check_constant(value: object, name: str) -> None:
+    if isinstance(value, float) and value >= 0:
+        return
     array = as_array(value, name)
     if array.ndim or array.dtype.kind in "bcOSU":
         raise TypeError(f"{name} must be one number, got {value!r}")
@@ -94,11 +108,12 @@ def _check_constant(value: Any, name: str) -> None:
         raise ValueError(f"{name} must be zero or more, got {value}")
 
 
-def _check_step(step: Any) -> None:
+def _check_step(step: PyTree) -> None:
     if isinstance(step, str) and step in ("adaptive", "quick"):
         return
-    leaves = [as_array(leaf, "step") for leaf in jax.tree.leaves(step, lambda x: x is None)]
-    wrong = not leaves or any(leaf.dtype.kind in "bcOSU" for leaf in leaves)
+    leaves = [as_array(leaf, "step") for leaf in flatten(step, every_dataclass=True)[0]]
+    missing = any(leaf is None for leaf in jax.tree.leaves(step, lambda x: x is None))
+    wrong = missing or not leaves or any(leaf.dtype.kind in "bcOSU" for leaf in leaves)
     known = (np.asarray(leaf, float) for leaf in leaves if not is_traced(leaf))
     if wrong or not all(np.all((leaf > 0) & (leaf < np.inf)) for leaf in known):
         raise ValueError(

@@ -1,32 +1,81 @@
-"""`grad`, `value_and_grad` and `jacobian`, with the conventions of their namesakes in JAX."""
+"""`grad`, `value_and_grad`, `jacobian` and `hessian`, with the conventions of JAX's own."""
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from ..core.backend import exported, namespace
-from ..functions.blackbox import Call
+from ..core.backend import exported, numpy_rules
+from ..core.pytrees import flatten
+from ..functions.calls import Call
 from ..functions.evaluation import Target
-from .estimate import per_output
+from .hessians import check_hessian_options, estimate_hessians
+from .jacobians import estimate_jacobian
 from .options import Options
-from .problem import Survey, survey
+from .patterns import Pattern
+from .sparse import estimate_sparse_jacobian
 
 if TYPE_CHECKING:
     from jaxtyping import PyTree
 
+    from ..core.typing import Function
+
+    # The value, the aux and the derivative.
+    Triple = tuple[PyTree, PyTree, PyTree]
+    Derive = Callable[[Target, PyTree, Options], Triple]
+
 Argnums = int | Sequence[int]
+_NAME = "the argument to differentiate"
 
 
-def determined_entries(found: Survey) -> Any:
-    """The flat gradients, with NaN where a status would have warned of an entry."""
-    gradient = found.gradients.gradient
-    return namespace(gradient).where(found.gradients.determined, gradient, np.nan)
+def _dense(target: Target, x: PyTree, options: Options) -> Triple:
+    found = estimate_jacobian(target, x, options, _NAME)
+    problem = found.problem
+    with numpy_rules():
+        derivative = problem.per_entry(found.determined, found.layout)
+    value, derivative = exported((problem.value, derivative))
+    return value, problem.aux, derivative
+
+
+def _second(target: Target, x: PyTree, options: Options) -> Triple:
+    found = estimate_hessians(target, x, options, _NAME)
+    return None, found.problem.aux, exported(found.per_pair(found.hessian, found.layout))
+
+
+def _sparse(pattern: Pattern, target: Target, x: PyTree, options: Options) -> Triple:
+    problem, entries = estimate_sparse_jacobian(target, x, pattern, options, _NAME)
+    return None, problem.aux, pattern.filled(entries)
+
+
+def _is_whole(leaf: PyTree) -> bool:
+    dtype = getattr(leaf, "dtype", None)
+    return isinstance(leaf, int) or not (dtype is None or jnp.issubdtype(dtype, jnp.inexact))
+
+
+def _around_integers(target: Target, x: PyTree, options: Options) -> Triple:
+    """`_dense` with the integer leaves held still. Their gradients are `float0`, as in JAX."""
+    leaves, restore = flatten(x, every_dataclass=True)
+    whole = list(map(_is_whole, leaves))
+
+    def merged(floats: PyTree, fill: Callable[[PyTree], PyTree]) -> PyTree:
+        moving = iter(flatten(floats, every_dataclass=True)[0])
+        pairs = zip(leaves, whole, strict=True)
+        return restore(fill(leaf) if still else next(moving) for leaf, still in pairs)
+
+    if all(whole):
+        value, aux, found = *target.split(target.run(x)), None
+    else:
+        floats = restore(None if still else leaf for leaf, still in zip(leaves, whole, strict=True))
+        around = dataclasses.replace(target, call=lambda y: target.call(merged(y, lambda z: z)))
+        value, aux, found = _dense(around, floats, options)
+    return value, aux, merged(found, lambda leaf: np.zeros(np.shape(leaf), jax.dtypes.float0))
 
 
 def _places(argnums: Argnums, count: int) -> list[int]:
@@ -39,10 +88,15 @@ def _places(argnums: Argnums, count: int) -> list[int]:
     return places
 
 
-def _derivative(
-    fun: Callable[..., Any], argnums: Argnums, has_aux: bool, scalar: bool, given: dict[str, Any]
-) -> Callable[..., tuple[PyTree, Any, PyTree]]:
-    """A function of `fun`'s arguments that gives its value, its aux and its derivative."""
+def _transform(
+    derive: Derive,
+    fun: Function,
+    argnums: Argnums,
+    has_aux: bool,
+    options: Options,
+    scalar: bool = False,
+    with_value: bool = False,
+) -> Function:
     if not callable(fun):
         raise TypeError(f"fun must be callable, got {type(fun).__name__}")
     several = isinstance(argnums, Sequence)
@@ -50,68 +104,105 @@ def _derivative(
         argnums = tuple(map(operator.index, argnums)) if several else operator.index(argnums)  # type: ignore[arg-type]
     except TypeError:
         raise TypeError(f"argnums must be an int or a sequence of ints, got {argnums!r}") from None
-    options = Options.of(given)
 
-    def run(*args: Any, **kwargs: Any) -> tuple[PyTree, Any, PyTree]:
+    @functools.wraps(fun, updated=())
+    def derivative(*args: PyTree, **kwargs: PyTree) -> PyTree:
         places = _places(argnums, len(args))
 
         def call(x: PyTree) -> Call:
-            moved = dict(zip(places, x if several else [x], strict=True))
-            return tuple(moved.get(*pair) for pair in enumerate(args)), kwargs
+            moved = list(args)
+            for place, value in zip(places, x if several else [x], strict=True):
+                moved[place] = value
+            return tuple(moved), kwargs
 
         x = tuple(args[place] for place in places) if several else args[places[0]]
-        target = Target(
-            fun, call, has_aux, scalar_only=scalar, assume_scalar=scalar and not has_aux
-        )
-        found = survey(target, x, options, "the argument to differentiate")
-        derivative = per_output(found, determined_entries(found), found.delivered.unravel)
-        return jax.tree.map(exported, found.value), found.aux, derivative
-
-    return run
-
-
-def _named_after(fun: Callable[..., Any]) -> Callable[[Any], Any]:
-    return functools.wraps(fun, updated=())
-
-
-def value_and_grad(
-    fun: Callable[..., Any], argnums: Argnums = 0, has_aux: bool = False, **options: Any
-) -> Callable[..., tuple[Any, PyTree]]:
-    """`jax.value_and_grad` from function values. The options are `estimate`'s."""
-    run = _derivative(fun, argnums, has_aux, True, options)
-
-    @_named_after(fun)
-    def both(*args: Any, **kwargs: Any) -> tuple[Any, PyTree]:
-        value, aux, gradient = run(*args, **kwargs)
-        return ((value, aux) if has_aux else value), gradient
-
-    return both
-
-
-def _without_value(fun: Callable[..., Any], run: Callable[..., Any], has_aux: bool) -> Any:
-    @_named_after(fun)
-    def derivative(*args: Any, **kwargs: Any) -> Any:
-        _, aux, found = run(*args, **kwargs)
+        target = Target(fun, call, has_aux, scalar, assume_scalar=scalar and not has_aux)
+        value, aux, found = derive(target, x, options)
+        if with_value:
+            return ((value, aux) if has_aux else value), found
         return (found, aux) if has_aux else found
 
     return derivative
 
 
 def grad(
-    fun: Callable[..., Any], argnums: Argnums = 0, has_aux: bool = False, **options: Any
-) -> Callable[..., Any]:
-    """`jax.grad` from function values. The options are `estimate`'s.
+    fun: Function,
+    argnums: Argnums = 0,
+    has_aux: bool = False,
+    *,
+    allow_int: bool = False,
+    **options: PyTree,
+) -> Function:
+    """`jax.grad` from function values: a function that gives ∇fun, as a pytree like its argument.
 
-    An entry that could not be determined is NaN; `estimate` says why.
+    The options and the method are `estimate`'s. An entry that could not be determined is NaN, and
+    `estimate` says why. With `allow_int`, integer leaves are held still and get `float0` zeros.
+
+    Example:
+        >>> slopes = jsx.grad(lambda x, power: jnp.sum(x**power))(jnp.array([1.0, 2.0]), 3)
+        >>> print(np.round(slopes.tolist(), 3))
+        [ 3. 12.]
     """
-    return _without_value(fun, _derivative(fun, argnums, has_aux, True, options), has_aux)
+    derive = _around_integers if allow_int else _dense
+    return _transform(derive, fun, argnums, has_aux, Options.of(options), scalar=True)
+
+
+def value_and_grad(
+    fun: Function,
+    argnums: Argnums = 0,
+    has_aux: bool = False,
+    *,
+    allow_int: bool = False,
+    **options: PyTree,
+) -> Function:
+    """`jax.value_and_grad` from function values: fun(x), and `grad`'s ∇fun(x).
+
+    Example:
+        >>> value, slope = jsx.value_and_grad(jnp.exp)(0.0)
+        >>> print(value, f"{slope:.4f}")
+        1.0 1.0000
+    """
+    derive = _around_integers if allow_int else _dense
+    return _transform(derive, fun, argnums, has_aux, Options.of(options), True, with_value=True)
 
 
 def jacobian(
-    fun: Callable[..., Any], argnums: Argnums = 0, has_aux: bool = False, **options: Any
-) -> Callable[..., Any]:
-    """`jax.jacobian` from function values. All outputs share the points and the factorisation.
+    fun: Function,
+    argnums: Argnums = 0,
+    has_aux: bool = False,
+    *,
+    sparsity: PyTree = None,
+    **options: PyTree,
+) -> Function:
+    """`jax.jacobian` from function values: ∂funᵢ/∂xⱼ, with the output's axes first.
 
-    The options are `estimate`'s, and an entry that could not be determined is NaN.
+    All outputs share the points, and may be complex. The options are `estimate`'s, and an entry
+    that could not be determined is NaN.
+
+    `sparsity` is an (m, n) pattern of the entries that can be non-zero: a dense array, a SciPy
+    matrix or a BCOO. Columns that share no row then move together,
+    and the result is of the pattern's kind; under a trace a SciPy pattern gives a BCOO. A pattern
+    that leaves out a dependence raises `ValueError`, or under a trace makes its row NaN.
+
+    Example:
+        >>> squares = jsx.jacobian(lambda x: x * x, sparsity=np.eye(2))
+        >>> print(squares(jnp.array([1.0, 2.0])).round(3).tolist())
+        [[2.0, 0.0], [0.0, 4.0]]
     """
-    return _without_value(fun, _derivative(fun, argnums, has_aux, False, options), has_aux)
+    derive = _dense if sparsity is None else functools.partial(_sparse, Pattern.of(sparsity))
+    return _transform(derive, fun, argnums, has_aux, Options.of(options))
+
+
+def hessian(
+    fun: Function, argnums: Argnums = 0, has_aux: bool = False, **options: PyTree
+) -> Function:
+    """`jax.hessian` from function values: ∂²fun/∂xᵢ∂xⱼ, exactly symmetric, the output's axes first.
+
+    The options and the method are `estimate_hessian`'s. An entry that could not be determined is
+    NaN.
+
+    Example:
+        >>> print(jsx.hessian(lambda x: x[0] ** 2 * x[1])(jnp.array([1.0, 2.0]))[0].round(2))
+        [4. 2.]
+    """
+    return _transform(_second, fun, argnums, has_aux, check_hessian_options(options))

@@ -10,8 +10,7 @@ import pytest
 import jaxsimplex as jsx
 from jaxsimplex import Status
 from jaxsimplex.functions.blackbox import BlackBox
-
-from ..cases import CASES
+from tests.cases import CASES
 
 both_ways = pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
 
@@ -19,15 +18,17 @@ both_ways = pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager"
 def assert_right(case, found):
     gradient = np.asarray(found.gradient, float)
     np.testing.assert_allclose(gradient, case.answer, rtol=case.rtol)
-    assert np.linalg.norm(gradient - case.answer) <= found.error
+    assert np.linalg.norm(gradient - case.answer) <= float(found.error)
     assert found.status == Status.OK
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_eager(name):
+def test_eager(name, implementation):
     case = CASES[name]
     before = np.array(case.x)
-    assert_right(case, jsx.estimate(case.fun, case.x, **case.options))
+    assert_right(
+        case, jsx.estimate(case.fun, case.x, implementation=implementation, **case.options)
+    )
     np.testing.assert_array_equal(case.x, before)
 
 

@@ -17,7 +17,7 @@ def layer(x, weights, xp=jnp):
 BOX = jsx.blackbox(lambda x, weights: layer(x, weights, np))
 
 
-def test_one_layer_in_a_model_under_jit_and_vmap(strict):
+def test_one_layer_in_a_model_under_jit_and_vmap():
     def loss(middle):
         def of(scale, weights, batch):
             return jnp.sum(jax.vmap(middle, (0, None))(scale * batch, weights) ** 2)
@@ -33,7 +33,7 @@ def test_forward_mode_moves_only_what_has_a_tangent():
     box = jsx.blackbox(lambda x, weights: (seen.append(x), layer(x, weights, np))[1])
     found = jax.jvp(lambda w: jsx.differentiable(box)(X, w), (W,), (W,))
     np.testing.assert_allclose(found, jax.jvp(lambda w: layer(X, w), (W,), (W,)), rtol=1e-11)
-    assert np.all(np.array(seen) == X)
+    assert np.all(np.array(seen) == np.asarray(X))
 
 
 def test_a_staircase_and_what_it_closes_over():

@@ -63,7 +63,7 @@ def test_bound_is_true_of_the_gradient_returned(method, directions):
             if directions:
                 del options["lower"]
             found = jsx.estimate(box, x, step=step, lipschitz=1, hessian_norm=1, **options)
-            assert not distance(found, np.cos(x.astype(float))) > found.bound
+            assert not distance(found, np.cos(x.astype(float))) > float(found.bound)
             bounds.append(found.bound)
     assert np.mean(np.isfinite(bounds)) > 0.6
     assert jsx.estimate(BOX, X).bound == np.inf
@@ -151,7 +151,7 @@ def test_conventions_are_those_of_jax(name, argnums):
     assert ours.__name__ == "model"
 
 
-def test_jacobian_of_pytrees_under_jit_and_vmap(strict, without_x64):
+def test_jacobian_of_pytrees_under_jit_and_vmap(without_x64):
     def outputs(params, scale):
         return model(params, scale)[1] | {"sum": jnp.sum(params["w"] ** 2)}
 
@@ -162,7 +162,7 @@ def test_jacobian_of_pytrees_under_jit_and_vmap(strict, without_x64):
     assert_trees_close(jax.jit(mapped(jsx))(PARAMS, scales), mapped(jax)(PARAMS, scales), 1e-4)
 
 
-def test_dense_directions_and_bound_under_jit(strict):
+def test_dense_directions_and_bound_under_jit():
     def run(x, key):
         options = {"directions": "gaussian", "step": "quick", "lipschitz": 1.0, "hessian_norm": 1.0}
         return jsx.estimate(lambda y: jnp.sum(jnp.sin(y)), x, key=key, **options)
@@ -196,7 +196,7 @@ def test_a_low_precision_solve_is_counted_in_the_error():
     found = jsx.estimate(BOX, X, directions="simplex", dtype="bf16")
     assert (
         found.gradient.dtype == "bfloat16"
-        and 1e-4 < distance(found, np.cos(X)) <= found.error < 0.1
+        and 1e-4 < distance(found, np.cos(X)) <= float(found.error) < 0.1
     )
 
 

@@ -1,0 +1,85 @@
+"""`estimate_hessian`: the Hessian of a function at a point, with its errors, status and cost."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+
+from ..core.backend import exported, numpy_rules
+from ..functions.evaluation import Target
+from .estimate import both_parts, rounded_size, size_dtype, statuses
+from .hessians import check_hessian_options, estimate_hessians
+
+if TYPE_CHECKING:
+    from jaxtyping import Float, Int, PyTree
+
+    from ..core.typing import AnyArray, Function
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class FunctionHessian:
+    """What `estimate_hessian` returns. For an array-valued function the output's axes come first.
+
+    Attributes:
+        hessian: exactly symmetric, and nested as `jax.hessian` nests it. An entry that could not
+            be determined is NaN.
+        gradient: from the same points; `estimate` would choose its steps for the gradient alone.
+        value: the function's value at x.
+        error: an estimate of the Hessian's error in the Frobenius norm.
+        entry_error: an estimate of each entry's error, shaped like `hessian`.
+        status: the worst of the entries' `Status` codes.
+        evaluations: the number of points at which the function was evaluated.
+    """
+
+    hessian: PyTree
+    gradient: PyTree
+    value: PyTree
+    error: Float[AnyArray, "*outputs"]
+    entry_error: PyTree
+    status: Int[AnyArray, "*outputs"]
+    evaluations: Int[AnyArray, ""]
+
+
+def estimate_hessian(fun: Function, x: PyTree, **options: PyTree) -> FunctionHessian:
+    """Estimate the Hessian of `fun` at `x` from its values alone.
+
+        Hᵢᵢ ≈ (f(x + a·eᵢ) - 2·f(x) + f(x - a·eᵢ)) / a²
+
+    and likewise along a·eᵢ + b·eⱼ for Hᵢⱼ: the centred simplex Hessian of Hare, Jarry-Bolduc and
+    Planiden, extrapolated over steps that suit each variable.
+
+    Args:
+        fun: a function of x that JAX can trace, or a `blackbox`.
+        x: a pytree of floats. For an array of shape (n,) the Hessian has shape (n, n).
+        options: `estimate`'s, but for those about directions and bounds. With `step` given or
+            "quick" it takes n² + n + 1 calls.
+
+    Example:
+        >>> box = jsx.blackbox(lambda x: np.exp(x[0]) * x[1] ** 2)
+        >>> found = jsx.estimate_hessian(box, np.array([0.0, 3.0]))
+        >>> print(found.hessian.round(8).tolist(), found.error < 1e-8)
+        [[9.0, 6.0], [6.0, 2.0]] True
+    """
+    target = Target(fun, lambda point: ((point,), {}))
+    found = estimate_hessians(target, x, check_hessian_options(options))
+    problem, dtype = found.problem, size_dtype(found.layout)
+    with numpy_rules():
+        error, entry_error = (
+            rounded_size(size, dtype) for size in (found.error, found.entry_error)
+        )
+        result = FunctionHessian(
+            hessian=found.per_pair(found.hessian, found.layout),
+            gradient=problem.per_entry(found.gradient, found.layout),
+            value=problem.value,
+            error=problem.per_output(error, merge=both_parts),
+            entry_error=found.per_pair(
+                entry_error, found.layout.with_dtype(dtype), merge=both_parts
+            ),
+            status=statuses(problem, found.status),
+            evaluations=problem.xp.asarray(found.evaluations, np.int32),
+        )
+    return exported(result)

@@ -1,0 +1,186 @@
+"""One Jacobian from start to end, on flat vectors: the lines, the steps, the result."""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import numpy as np
+
+from ..core.arguments import is_traced
+from ..core.backend import frozen
+from ..core.norms import norm
+from ..core.precision import parse_format
+from ..core.status import Status
+from ..functions.evaluation import Target
+from ..functions.variables import Layout, to_working
+from ..steps import directions, fixed
+from ..steps.directions import Coordinate, Directions
+from ..steps.lines import Lines, Slopes
+from ..steps.plan import Known, Request, Tolerance, least_budget
+from . import bound, gradients
+from .gradients import Gradients
+from .options import Options
+from .problem import Problem, solve_problem
+
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    from jaxtyping import Float, PyTree
+
+    from ..core.typing import AnyArray, Namespace
+
+
+class Jacobian(NamedTuple):
+    problem: Problem
+    lines: Lines
+    slopes: Slopes
+    gradients: Gradients
+    # The formats in which the entries are returned.
+    layout: Layout
+
+    @property
+    def determined(self) -> Float[AnyArray, "m n"]:
+        """The entries, with NaN where a status would have warned of one."""
+        return self.problem.xp.where(self.gradients.determined, self.gradients.gradient, np.nan)
+
+    def bound(self) -> Float[AnyArray, " m"]:
+        return bound.bound(self.problem, self.lines, self.slopes, self.gradients.gradient)
+
+    def step(self) -> PyTree:
+        """A pytree like x for coordinate directions, and otherwise one for each direction."""
+        if not self.lines.on_axes:
+            return self.slopes.step
+        return self.problem.inputs.widened().unravel(self.slopes.step)
+
+
+def directions_and_steps(
+    xp: Namespace, inputs: Layout, options: Options
+) -> tuple[Directions, Float[AnyArray, " p"] | None]:
+    chosen = directions.choose(xp, options.directions, options.num_directions, options.key, inputs)
+    if isinstance(options.step, str):
+        return chosen, None
+    shapes = [np.shape(leaf) for leaf in jax.tree.leaves(options.step)]
+    per_direction = chosen.p != chosen.n and shapes == [(chosen.p,)]
+    if not isinstance(chosen, Coordinate) and (shapes == [()] or per_direction):
+        (step,) = jax.tree.leaves(options.step)
+        return chosen, xp.broadcast_to(to_working(xp, step), (chosen.p,))
+    steps = inputs.spread(xp, options.step, "step", np.nan)
+    if isinstance(chosen, Coordinate):
+        return chosen, steps
+    return directions.stored(xp, chosen, steps), xp.ones(chosen.p, steps.dtype)
+
+
+def check_budget(p: int, options: Options, extra: int = 0) -> None:
+    least = 1 + p * (2 if options.centred else 1) + extra
+    if options.max_evaluations is not None and options.max_evaluations < least:
+        raise ValueError(
+            f"max_evaluations must be at least {least} for a {options.method} along {p} "
+            f"directions, got {options.max_evaluations}; raise it, or use fewer directions"
+        )
+
+
+def tolerance(problem: Problem, amplification: AnyArray | float = 1.0) -> Tolerance | None:
+    """`rtol` and `atol` for derivatives along lines, whose errors a solve will amplify."""
+    if problem.options.rtol is None and problem.options.atol is None:
+        return None
+    given = [problem.constant(name) for name in ("rtol", "atol")]
+    return Tolerance(*(0.0 if x is None else x / amplification for x in given))
+
+
+def request(
+    options: Options, budget: int | None, stop: Tolerance | None, **rest: PyTree
+) -> Request:
+    # The size of the derivative is not known yet, so `atol` is read as for one of size 1.
+    given: PyTree = [x for x in (options.rtol, options.atol) if x is not None]
+    loosest = max(map(float, given)) if given and not is_traced(given) else 0.0
+    digits = -math.log10(min(loosest, 1)) if loosest > 0 else None
+    host = options.implementation != "xla"
+    return Request(options.centred, budget, stop, digits, may_use_host=host, **rest)
+
+
+def find_slopes(
+    problem: Problem, lines: Lines, steps: Float[AnyArray, " p"] | None, budget: int | None
+) -> tuple[Slopes, Known | None]:
+    """The slopes, and the noise if a search measured it; otherwise they come from one stencil."""
+    options = problem.options
+    if options.searches and (budget is None or budget >= least_budget(lines.directions.p)):
+        asked = options.rtol is not None or options.atol is not None
+        stop = tolerance(problem, gradients.amplification(lines, options) if asked else 1.0)
+        keep_pair = options.lipschitz is not None
+        found = problem.search(lines, request(options, budget, stop, keep_pair=keep_pair))
+        return found.slopes, found.known
+    lipschitz = problem.constant("lipschitz")
+    return fixed.slopes(lines, problem.stated(), options.centred, steps, lipschitz), None
+
+
+def _delivered(problem: Problem, lines: Lines, found: Gradients) -> tuple[Layout, Gradients]:
+    """The gradient in the format that it is returned in, with the change added to its error."""
+    xp, layout, exact, options = problem.xp, problem.inputs, found.gradient, problem.options
+    if options.dtype is not None:
+        fmt = parse_format(options.dtype)
+        layout = layout.with_dtype(fmt.storage)
+        if fmt.emulated:
+            found = gradients.in_format(lines, found, options, fmt)
+    gradient = layout.round(found.gradient)
+    if gradient is not exact:
+        change = xp.abs(frozen(gradient - exact))
+        error, entry_error = found.error + norm(change, 1), found.entry_error + change
+        found = found._replace(gradient=gradient, error=error, entry_error=entry_error)
+    return layout, found
+
+
+def with_tolerance(problem: Problem, status: AnyArray, error: AnyArray, size: AnyArray) -> AnyArray:
+    """The status, or `TOLERANCE_NOT_MET` where nothing else is wrong."""
+    asked = tolerance(problem)
+    if asked is None:
+        return status
+    missed = (status == Status.OK.value) & ~(error <= asked.atol + asked.rtol * size)
+    return problem.xp.where(missed, Status.TOLERANCE_NOT_MET.value, status)
+
+
+def _jacobian(chosen: Directions, steps: AnyArray | None, problem: Problem) -> Jacobian:
+    xp, lines, options = problem.xp, problem.along(chosen), problem.options
+    slopes, known = find_slopes(problem, lines, steps, options.max_evaluations)
+    found = gradients.gradients(lines, slopes, known is None, options)
+    if problem.shift:
+        bend = xp.where(xp.isfinite(slopes.curvature), slopes.curvature, 0)
+        moved = 2 * problem.shift * norm(frozen(bend))
+        found = found._replace(
+            error=found.error + moved, entry_error=found.entry_error + moved[:, None]
+        )
+    layout, found = _delivered(problem, lines, found)
+    return Jacobian(problem, lines, slopes, _with_failures(problem, slopes, found), layout)
+
+
+def _with_failures(problem: Problem, slopes: Slopes, found: Gradients) -> Gradients:
+    """What overflowed, could not be evaluated or misses the tolerance says so."""
+    xp, asked = problem.xp, tolerance(problem) is not None
+    sizes = found.gradient, found.error, found.entry_error
+    if xp is np and problem.usable and not asked and all(math.isfinite(x.sum()) for x in sizes):
+        return found._replace(status=found.status.astype(np.int32))
+    overflow = xp.isinf(found.gradient).any(1) & (found.status == Status.OK.value)
+    nothing = ~problem.usable | xp.isnan(slopes.slope).all(0)
+    gradient = xp.where(nothing[:, None], np.nan, found.gradient)
+    error = xp.where(nothing | xp.isnan(found.error), np.inf, found.error)
+    status = xp.where(overflow, Status.OVERFLOW.value, found.status)
+    status = xp.where(problem.usable, status, problem.refusal)
+    if asked:
+        status = with_tolerance(problem, status, error, norm(frozen(gradient), 1))
+    return found._replace(
+        gradient=gradient,
+        error=error,
+        entry_error=xp.where(xp.isnan(gradient + found.entry_error), np.inf, found.entry_error),
+        status=status.astype(np.int32),
+    )
+
+
+def estimate_jacobian(target: Target, x: PyTree, options: Options, name: str = "x") -> Jacobian:
+    def plan(xp: Namespace, inputs: Layout) -> Callable[[Problem], Jacobian]:
+        chosen, steps = directions_and_steps(xp, inputs, options)
+        check_budget(chosen.p, options)
+        return functools.partial(_jacobian, chosen, steps)
+
+    return solve_problem(target, x, options, name, plan)

@@ -1,0 +1,159 @@
+"""Sparse Jacobians: one line for each colour of columns, and one more that checks the pattern."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+
+from ..core.backend import frozen, leading_bits, namespace
+from ..core.norms import divide
+from ..core.precision import parse_format, widest
+from ..core.status import Status
+from ..functions.evaluation import Target
+from ..functions.variables import Layout
+from ..steps import adaptive
+from ..steps.directions import Coordinate, Directions, check_fit
+from ..steps.lines import Slopes
+from .jacobians import check_budget, find_slopes
+from .options import Options
+from .patterns import Pattern
+from .problem import Problem, solve_problem
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int, PyTree, Shaped
+
+    from ..core.typing import AnyArray, Namespace
+
+# The check must be off by this many times its estimated error, which for one stencil is a guess.
+_OFF, _OFF_FOR_ONE_STENCIL = 10, 100
+# Bits of the check's random weights: few, so that its points are exact.
+_WEIGHT_BITS = 12
+
+
+@dataclasses.dataclass(frozen=True)
+class _Groups(Directions):
+    """For each colour, its columns' own lengths; and last the check, which moves all of them."""
+
+    scaled: ClassVar[bool] = True
+    colours: Int[np.ndarray, " n"]
+    lengths: Float[AnyArray, " n"]
+    check: Float[AnyArray, " n"]
+
+    def rows(self, index: Int[AnyArray, " k"]) -> Float[AnyArray, "k n"]:
+        xp, index = namespace(index), index[:, None]
+        own = xp.where(index == self.colours, self.lengths, 0)
+        return xp.where(index == self.p - 1, self.check, own)
+
+    def combine(self, weights: Float[AnyArray, "k p"]) -> Float[AnyArray, "k n"]:
+        return weights[:, self.colours] * self.lengths + weights[:, -1:] * self.check
+
+
+def _groups(problem: Problem, colours: Int[np.ndarray, " n"], steps: AnyArray | None) -> _Groups:
+    xp, n = problem.xp, len(colours)
+    axes = problem.along(Coordinate(n, n))
+    extent = axes.extent()
+    if steps is not None:
+        lengths = axes.representable(xp.minimum(steps, extent.room))
+    else:
+        size = adaptive.first_size(axes, extent) if problem.options.searches else extent.reach
+        # Powers of two, so that each column's steps are as exact as the line's own.
+        lengths = leading_bits(xp.minimum(size, 2 * extent.room), 1)
+    lengths = xp.where(extent.cramped, 0, lengths)
+    rng = np.random.default_rng(0)
+    weights = leading_bits(rng.uniform(0.25, 1, n), _WEIGHT_BITS).astype(lengths.dtype)
+    free = extent.near_room >= (lengths if steps is not None else lengths / 2)
+    lengths = lengths * xp.where(free, 1, extent.open_side)
+    check = lengths * weights * xp.where(free, rng.choice([-1, 1], n), 1)
+    check = check if steps is None else axes.representable(check)
+    return _Groups(int(colours.max()) + 2, n, colours, lengths, check)
+
+
+def _row_sums(
+    terms: Float[AnyArray, " entries"], rows: np.ndarray, m: int
+) -> Float[AnyArray, " m"]:
+    xp = namespace(terms)
+    return np.bincount(rows, terms, m) if xp is np else xp.zeros(m, terms.dtype).at[rows].add(terms)
+
+
+def _left_out(
+    problem: Problem,
+    groups: _Groups,
+    slopes: Slopes,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    off: int,
+) -> Bool[AnyArray, " m"]:
+    """The outputs whose slope along the check is not what the pattern's entries add up to."""
+    xp, m, own = problem.xp, slopes.slope.shape[1], (groups.colours[columns], rows)
+    slope, shares = frozen(slopes.slope), xp.nan_to_num(groups.check / groups.lengths)[columns]
+    terms = slope[own] * shares
+    gap = abs(_row_sums(terms, rows, m) - slope[-1])
+    error = _row_sums(slopes.error[own] * abs(shares), rows, m) + slopes.error[-1]
+    # Among very many outputs some error is underestimated; a dependence this faint hardly matters.
+    faint = max(problem.inputs.finest_eps, problem.outputs.finest_eps) ** 0.5
+    return gap > off * error + faint * _row_sums(abs(terms), rows, m)
+
+
+def _entries(
+    pattern: Pattern, colours: np.ndarray, steps: AnyArray | None, problem: Problem
+) -> tuple[Problem, Shaped[AnyArray, " entries"]]:
+    xp, options, outputs = problem.xp, problem.options, problem.outputs
+    kinds = [wrapper is not None for wrapper in outputs.wrappers]
+    shapes = tuple(s[:-1] if paired else s for s, paired in zip(outputs.shapes, kinds, strict=True))
+    pattern.check_shape(problem.inputs.shapes, shapes)
+    groups = _groups(problem, colours, steps)
+    unit = None if steps is None else xp.ones(groups.p, problem.x.dtype)
+    slopes, known = find_slopes(problem, problem.along(groups), unit, options.max_evaluations)
+    rows, columns = np.divmod(pattern.places, groups.n)
+    paired = np.repeat(kinds, [int(np.prod(shape)) for shape in shapes])
+    # A complex output's two parts are neighbours among the flat outputs.
+    first = (np.arange(len(paired)) + np.cumsum(paired) - paired)[rows]
+
+    def part(flat_rows: np.ndarray) -> AnyArray:
+        off = _OFF_FOR_ONE_STENCIL if known is None else _OFF
+        wrong = _left_out(problem, groups, slopes, flat_rows, columns, off)
+        # The outputs of the other part have no entries here.
+        wrong = wrong & ~np.isin(np.arange(len(wrong)), others(flat_rows))
+        if xp is np and wrong.any():
+            output = int(np.searchsorted(np.cumsum(1 + paired), wrong.argmax(), side="right"))
+            raise ValueError(
+                f"sparsity leaves out an entry of row {output}: that output also depends on a "
+                "variable that the pattern does not list"
+            )
+        own = colours[columns], flat_rows
+        sound = problem.usable & (slopes.status[own] == Status.OK.value) & ~wrong[flat_rows]
+        found = divide(slopes.slope[own], groups.lengths[columns])
+        return xp.where(sound & (groups.lengths[columns] != 0), found, np.nan)
+
+    def others(flat_rows: np.ndarray) -> np.ndarray:
+        return np.setdiff1d(np.concatenate([first, first + paired[rows]]), flat_rows)
+
+    dtype = widest(*problem.inputs.dtypes)
+    dtype = dtype if options.dtype is None else parse_format(options.dtype).storage
+    if not paired.any():
+        return problem, part(first).astype(dtype)
+    entries = part(first) + 1j * xp.where(paired[rows], part(first + paired[rows]), 0)
+    return problem, entries.astype(np.result_type(widest(dtype, np.float32), np.complex64))
+
+
+def estimate_sparse_jacobian(
+    target: Target, x: PyTree, pattern: Pattern, options: Options, name: str
+) -> tuple[Problem, Shaped[AnyArray, " entries"]]:
+    """The entries at the pattern's places, NaN where they could not be determined."""
+
+    def plan(xp: Namespace, inputs: Layout) -> Callable[[Problem], tuple[Problem, AnyArray]]:
+        if not (options.directions is None or str(options.directions) == "coordinate"):
+            raise ValueError("sparsity chooses the directions itself, so leave directions out")
+        pattern.check_shape(inputs.shapes, None)
+        colours = pattern.colours(inputs.size)
+        check_fit(int(colours.max()) + 2, inputs.size, "coloured", stored=False)
+        check_budget(int(colours.max()) + 2, options)
+        given = not isinstance(options.step, str)
+        steps = inputs.spread(xp, options.step, "step", np.nan) if given else None
+        return functools.partial(_entries, pattern, colours, steps)
+
+    return solve_problem(target, x, options, name, plan)
