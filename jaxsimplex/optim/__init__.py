@@ -1,5 +1,7 @@
-"""Training with any optax optimiser from loss values alone."""
+"""Training from loss values alone: with any optax optimiser, or in place."""
 
-from .transformation import ZerothOrderState, zeroth_order
+from .in_place import Trainer, in_place
+from .state import ZerothOrderState
+from .transformation import zeroth_order
 
-__all__ = ["ZerothOrderState", "zeroth_order"]
+__all__ = ["Trainer", "ZerothOrderState", "in_place", "zeroth_order"]

@@ -1,30 +1,35 @@
 """Directions that are recomputed from a seed wherever they are needed, and never stored together.
 
 `jax.random` costs more than a small model's forward pass, so signs come from a hash. A Gaussian
-direction takes its sizes from a window that slides along one pool of normal numbers.
+direction takes its sizes from a window that slides along one sequence of normal numbers. Stored
+runs depend on every bit of this, so it must not change.
 """
 
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core.precision import narrow, parse_format, widen
-from ..linalg.xla.lanes import stored
+from ..core.precision import parse_format
 
 if TYPE_CHECKING:
-    from jaxtyping import Float, Int, UInt32
+    from jaxtyping import Float, Int, UInt16, UInt32
+
+    from ..core.typing import Shape
 
     Leaves = list[Float[Array, "..."]]
     Seed = UInt32[Array, "2"]
 
 KINDS = ("gaussian", "rademacher", "coordinate")
+# No entry of a direction is larger: the normal numbers come from 24 bits.
+LARGEST_ENTRY = 6
 # Places for the window, for each direction, so that two seldom have the same sizes.
 _SLIDE = 64
 
@@ -36,7 +41,7 @@ def _mixed(bits: UInt32[Array, "*shape"]) -> UInt32[Array, "*shape"]:
     return bits ^ (bits >> 16)
 
 
-def _counted(shape: tuple[int, ...], first: Array, stride: Array) -> UInt32[Array, "*shape"]:
+def _counted(shape: Shape, first: Array, stride: Array) -> UInt32[Array, "*shape"]:
     """first + stride·i at flat place i. Axis by axis, or XLA would store the places."""
     counts = jnp.broadcast_to(first, shape)
     for axis in range(len(shape)):
@@ -45,20 +50,54 @@ def _counted(shape: tuple[int, ...], first: Array, stride: Array) -> UInt32[Arra
     return counts
 
 
-def _stream(seed: Seed, *labels: Array | int) -> Seed:
-    for label in labels:
-        seed = _mixed(seed + _mixed(jnp.asarray(label).astype(np.uint32) + seed[::-1]))
-    return seed
+def _streams(seed: Seed, count: int, *labels: Array | int) -> UInt32[Array, "count 2"]:
+    """A seed for each leaf."""
+    seeds = seed[None]
+    for label in (*labels, np.arange(count)[:, None]):
+        label = jnp.broadcast_to(jnp.asarray(label).astype(np.uint32), (count, 1))
+        seeds = _mixed(seeds + _mixed(label + seeds[:, ::-1]))
+    return seeds
 
 
-def _bits(shape: tuple[int, ...], stream: Seed) -> UInt32[Array, "*shape"]:
-    return _mixed(_counted(shape, stream[0], stream[1] | 1))
-
-
-def _normals(size: int, stream: Seed) -> Float[Array, " size"]:
+def _normals(shape: Shape, first: Array, stride: Array) -> Float[Array, "*shape"]:
     # Odd multiples of 2**-24, so that the ends are symmetric and short of ±1.
-    odd = (lax.bitcast_convert_type(_bits((size,), stream), np.int32) >> 7) | 1
-    return (math.sqrt(2) * lax.erf_inv(odd.astype(np.float32) * 2.0**-24)).astype(jnp.bfloat16)
+    odd = (lax.bitcast_convert_type(_mixed(_counted(shape, first, stride)), np.int32) >> 7) | 1
+    normal = math.sqrt(2) * lax.erf_inv(odd.astype(np.float32) * 2.0**-24)
+    return lax.reduce_precision(normal, exponent_bits=8, mantissa_bits=7)
+
+
+def written_out(arrays: list[Array]) -> list[Array]:
+    """XLA would otherwise fuse their making into every use, even across a barrier."""
+    return lax.while_loop(
+        lambda _: lax.optimization_barrier(np.False_), lambda same: [x + x for x in same], arrays
+    )
+
+
+class Part(NamedTuple):
+    """What one leaf's part of one direction is made from."""
+
+    kind: str
+    # The first count and the stride of the signs and of the sizes, and the window's place.
+    numbers: UInt32[Array, "5"]
+    pool: UInt16[Array, " size"] | None
+
+    def entries(self, leaf: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        dtype, (first, stride, *sequence, slide) = parse_format(leaf.dtype).carrier, self.numbers
+        if self.kind == "coordinate":
+            return (_counted(leaf.shape, first, stride) == 0).astype(dtype)
+        sizes = jnp.ones((), dtype)
+        if self.pool is not None:
+            window = lax.dynamic_slice_in_dim(self.pool, slide, leaf.size).reshape(leaf.shape)
+            sizes = lax.bitcast_convert_type(window.astype(np.uint32) << 16, np.float32)
+        elif self.kind == "gaussian":
+            sizes = _normals(leaf.shape, *sequence)
+        positive = _mixed(_counted(leaf.shape, first, stride)) >> 31 == 0
+        return jnp.where(positive, sizes, -sizes).astype(dtype)
+
+
+jax.tree_util.register_pytree_node(
+    Part, lambda part: (part[1:], part.kind), lambda kind, arrays: Part(kind, *arrays)
+)
 
 
 @jax.tree_util.register_dataclass
@@ -67,91 +106,54 @@ class Directions:
     """p directions in the space of some leaves: axes, or entries of mean 0 and variance 1."""
 
     kind: str = dataclasses.field(metadata={"static": True})
-    p: int = dataclasses.field(metadata={"static": True})
+    p: Int[Array, ""] | int
     seed: Seed
-    pools: Leaves
+    # Each leaf's normal numbers, if they are kept; that takes two bytes an entry and saves time.
+    pools: list[Array] | None = None
+
+    @jax.jit
+    def parts(self, leaves: Leaves, index: Int[Array, ""]) -> list[Part]:
+        """Each leaf gets its numbers apart, so that leaves of one shape share compiled code."""
+        signs, sizes = (
+            _streams(self.seed, len(leaves), 0, index),
+            _streams(self.seed, len(leaves), 1),
+        )
+        slide = _mixed(signs[:, 0] ^ signs[:, 1]) % jnp.asarray(_SLIDE * self.p, np.uint32)
+        first, stride = signs[:, 0], signs[:, 1] | 1
+        if self.kind == "coordinate":
+            starts = [*itertools.accumulate((leaf.size for leaf in leaves[:-1]), initial=0)]
+            first, stride = (
+                jnp.array(starts, np.uint32) - index.astype(np.uint32),
+                jnp.ones_like(stride),
+            )
+        along = sizes[:, 1] | 1
+        rows = jnp.stack([first, stride, sizes[:, 0] + along * slide, along, slide], 1)
+        pools = [None] * len(leaves) if self.pools is None else self.pools
+        return [Part(self.kind, *own) for own in zip(written_out(list(rows)), pools, strict=True)]
 
     def at(self, leaves: Leaves, index: Int[Array, ""]) -> Leaves:
-        start, parts = 0, []
-        for place, leaf in enumerate(leaves):
-            dtype, stream = parse_format(leaf.dtype).carrier, _stream(self.seed, 0, index, place)
-            if self.kind == "coordinate":
-                places = _counted(leaf.shape, jnp.uint32(start), jnp.uint32(1))
-                parts.append((places == index.astype(np.uint32)).astype(dtype))
-                start += leaf.size
-                continue
-            sizes = jnp.ones((), dtype)
-            if self.kind == "gaussian":
-                slide = _mixed(stream[0] ^ stream[1]) % np.uint32(_SLIDE * self.p)
-                window = lax.dynamic_slice_in_dim(self.pools[place], slide, leaf.size)
-                sizes = window.reshape(leaf.shape).astype(dtype)
-            parts.append(jnp.where(_bits(leaf.shape, stream) >> 31 == 0, sizes, -sizes))
-        return parts
-
-    def steps(self, leaf: Float[Array, "*shape"], step: Float[Array, ""]) -> Float[Array, "*shape"]:
-        """Each entry's step: at least the gap between numbers there, so that rounding keeps it."""
-        fmt, size = parse_format(leaf.dtype), jnp.abs(widen(leaf))
-        steps = jnp.maximum(step.astype(size.dtype), fmt.eps * jnp.maximum(size, fmt.tiny))
-        if self.kind == "gaussian":  # whose rounding errors average out
-            return steps
-        return widen(narrow(size + steps, fmt)) - size
+        pairs = zip(self.parts(leaves, index), leaves, strict=True)
+        return [part.entries(leaf) for part, leaf in pairs]
 
 
-@jax.jit(static_argnums=(0, 1))
-def draw(kind: str, p: int, leaves: Leaves, seed: Seed) -> Directions:
-    sizes = [leaf.size + _SLIDE * p for leaf in leaves if kind == "gaussian"]
-    pools = [_normals(size, _stream(seed, 1, place)) for place, size in enumerate(sizes)]
-    return Directions(kind, p, seed, pools)
+@jax.jit(static_argnums=0)
+def _pool(size: int, stream: Seed) -> UInt16[Array, " size"]:
+    """The bits of bfloat16 numbers, which as floats XLA would hold in float32."""
+    bits = lax.bitcast_convert_type(_normals((size,), stream[0], stream[1] | 1), np.uint32)
+    return (bits >> 16).astype(np.uint16)
 
 
-@jax.jit
-def least_step(leaves: Leaves) -> Float[Array, ""]:
-    """The root mean square of the gaps between numbers at the parameters.
-
-    Below it the few entries that must move further would drown the signal of all the others.
-    """
-    return root_mean_square([widen(leaf) * parse_format(leaf.dtype).eps for leaf in leaves])
-
-
-def root_mean_square(leaves: Leaves) -> Float[Array, ""]:
-    """In float32, and 0 if that overflows."""
-    flat = [widen(leaf).astype(np.float32).ravel() for leaf in leaves]
-    size = jnp.sqrt(sum(jnp.sum(part * part) for part in flat) / sum(map(len, flat)))
-    return jnp.where(jnp.isfinite(size), size, 0)
+def draw(
+    kind: str, p: Int[Array, ""] | int, leaves: Leaves, seed: Seed, most: int = 0
+) -> Directions:
+    """With `most`, which is at least p, the normal numbers are kept."""
+    if kind != "gaussian" or not most:
+        return Directions(kind, p, seed)
+    streams = _apart(seed, len(leaves))
+    sizes = (leaf.size + _SLIDE * most for leaf in leaves)
+    return Directions(kind, p, seed, list(map(_pool, sizes, streams)))
 
 
-@jax.jit
-def point(
-    directions: Directions,
-    leaves: Leaves,
-    index: Int[Array, ""],
-    sign: Int[Array, ""],
-    step: Float[Array, ""],
-) -> Leaves:
-    """x + sign·step·d, for a sign of 1, -1 or 0."""
-    moved = []
-    for leaf, part in zip(leaves, directions.at(leaves, index), strict=True):
-        move = sign.astype(part.dtype) * part * directions.steps(leaf, step)
-        moved.append(narrow(widen(leaf) + move, parse_format(leaf.dtype)))
-    return stored(moved)
-
-
-@jax.jit
-def gradient(
-    directions: Directions, leaves: Leaves, rises: Float[Array, " p"], step: Float[Array, ""]
-) -> Leaves:
-    """The simplex gradient times n/p, with AᵀA replaced by its mean, which makes it unbiased."""
-    sums = [jnp.zeros(leaf.shape, parse_format(leaf.dtype).carrier) for leaf in leaves]
-    if directions.kind == "coordinate":
-        parts = jnp.split(rises, np.cumsum([leaf.size for leaf in leaves])[:-1])
-        sums = [part.reshape(s.shape).astype(s.dtype) for part, s in zip(parts, sums, strict=True)]
-    else:
-        weights = rises / len(rises)
-
-        def add(index: Array, sums: Leaves) -> Leaves:
-            pairs = zip(sums, directions.at(leaves, index), strict=True)
-            return [total + weights[index].astype(total.dtype) * part for total, part in pairs]
-
-        sums = lax.fori_loop(np.int32(0), np.int32(len(weights)), add, sums)
-    pairs = zip(sums, leaves, strict=True)
-    return [(total / directions.steps(leaf, step)).astype(leaf.dtype) for total, leaf in pairs]
+@jax.jit(static_argnums=1)
+def _apart(seed: Seed, count: int) -> list[Seed]:
+    return written_out(list(_streams(seed, count, 1)))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jax import Array
 if TYPE_CHECKING:
     from jaxtyping import Bool, PyTree
 
+    from ..core.typing import TreeDef
     from .perturbation import Leaves
 
 
@@ -23,7 +24,7 @@ def _is_float(leaf: Array) -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class Trainable:
-    structure: Any
+    structure: TreeDef
     everything: list[Array]
     places: list[int]
 
@@ -32,7 +33,9 @@ class Trainable:
         leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, params))
         if any(jnp.iscomplexobj(leaf) for leaf in leaves):
             raise TypeError("params must be real; hold real and imaginary parts as separate leaves")
-        prefix = True if mask is None else mask(params) if callable(mask) else mask
+        # A module is callable, but its leaves are the flags.
+        is_function = callable(mask) and all(map(callable, jax.tree.leaves(mask)))
+        prefix = True if mask is None else mask(params) if is_function else mask
         try:
             flags = jax.tree.leaves(jax.tree.broadcast(prefix, params))
         except ValueError as error:

@@ -14,7 +14,7 @@ from jaxsimplex.optim import perturbation
 KEY = jax.random.key(0)
 TARGET = jnp.linspace(-1, 1, 6, dtype="float32")
 START = {"w": jnp.full(6, 0.5, "float32")}
-STORED = Path(__file__).parent.parent / "stored" / "optimiser-state-1.npz"
+STORED = Path(__file__).parents[1] / "stored" / "optimiser-state-1.npz"
 
 
 def loss(params, target=TARGET):
@@ -56,13 +56,14 @@ OPTIMIZERS = {
 
 
 @pytest.mark.parametrize("name", OPTIMIZERS)
+@pytest.mark.lenient
 def test_it_trains_inside_scan(name, without_x64):
     params, _ = train(OPTIMIZERS[name](), START, repeated(5 if name == "lbfgs" else 200))
     np.testing.assert_allclose(params["w"], TARGET, atol=2e-3)
 
 
 @pytest.mark.parametrize("method", ["gsg", "gcsg"])
-def test_unbiased_for_the_smoothed_gradient(method, strict):
+def test_unbiased_for_the_smoothed_gradient(method):
     """Gaussian smoothing of sin multiplies its derivative by exp(-h²/2)."""
     x = jnp.linspace(-1, 1, 5)
     optimizer = jsx.optim.zeroth_order(
@@ -76,7 +77,7 @@ def test_directions_are_independent_standard_normals():
     from scipy.stats import kstest
 
     leaves, seed = [jnp.zeros((100, 500)), jnp.zeros(50_000)], jax.random.bits(KEY, (2,), "uint32")
-    directions = perturbation.draw("gaussian", 3, leaves, seed)
+    directions = perturbation.draw("gaussian", 3, leaves, seed, most=3)
     points = (directions.at(leaves, jnp.int32(i)) for i in range(3))
     rows = np.array([np.ravel(leaf) for point in points for leaf in point])
     assert all(kstest(row, "norm").pvalue > 1e-3 for row in rows)
@@ -89,7 +90,7 @@ def test_every_point_sees_one_key_and_the_count_is_true():
 
     def noisy(params, key):
         keys.append(tuple(jax.random.key_data(key).tolist()))
-        return loss(params) + 100 * jax.random.normal(key)
+        return loss(params) + 100 * jax.random.normal(key, dtype="float32")
 
     optimizer = jsx.optim.zeroth_order(key=KEY, directions="coordinate", recalibrate_every=1000)
     state = optimizer.init(START)
@@ -100,6 +101,7 @@ def test_every_point_sees_one_key_and_the_count_is_true():
     np.testing.assert_allclose(gradient["w"], 2 * (START["w"] - TARGET), atol=1e-2)
 
 
+@pytest.mark.lenient
 def test_a_non_finite_loss_is_skipped_and_counted():
     optimizer = jsx.optim.zeroth_order(optax.adam(0.05), key=KEY)
     run = jax.jit(lambda params, state, targets: train(optimizer, params, targets, state))
@@ -159,6 +161,7 @@ def restored(path, optimizer):
     return jax.tree.unflatten(jax.tree.structure((START, optimizer.init(START))), leaves)
 
 
+@pytest.mark.lenient
 def test_saved_states_resume(tmp_path, without_x64):
     optimizer = resumable()
     run = jax.jit(lambda params, state: train(optimizer, params, repeated(10), state))

@@ -1,0 +1,41 @@
+"""What an optimiser carries from one update to the next."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import optax
+from jax import Array
+
+if TYPE_CHECKING:
+    from jaxtyping import Float, Int, UInt32
+
+STATE_VERSION = 1
+
+
+class ZerothOrderState(NamedTuple):
+    """The state of `zeroth_order` and `in_place`: plain arrays, for any checkpoint format.
+
+    Attributes:
+        version: of this layout.
+        key: the raw data of the key that every direction is drawn from.
+        step: the length of each entry's perturbation.
+        iterations: calls of `update` so far.
+        nonfinite: those among them that were skipped for a non-finite loss or gradient.
+        evaluations: of the loss, for estimates and calibration.
+        loss: the mean over the last update's points, and inf before the first.
+        searches: calibrations still allowed in the search for the first step.
+        countdown: updates until the next calibration.
+        inner_state: the wrapped optimiser's.
+    """
+
+    version: Int[Array, ""]
+    key: UInt32[Array, "2"]
+    step: Float[Array, ""]
+    iterations: Int[Array, ""]
+    nonfinite: Int[Array, ""]
+    evaluations: Int[Array, ""]
+    loss: Float[Array, ""]
+    searches: Int[Array, ""]
+    countdown: Int[Array, ""]
+    inner_state: optax.OptState
