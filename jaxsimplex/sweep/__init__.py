@@ -1,7 +1,8 @@
 """Precision sweeps: which precision and diameter a function can afford. See docs/sweeps.md."""
 
+from .functions.inspection import SweepWarning
 from .report.store import load
 from .runner import run
 from .settings import SweepError
 
-__all__ = ["SweepError", "load", "run"]
+__all__ = ["SweepError", "SweepWarning", "load", "run"]

@@ -8,23 +8,30 @@ import importlib.util
 import re
 import sys
 import time
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
 import jax
 
+from ..core.backend import numpy_rules
+from ..linalg.dispatch import describe
 from ..version import __version__
-from . import SweepError, run, settings
+from . import SweepError, SweepWarning, settings
+from .advice import advice
+from .functions.loading import one_line
 from .functions.problems import PROBLEMS
 from .report import store
 from .report.series import Row
 from .report.table import table
+from .runner import sweep
 
 _HELP = {
     "function": f"module:name, file.py:name, or one of {', '.join(PROBLEMS)}",
     "method": "gsg, gcsg or gacsg",
-    "precision": "float64, float32, bfloat16, float16, tf32, or widths such as e4m3 "
+    "precision": "float64, float32, bfloat16, float16, tf32, float8_e4m3fn and the like, "
+    "or widths such as e4m3 "
     f"(default: {' '.join(settings.DEFAULT_PRECISIONS)}; float64 beside any of the next three)",
     "points_precision": "of the sample points alone",
     "function_precision": "of the function alone",
@@ -43,6 +50,7 @@ _HELP = {
     "solver": "svd or qr",
     "sets": f"in each cell, up to {settings.MOST_SETS:,}",
     "seed": "of the sets",
+    "scale": "absolute, or relative: diameters in units of each entry of x",
 }
 
 
@@ -77,6 +85,9 @@ def _parser() -> argparse.ArgumentParser:
         "--digits", metavar="D", default=3, help="that the recommendation must reach (default: 3)"
     )
     sweep.add_argument("--chunk-size", metavar="SETS", help="at a time, over all devices")
+    sweep.add_argument(
+        "--implementation", metavar="V", help="native or xla (default: the best at hand)"
+    )
     cluster = sweep.add_argument_group(
         "several processes", "Give each the same settings, and all three of these."
     )
@@ -138,9 +149,20 @@ def _sweep(options: argparse.Namespace) -> None:
     _join_cluster(options.coordinator, options.processes, options.process_id)
     first = jax.process_index() == 0
     progress = _progress_bar() if first and sys.stderr.isatty() else None
-    rows = run(out=folder, chunk_size=options.chunk_size, progress=progress, **given)
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", SweepWarning)
+        warnings.showwarning = lambda message, *_, **__: print(
+            f"warning: {message}", file=sys.stderr
+        )
+        swept = sweep(given, folder, options.chunk_size, progress, options.implementation)
     if first:
-        print(f"Results: {folder / store.TABLE}\n{_picture(rows, folder)}\n\n{table(rows, digits)}")
+        print(f"Solver: {describe(options.implementation, jax.default_backend() == 'cpu')}")
+        print(f"Results: {folder / store.TABLE}\n{_picture(swept.rows, folder)}\n")
+        print(
+            table(swept.rows, swept.subjects, checked.scale == "relative"), end="\n\n", flush=True
+        )
+        with jax.enable_x64(True), numpy_rules():
+            print(advice(swept.rows, swept.subjects, checked, digits))
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -148,6 +170,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _sweep(_parser().parse_args(arguments))
     except (SweepError, OSError) as error:
         print(f"jaxsimplex: {error}", file=sys.stderr)
+        return 2
+    except Exception as error:  # the function's own, at some point or in some precision
+        print(
+            f"jaxsimplex: the sweep failed with {one_line(error)}; jsx.sweep.run shows where",
+            file=sys.stderr,
+        )
         return 2
     except KeyboardInterrupt:
         print("\njaxsimplex: stopped; the same command carries on from here", file=sys.stderr)

@@ -4,33 +4,46 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
+import gc
 import json
 import os
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
 
 from ..core.backend import numpy_rules
+from ..core.precision import x64_enabled
+from ..linalg.dispatch import check_implementation
 from .compute import grid
 from .compute.devices import from_every_process
 from .compute.engine import Engine
+from .compute.grid import Cell
 from .functions import loading
+from .functions.constants import has_known_constants
 from .functions.problems import Problem
+from .functions.subject import Subject
 from .report import store
+from .report.rows import FORMAT_VERSION
 from .report.series import Row, with_best_diameters
 from .settings import MOST_SETS, Settings, SweepError, function_name, listed, number, read_settings
+
+if TYPE_CHECKING:
+    from jaxtyping import PyTree
+
+    Progress = Callable[[float, int], None]
 
 # Cells ahead of the current one whose stages are compiled in the background.
 _LOOKAHEAD = 200
 
 
-def _problems(given: Any, settings: Settings) -> dict[str, Problem]:
-    sources: dict[str, Any] = {}
+def _problems(given: PyTree, settings: Settings) -> dict[str, Problem]:
+    sources: dict[str, PyTree] = {}
     for source in listed(settings.function if given is None else given):
         if sources.setdefault(function_name(source), source) != source:
             raise SweepError(
@@ -39,88 +52,131 @@ def _problems(given: Any, settings: Settings) -> dict[str, Problem]:
     return {name: loading.find(source) for name, source in sources.items()}
 
 
-def _agreed_start(settings: Settings, chunk: int | None, finished: int) -> int:
-    """How many cells the first process has on disk, or -1 if it could not open its folder."""
+class Swept(NamedTuple):
+    rows: list[Row]
+    settings: Settings
+    # By name and number of variables.
+    subjects: dict[tuple[str, int], Subject]
+
+
+def _from_first_process(settings: Settings, chunk: int | None, known: PyTree) -> PyTree:
+    """What process 0 knows, on every process, once they are seen to run the same sweep."""
+    if jax.process_count() == 1:
+        return known
     digest = zlib.crc32(json.dumps([dataclasses.asdict(settings), chunk]).encode())
-    digests, counts = from_every_process(np.array([digest, finished])).T
+    data = np.frombuffer(json.dumps(known).encode(), np.uint8)
+    digests, sizes = from_every_process(np.array([digest, len(data)])).T
     if np.any(digests != digest):
         raise SweepError("every process must be given the same settings")
-    return int(counts[0])
+    return json.loads(from_every_process(np.resize(data, sizes[0]))[0].tobytes())
 
 
-def _shared_rows(rows: list[Row]) -> list[Row]:
-    """The first process's rows, on every process."""
-    if jax.process_count() == 1:
-        return rows
-    data = np.frombuffer(json.dumps(rows).encode(), np.uint8)
-    size = from_every_process(np.array([len(data)]))[0, 0]
-    return json.loads(from_every_process(np.resize(data, size))[0].tobytes())
+def _row(cell: Cell, subject: Subject, settings: Settings, statistics: dict[str, float]) -> Row:
+    fixed = {name: getattr(settings, name) for name in ("rounding", "solver", "sets")}
+    constants = "known" if has_known_constants(subject) else "estimated"
+    return {
+        "format_version": FORMAT_VERSION,
+        **cell._asdict(),
+        **fixed,
+        "constants": constants,
+        **statistics,
+    }
+
+
+def sweep(
+    axes: dict[str, PyTree],
+    out: str | os.PathLike[str] | None,
+    chunk_size: int | None,
+    progress: Progress | None,
+    implementation: str | None,
+) -> Swept:
+    """`run`, with what the command needs to report on it."""
+    settings = read_settings(axes)
+    chunk = None if chunk_size is None else number(1, MOST_SETS, True)(chunk_size, "chunk_size")
+    try:
+        check_implementation(implementation)
+    except (ValueError, RuntimeError) as error:
+        raise SweepError(str(error)) from None
+    report = progress or (lambda done, total: None)
+    with jax.enable_x64(True), numpy_rules(), contextlib.ExitStack() as stack:
+        inspected = list(grid.subjects(settings, _problems(axes["function"], settings)))
+        subjects = {(subject.name, len(subject.x)): subject for subject, _ in inspected}
+        cells_of = functools.cache(functools.partial(grid.cells, settings, subjects.values()))
+        folder, stored = None, (True, [None] * len(cells_of(True)))
+        try:
+            if out is not None and jax.process_index() == 0:
+                values = [own for _, own in inspected]
+                folder = stack.enter_context(store.opened(Path(out), settings, values, cells_of))
+                stored = folder.to_smallest, folder.finished(cells_of(folder.to_smallest))  # type: ignore[assignment]
+        except (SweepError, OSError):
+            _from_first_process(settings, chunk, None)
+            raise
+        if (shared := _from_first_process(settings, chunk, stored)) is None:
+            raise SweepError("process 0 could not open the results folder")
+        cells, rows = cells_of(shared[0]), shared[1]
+        missing = [index for index, row in enumerate(rows) if row is None]
+
+        compiler = ThreadPoolExecutor(2)
+        stack.callback(compiler.shutdown, cancel_futures=True)
+        engine = Engine(settings, subjects, chunk, compiler, implementation)
+        engine.prepare(cells[index] for index in missing[:_LOOKAHEAD])
+        for done, index in enumerate(missing, len(cells) - len(missing)):
+            cell, ahead = cells[index], done - len(cells) + len(missing) + _LOOKAHEAD
+            report(done, len(cells))
+            engine.prepare(cells[later] for later in missing[ahead : ahead + 1])
+            found = engine.run(cell, lambda share, done=done: report(done + share, len(cells)))  # type: ignore[misc]
+            rows[index] = _row(cell, subjects[cell[:2]], settings, found)
+            if folder:
+                folder.append(rows[index])
+        rows = with_best_diameters(rows)
+        if folder:
+            folder.finish(rows)
+        return Swept(rows, settings, subjects)
+
+
+def forget_traces() -> None:
+    jax.clear_caches()
+    gc.collect()
+
+
+@contextlib.contextmanager
+def _apart_from_the_callers_traces(function: PyTree) -> Iterator[None]:
+    """While any trace holds a function's NumPy data, JAX keeps its dtype across x64 modes.
+
+    The function would fail to compile in the other mode: the sweep's, and then the caller's.
+    """
+    sources = [] if function is None or x64_enabled() else listed(function)
+    with contextlib.ExitStack() as stack:
+        if any(not isinstance(source, str) or ":" in source for source in sources):
+            forget_traces()
+            stack.callback(forget_traces)
+        yield
 
 
 def run(
-    function: Any = None,
+    function: PyTree = None,
     *,
     out: str | os.PathLike[str] | None = None,
     chunk_size: int | None = None,
     progress: Callable[[float, int], None] | None = None,
-    **axes: Any,
+    implementation: str | None = None,
+    **axes: PyTree,
 ) -> list[Row]:
     """Run a sweep, and return a dict of plain numbers and strings for each cell.
 
     Args:
-        function: a JAX function of a vector, a built-in name, "module:name" or "file.py:name";
-            or a list of them.
+        function: a function of a vector, in JAX or a black box; a built-in name,
+            "module:name" or "file.py:name"; or a list of them.
         out: a folder for sweep.csv and settings.json. A sweep that is found there is carried on.
         chunk_size: sets at a time, over all devices.
         progress: called with the cells done, as a fraction, and their total.
+        implementation: as in `solve`.
         **axes: the flags of `jaxsimplex sweep`, such as `precision=["fp32", "bf16"]`.
-    """
-    settings = read_settings({"function": function, **axes})
-    chunk = None if chunk_size is None else number(1, MOST_SETS, True)(chunk_size, "chunk_size")
-    report = progress or (lambda done, total: None)
-    with jax.enable_x64(True), numpy_rules(), contextlib.ExitStack() as stack:
-        problems = _problems(function, settings)
-        cells = grid.cells(settings, problems)
-        values = [
-            loading.fingerprint(name, problem, grid.centre(settings, problem, n))
-            for name, problem in problems.items()
-            for n in grid.dims(settings, problem)
-        ]
-        folder = None
-        try:
-            if out is not None and jax.process_index() == 0:
-                folder = stack.enter_context(store.opened(Path(out), settings, values, cells))
-        except (SweepError, OSError):
-            _agreed_start(settings, chunk, -1)
-            raise
-        rows = list(folder.finished) if folder else []
-        if _agreed_start(settings, chunk, len(rows)) < 0:
-            raise SweepError("process 0 could not open the results folder")
-        rows = _shared_rows(rows)
 
-        compiler = ThreadPoolExecutor(2)
-        stack.callback(compiler.shutdown, cancel_futures=True)
-        engine = Engine(settings, problems, chunk, compiler)
-        engine.prepare(cells[len(rows) :][:_LOOKAHEAD])
-        for index in range(len(rows), len(cells)):
-            cell = cells[index]
-            report(index, len(cells))
-            engine.prepare(cells[index + _LOOKAHEAD :][:1])
-            found = engine.run(cell, lambda share, index=index: report(index + share, len(cells)))  # type: ignore[misc]
-            constants = "estimated" if problems[cell.function].constants is None else "known"
-            fixed = {name: getattr(settings, name) for name in ("rounding", "solver", "sets")}
-            rows.append(
-                {
-                    "format_version": store.FORMAT_VERSION,
-                    **cell._asdict(),
-                    **fixed,
-                    "constants": constants,
-                    **found,
-                }
-            )
-            if folder:
-                folder.append(rows[-1])
-        rows = with_best_diameters(rows)
-        if folder:
-            folder.rewrite(rows)
-        return rows
+    Example:
+        >>> rows = jsx.sweep.run("sines", method="gsg", precision="fp32", diameter=[1e-3, 1e-1])
+        >>> print(rows[0]["observed_best_diameter"])
+        0.001
+    """
+    with _apart_from_the_callers_traces(function):
+        return sweep({"function": function, **axes}, out, chunk_size, progress, implementation).rows

@@ -6,18 +6,22 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..core.precision import parse_format
 from ..derivatives.options import METHODS
-from ..simplex.solve import SOLVERS
+from ..linalg.system import SOLVERS
+
+if TYPE_CHECKING:
+    from jaxtyping import PyTree
 
 MOST_SETS = 10**9
 MOST_VARIABLES = 256
 MOST_DIRECTIONS = 4096
 ROUNDINGS = ("once", "every")
+SCALES = ("absolute", "relative")
 STAGES = ("points_precision", "function_precision", "solve_precision")
 DEFAULT_FUNCTIONS = ("rosenbrock", "broyden-tridiagonal")
 DEFAULT_PRECISIONS = ("float64", "float32", "bfloat16")
@@ -51,12 +55,13 @@ class Settings:
     solver: str = "svd"
     sets: int = 2000
     seed: int = 0
+    scale: str = "absolute"
 
 
-def number(low: float, high: float, whole: bool = False) -> Callable[[Any, str], Any]:
+def number(low: float, high: float, whole: bool = False) -> Callable[[PyTree, str], PyTree]:
     """A reader of numbers within limits, from a value or from its text."""
 
-    def read(given: Any, name: str) -> Any:
+    def read(given: PyTree, name: str) -> PyTree:
         try:
             value = math.nan if isinstance(given, bool) else float(given)
         except (TypeError, ValueError):
@@ -71,8 +76,8 @@ def number(low: float, high: float, whole: bool = False) -> Callable[[Any, str],
     return read
 
 
-def _choice(options: tuple[str, ...]) -> Callable[[Any, str], str]:
-    def read(given: Any, name: str) -> str:
+def _choice(options: tuple[str, ...]) -> Callable[[PyTree, str], str]:
+    def read(given: PyTree, name: str) -> str:
         if str(given).lower() not in options:
             raise SweepError(f"{name} must be one of {', '.join(options)}, got {given!r}")
         return str(given).lower()
@@ -80,20 +85,20 @@ def _choice(options: tuple[str, ...]) -> Callable[[Any, str], str]:
     return read
 
 
-def _format(given: Any, name: str) -> str:
+def _format(given: PyTree, name: str) -> str:
     try:
         return parse_format(given, name).name
     except (TypeError, ValueError) as error:
         raise SweepError(str(error)) from None
 
 
-def _condition(given: Any, name: str) -> float | str:
+def _condition(given: PyTree, name: str) -> float | str:
     if str(given).lower() == "gaussian":
         return "gaussian"
     return number(1, 1e16)(given, f"{name}, unless it is 'gaussian',")
 
 
-def function_name(given: Any, name: str = "function") -> str:
+def function_name(given: PyTree, name: str = "function") -> str:
     text = getattr(given, "__name__", type(given).__name__) if callable(given) else given
     if not isinstance(text, str) or not text or not text.isprintable():
         raise SweepError(
@@ -102,7 +107,7 @@ def function_name(given: Any, name: str = "function") -> str:
     return text
 
 
-_READERS: dict[str, Callable[[Any, str], Any]] = {
+_READERS: dict[str, Callable[[PyTree, str], PyTree]] = {
     "function": function_name,
     "method": _choice(METHODS),
     **dict.fromkeys(("precision", *STAGES), _format),
@@ -118,18 +123,19 @@ _READERS: dict[str, Callable[[Any, str], Any]] = {
     "spread": number(0, 1e6),
     "rounding": _choice(ROUNDINGS),
     "solver": _choice(SOLVERS),
+    "scale": _choice(SCALES),
     "sets": number(1, MOST_SETS, whole=True),
     "seed": number(0, 2**32 - 1, whole=True),
 }
 
 
-def listed(given: Any) -> list[Any]:
+def listed(given: PyTree) -> list[PyTree]:
     single = isinstance(given, str | numbers.Number | type) or not np.iterable(given)
     return [given] if single else list(given)
 
 
-def read_settings(given: dict[str, Any]) -> Settings:
-    found: dict[str, Any] = {}
+def read_settings(given: dict[str, PyTree]) -> Settings:
+    found: dict[str, PyTree] = {}
     for name, value in given.items():
         if name not in _READERS:
             raise SweepError(f"unknown setting {name!r}; the settings are {', '.join(_READERS)}")

@@ -17,10 +17,10 @@ import pytest
 from jaxsimplex import sweep
 from jaxsimplex.sweep import cli
 
-STORED = Path(__file__).parent.parent / "stored" / "sweep-1"
+STORED = Path(__file__).parents[1] / "stored" / "sweep-1"
 SMALL = shlex.split("--function sines --method gsg --precision FP32 --dim 2 --sets 1001 --seed 3")
 SMALL += ["--diameter", "1e-5,1e-4", "1e-3", "1e-2"]
-MAIN = "import sys; from jaxsimplex.cli import main; sys.exit(main())"
+MAIN = "import sys; from jaxsimplex.sweep.cli import main; sys.exit(main())"
 # JAX offers no option for the address of its CPU collectives, and would use the host's name.
 ON_LOOPBACK = """
 import functools, jaxlib._jax as lib
@@ -28,7 +28,7 @@ make = functools.partial(lib.make_gloo_tcp_collectives, hostname="127.0.0.1")
 lib.make_gloo_tcp_collectives = make
 """
 PAUSE_AFTER_TWO_CELLS = """
-import time, jaxsimplex.sweep.store as store
+import time, jaxsimplex.sweep.report.store as store
 append = store.Store.append
 def pausing(self, row):
     append(self, row)
@@ -121,7 +121,8 @@ def test_a_stored_sweep_opens_and_draws(stored, capsys):
     assert cli.main(["sweep", *SMALL, "--out", str(stored)]) == 0
     assert (stored / "sweep.csv").read_bytes() == (STORED / "sweep.csv").read_bytes()
     assert (stored / "sweep.png").read_bytes().startswith(b"\x89PNG")
-    assert "sines, n = 2: " in capsys.readouterr().out.splitlines()[-1]
+    *_, recommendation, python = capsys.readouterr().out.splitlines()
+    assert "sines, n = 2: " in recommendation and "jsx.grad(f, " in python
 
 
 def test_without_the_plot_extra(stored, capsys, monkeypatch):
@@ -139,7 +140,8 @@ def test_without_the_plot_extra(stored, capsys, monkeypatch):
         ([], "settings.json", ("{", "("), "not as a sweep wrote it"),
         ([], "settings.json", None, "unknown settings"),
         ([], "sweep.csv", (",gsg,", ",gcsg,"), "other cells"),
-        ([], "sweep.csv", (",", ";"), "not as a sweep wrote it"),
+        ([], "sweep.csv", ("error_q90", "q90"), "no column error_q90"),
+        ([], "sweep.csv", (",1001,", ",many,"), "line 2 has 'many' for sets"),
     ],
 )
 def test_other_results_are_never_touched(stored, capsys, flags, name, change, words):
@@ -182,7 +184,12 @@ def test_a_users_file_whose_name_looks_like_a_formula(tmp_path, monkeypatch):
         ("--function broken.py:f", "ZeroDivisionError"),
         ("--function mine:absent", "no function named"),
         ("--function mine:vector", "must return one float"),
-        ("--function mine:untraceable", "JAX can trace"),
+        ("--function mine:broken", "could not be called"),
+        ("--function mine:nothing", "must return one float"),
+        ("--function mine:sixth --dim 4", "index 5"),
+        ("--function mine:sixth --x 1 2", "--dim 6"),
+        ("--function mine:untraceable --rounding every --precision tf32", "cannot be run in tf32"),
+        ("--scale log", "relative"),
         ("--function mine:undefined", "not finite"),
         ("--out mine.py", "mine.py"),
         ("--processes 2", "go together"),
@@ -192,6 +199,7 @@ def test_a_bad_request_gets_one_line(flags, words, tmp_path, monkeypatch, capsys
     monkeypatch.chdir(tmp_path)
     Path("broken.py").write_text("1 / 0\n")
     functions = {"vector": "x", "untraceable": "float(x[0])", "undefined": "(-x[0]) ** 0.5"}
+    functions |= {"broken": "x.colour", "nothing": "None", "sixth": "x[0] * x[5]"}
     Path("mine.py").write_text("".join(f"{k} = lambda x: {v}\n" for k, v in functions.items()))
     assert cli.main(["sweep", *flags.split()]) == 2
     (line,) = capsys.readouterr().err.splitlines()

@@ -7,15 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import rosen
+from scipy.special import erf
 
 from jaxsimplex import sweep
 from jaxsimplex.core.precision import parse_format
+from jaxsimplex.sweep import runner
+from jaxsimplex.sweep.advice import advice
 from jaxsimplex.sweep.compute import sampling, tally
 from jaxsimplex.sweep.functions.constants import constants_of
 from jaxsimplex.sweep.functions.emulate import emulated
 from jaxsimplex.sweep.functions.problems import PROBLEMS, Problem
+from jaxsimplex.sweep.functions.subject import Subject
+from jaxsimplex.sweep.report import plot
 from jaxsimplex.sweep.report.series import best_row, series
-from jaxsimplex.sweep.report.table import table
 
 
 def slope(rows, low, high):
@@ -28,7 +32,8 @@ def slope(rows, low, high):
 
 @pytest.mark.optimised
 def test_the_default_sweep():
-    rows = sweep.run()
+    swept = runner.sweep({"function": None}, None, None, None, None)
+    rows = swept.rows
     assert len(series(rows)) == 18 and not any(row["bound_exceeded"] for row in rows)
     for members in series(rows):
         best = best_row(members)
@@ -40,8 +45,25 @@ def test_the_default_sweep():
         else:
             assert slope(members, 3 * diameter, 0.1) == pytest.approx(order, abs=0.1)
             assert slope(members, 1e-6 * diameter, diameter / 3) == pytest.approx(-1, abs=0.15)
-    assert "use float32" in table(rows, 3).splitlines()[-1]
-    assert "nothing tried is enough" in table(rows, 15).splitlines()[-1]
+    for digits, words in ((3, "use float32"), (15, "nothing tried is enough")):
+        assert words in advice(rows, swept.subjects, swept.settings, digits).splitlines()[-2]
+    assert_drawn(rows)
+
+
+def assert_drawn(rows):
+    """Each panel has each precision's errors and bounds, and marks its best diameter."""
+    figure, left_out = plot.picture(rows)
+    assert left_out == 0 and len(figure.axes) == 6
+    for axes, first in zip(figure.axes, series(rows)[::3], strict=True):
+        assert axes.get_title().startswith(f"{first[0]['method'].upper()}: {first[0]['function']}")
+        assert axes.get_xscale() == axes.get_yscale() == "log" and len(axes.lines) == 3 * 5
+        error, bound, _, observed, predicted = (line.get_xydata() for line in axes.lines[:5])
+        for drawn, column in ((error, "error_median"), (bound, "bound_median")):
+            np.testing.assert_array_equal(drawn, [[row["diameter"], row[column]] for row in first])
+        assert observed[0, 0] == first[0]["observed_best_diameter"]
+        assert predicted[0, 0] == first[0]["predicted_best_diameter"]
+    labels = [text.get_text() for text in figure.legends[0].get_texts()]
+    assert labels[:3] == ["float64", "float32", "bfloat16"]
 
 
 def test_the_lesser_axes_act_as_the_theory_says(without_x64):
@@ -113,14 +135,18 @@ def test_published_starting_values(name, n, value):
 def test_estimated_constants_approach_the_known_ones():
     box, known = (np.array([1.0, -1.0]), np.full(2, 0.1)), PROBLEMS["rosenbrock"]
     assert known.fun(box[0]) == rosen(box[0])
-    shares = np.divide(
-        constants_of(Problem(known.fun), *box)(0.01), constants_of(known, *box)(0.01)
-    )
+
+    def constants(problem, autodiff):
+        return constants_of(Subject("f", problem, box[0], np.ones(2), False, autodiff), *box)(0.01)
+
+    shares = np.divide(constants(Problem(known.fun), jax.grad), constants(known, jax.grad))
     assert np.all((shares > 0.9) & (shares <= 1))
+    by_values = np.divide(constants(Problem(known.fun), None), constants(known, jax.grad))
+    assert np.all((by_values > 0.8) & (by_values < 1.5))
 
 
 def test_directions_have_the_condition_number_asked_for():
-    drawn = jax.jit(lambda: sampling.draw(0, jnp.arange(9), 5, 3, 40.0))()
+    drawn = jax.jit(lambda: sampling.draw(0, jnp.arange(9), 5, 3, 40.0, sampling.Wanted()))()
     np.testing.assert_allclose(np.linalg.cond(drawn.directions), 40)
     np.testing.assert_allclose(np.linalg.norm(drawn.directions, axis=2).max(axis=1), 1)
 
@@ -133,3 +159,25 @@ def test_tallies_give_numpys_quantiles():
     assert found["error_q90"] == pytest.approx(np.sort(error)[900], rel=0.006)
     assert found["error_max"] == np.inf and found["flagged"] == 100 / 1001
     assert found["bound_exceeded"] == np.mean(error > results[:, 2])
+
+
+@pytest.mark.parametrize(("p", "n"), [(3, 2), (2, 20)])
+def test_a_seed_gives_the_sets_that_jax_random_would(p, n):
+    """So that a stored sweep carries on with the sets that it began with."""
+    wanted = sampling.Wanted(sideways=False, noise=p > n)
+    drawn = jax.jit(lambda: sampling.draw(5, jnp.array([0, 70_000]), p, n, 10.0, wanted))()
+    key = jax.random.fold_in(jax.random.key(5), 70_000)
+    edges = np.cumsum([n, 2 * p + 1, p * n, p * n])
+    normal = np.asarray(jax.random.normal(key, (edges[-1] + 4,)))
+    offsets, noise, rows, _, small = np.split(normal, edges)
+
+    def orthonormal(columns):
+        q, r = np.linalg.qr(columns)
+        return q * np.sign(np.diag(r))
+
+    rows = rows.reshape(p, n)
+    tall = orthonormal(rows if p > n else rows.T) * [1, 0.1] @ orthonormal(small.reshape(2, 2))
+    rows = tall if p > n else tall.T
+    np.testing.assert_allclose(drawn.directions[1], rows / np.linalg.norm(rows, axis=1).max())
+    np.testing.assert_allclose(drawn.offsets[1], erf(offsets / 2**0.5))
+    np.testing.assert_allclose(drawn.noise[1], erf(noise / 2**0.5) * wanted.noise)

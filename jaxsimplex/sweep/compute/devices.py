@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 if TYPE_CHECKING:
+    from jax.typing import DTypeLike
     from jaxtyping import Int, PyTree
 
 _AXIS = "sets"
@@ -25,23 +26,42 @@ class Devices:
     mesh: Mesh
     # Sets on each device in one chunk.
     each: int
+    # Whether the stages will run so briefly that optimising them fully would not pay.
+    brief: bool
 
     @classmethod
-    def for_chunks_of(cls, sets: int) -> Devices:
-        return cls(Mesh(np.array(jax.devices()), (_AXIS,)), -(-sets // jax.device_count()))
+    def for_chunks_of(cls, sets: int, brief: bool) -> Devices:
+        return cls(Mesh(np.array(jax.devices()), (_AXIS,)), -(-sets // jax.device_count()), brief)
 
     @property
     def chunk(self) -> int:
         return self.each * self.mesh.size
 
-    def stage(self, function: Callable[[Any, Any], PyTree]) -> Any:
+    def stage(self, function: Callable[[PyTree, PyTree], PyTree]) -> jax.stages.Wrapped:
         """Compile `function(arrays with one row a set, shared numbers)` to run on each device."""
-        specs: Any = {"in_specs": (_SPLIT, _SHARED), "out_specs": _SPLIT}
-        return jax.jit(jax.shard_map(function, mesh=self.mesh, check_vma=False, **specs))
+        options: PyTree = {"xla_backend_optimization_level": 1} if self.brief else None
+        specs: PyTree = {"in_specs": (_SPLIT, _SHARED), "out_specs": _SPLIT}
+        return jax.jit(
+            jax.shard_map(function, mesh=self.mesh, check_vma=False, **specs),
+            compiler_options=options,
+        )
 
-    def like(self, *shape: int, dtype: Any = np.float64) -> jax.ShapeDtypeStruct:
+    def like(self, *shape: int, dtype: DTypeLike = np.float64) -> jax.ShapeDtypeStruct:
         sharding = NamedSharding(self.mesh, _SPLIT)
         return jax.ShapeDtypeStruct((self.chunk, *shape), dtype, sharding=sharding)
+
+    def on_host(self, function: Callable[[np.ndarray], PyTree], array: Array) -> PyTree:
+        """`function` of each of this process's parts of an array, joined as that array is."""
+        parts = [
+            jax.device_put(function(np.asarray(s.data)), s.device) for s in array.addressable_shards
+        ]
+        sharding = NamedSharding(self.mesh, _SPLIT)
+
+        def joined(*own: Array) -> Array:
+            shape = (self.chunk, *own[0].shape[1:])
+            return jax.make_array_from_single_device_arrays(shape, sharding, list(own))
+
+        return jax.tree.map(joined, *parts)
 
     def indices(self, start: Int[Array, ""]) -> Int[Array, " each"]:
         """Inside a stage: the numbers of this device's sets."""

@@ -3,29 +3,37 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor, Future
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
+from jax import Array
 
 from ...bounds import stability_constant
 from ...core.backend import numpy_rules
-from ...core.precision import parse_format
-from ...linalg import dispatch as choose
+from ...core.precision import Format, parse_format
 from ...simplex.stencils import Stencil
 from ..functions.constants import constants_of
-from ..functions.problems import Problem
+from ..functions.subject import Subject
 from ..settings import Settings
 from . import grid, sampling, stages, tally
 from .devices import Devices, from_every_process, own_rows
 from .grid import Cell
-from .sampling import Draw, Placement
+from .sampling import Draw, Placement, Wanted
+
+if TYPE_CHECKING:
+    from jaxtyping import PyTree
 
 # Entries of the sample points that one device holds at a time, and the most sets.
 _CHUNK_ENTRIES = 2**21
 _CHUNK_SETS = 2**15
+# Up to this many entries in a cell, compiling takes longer than running.
+_BRIEF_ENTRIES = 2**17
+# One for each precision of a usual sweep.
+_MOST_TRUTHS = 8
 
 
 class Engine:
@@ -34,20 +42,19 @@ class Engine:
     def __init__(
         self,
         settings: Settings,
-        problems: dict[str, Problem],
+        subjects: dict[tuple[str, int], Subject],
         chunk: int | None,
         compiler: Executor,
+        implementation: str | None,
     ) -> None:
-        self._settings, self._problems, self._chunk, self._compiler = (
-            settings,
-            problems,
-            chunk,
-            compiler,
-        )
-        self._made: dict[tuple, Any] = {}
+        self._settings, self._subjects, self._chunk = settings, subjects, chunk
+        self._compiler, self._implementation = compiler, implementation
+        self._made: dict[tuple, PyTree] = {}
         self._draw = functools.lru_cache(maxsize=1)(self._draw_anew)
+        # Cells share x, and so the truth there. An estimated one is dear.
+        self._truths: dict[tuple, tuple[Array, Array]] = {}
 
-    def _once(self, key: tuple, make: Callable[[], Any]) -> Any:
+    def _once(self, key: tuple, make: Callable[[], PyTree]) -> PyTree:
         if key not in self._made:
             self._made[key] = make()
         return self._made[key]
@@ -55,39 +62,37 @@ class Engine:
     def _devices(self, p: int, n: int) -> Devices:
         each = min(_CHUNK_SETS, max(1, _CHUNK_ENTRIES // ((2 * p + 1) * n)))
         return Devices.for_chunks_of(
-            min(self._chunk or each * jax.device_count(), self._settings.sets)
+            min(self._chunk or each * jax.device_count(), self._settings.sets),
+            brief=self._settings.sets * p * n <= _BRIEF_ENTRIES,
         )
 
-    def _stage(self, p: int, n: int, function: Callable[..., Any], *static: Any) -> Any:
+    def _stage(self, p: int, n: int, function: Callable[..., PyTree], *static: PyTree) -> PyTree:
         stage = functools.partial(function, *static)
         return self._once((p, n, function, static), lambda: self._devices(p, n).stage(stage))
 
-    def _method_stage(self, cell: Cell, function: Callable[..., Any], *static: Any) -> Any:
+    def _method_stage(self, cell: Cell, function: Callable[..., PyTree], *static: PyTree) -> PyTree:
         return self._stage(
             cell.p, cell.n, stages.by_method, function, self._settings.method, static
         )
 
     def _draw_anew(self, p: int, n: int, condition: float | str, start: int) -> Draw:
-        stage = self._stage(p, n, _draw, self._devices(p, n), p, n)
-        return stage(
-            (), (self._settings.seed, start, None if condition == "gaussian" else condition)
-        )
+        settings = self._settings
+        wanted = Wanted(any(settings.angle), any(settings.noise + settings.abs_noise))
+        stage = self._stage(p, n, _draw, self._devices(p, n), p, n, wanted)
+        return stage((), (settings.seed, start, None if condition == "gaussian" else condition))
 
-    def _placement(self, cell: Cell) -> Placement:
-        centre = grid.centre(self._settings, self._problems[cell.function], cell.n)
-        spread = self._settings.spread * np.where(centre == 0, 1, np.abs(centre))
-        return Placement(centre, spread, cell.diameter, cell.stretch, cell.angle)
+    def _placement(self, cell: Cell, subject: Subject) -> Placement:
+        x, units = subject.x, subject.units
+        spread = self._settings.spread * np.where(x == 0, 1, np.abs(x)) / units
+        diameter = cell.diameter * grid.lengths(self._settings, x) / units
+        turn = math.cos(cell.angle), math.sin(cell.angle)
+        return Placement(x / units, spread, diameter, units, cell.stretch, turn)
 
-    def _known(self, cell: Cell, where: Placement) -> stages.Known:
-        problem, (points, values, solve) = (
-            self._problems[cell.function],
-            map(parse_format, cell.precisions),
-        )
-        within = self._once(
-            (cell.function, cell.n), lambda: constants_of(problem, where.centre, where.spread)
-        )
+    def _known(self, cell: Cell, subject: Subject, where: Placement) -> stages.Known:
+        points, values, solve = map(parse_format, cell.precisions)
+        within = self._once((subject,), lambda: constants_of(subject, where.centre, where.spread))
         # Rounding can move a point out by a few units in its last place.
-        radius = cell.diameter * max(1, cell.stretch)
+        radius = float(np.max(where.diameter)) * max(1, cell.stretch)
         radius += (
             2 * points.eps * (float(np.linalg.norm(np.abs(where.centre) + where.spread)) + radius)
         )
@@ -99,61 +104,94 @@ class Engine:
             lipschitz, second, *noises, solve.eps, stability_constant(cell.p, cell.n, solve)
         )
 
-    def _estimator(self, cell: Cell) -> Future:
-        """The slowest stage to compile, so it is compiled ahead and beside the others."""
-        (_, n, p, *_), devices = cell, self._devices(cell.p, cell.n)
-        formats = tuple(map(parse_format, cell.precisions))
-        shared_pool = jax.default_backend() == "cpu" and jax.local_device_count() > 1
-        lapack = not choose.in_lanes(p, n, parse_format(np.float32))
-        estimate = stages.estimate_singly if shared_pool and lapack else stages.estimate
-        stage = self._method_stage(cell, estimate, formats, self._settings.solver)
+    def _ahead(self, stage: jax.stages.Wrapped, arrays: PyTree) -> Future:
+        """The two slowest stages to compile are compiled ahead, and beside the others."""
 
-        def compile_it() -> Any:
-            like = devices.like
-            rows = like(p, n, dtype=formats[0].storage)
-            stencil = Stencil("gacsg", formats[0], like(n, dtype=rows.dtype), rows, rows)  # type: ignore[arg-type]
-            arrays = stencil, like(2 * p + 1), like(2 * p + 1), like()
+        def compile_it() -> PyTree:
             with jax.enable_x64(True), numpy_rules():
                 return stage.lower(arrays, (0, stages.Known(*[0.0] * 8))).compile()
 
         return self._once(("compiled", stage), lambda: self._compiler.submit(compile_it))
 
+    def _estimator(self, cell: Cell) -> Future:
+        (_, n, p, *_), like = cell, self._devices(cell.p, cell.n).like
+        formats = tuple(map(parse_format, cell.precisions))
+        stage = self._method_stage(
+            cell, stages.estimate, formats, self._settings.solver, self._implementation
+        )
+        rows = like(p, n, dtype=formats[0].storage)
+        stencil = Stencil("gacsg", formats[0], like(n, dtype=rows.dtype), rows, rows)  # type: ignore[arg-type]
+        return self._ahead(stage, (stencil, like(2 * p + 1), like(2 * p + 1), like()))
+
+    def _judge(self, cell: Cell) -> Future:
+        (_, n, p, *_), like = cell, self._devices(cell.p, cell.n).like
+        drawn = Draw._make((like(n), like(p, n), like(p, n), like(2 * p + 1)))
+        found = like(n), like(), like(dtype=np.int32), like(2 * p + 1)
+        arrays = drawn, like(2 * p + 1, n), like(), like(n), *found
+        return self._ahead(self._method_stage(cell, stages.judge), arrays)
+
     def prepare(self, cells: Iterable[Cell]) -> None:
         for cell in cells:
+            self._judge(cell)
             self._estimator(cell)
+
+    def _values(self, cell: Cell, subject: Subject, points: Array) -> tuple[Array, Array]:
+        every = self._settings.rounding == "every" and cell.function_precision != "float64"
+        fmt = parse_format(cell.function_precision) if every else None
+        if not subject.black_box:
+            return self._stage(cell.p, cell.n, _evaluate, subject, fmt)(points, ())
+        count = 1 + cell.p * (1 if cell.method == "gsg" else 2)
+        evaluate = functools.partial(stages.evaluate_on_host, subject, fmt, count)
+        return self._devices(cell.p, cell.n).on_host(evaluate, points)
+
+    def _truth(
+        self, cell: Cell, subject: Subject, start: int, points: Array
+    ) -> tuple[Array, Array]:
+        key = subject, cell.p, cell.points_precision, start
+        if key not in self._truths:
+            if len(self._truths) >= _MOST_TRUTHS:
+                del self._truths[next(iter(self._truths))]
+            self._truths[key] = (
+                self._devices(cell.p, cell.n).on_host(lambda own: subject.truth(own[:, 0]), points)
+                if subject.black_box
+                else self._stage(cell.p, cell.n, _truth, subject)(points, ())
+            )
+        return self._truths[key]
 
     def run(self, cell: Cell, advanced: Callable[[float], None]) -> dict[str, float]:
         """The cell's statistics. `advanced` hears the share of it that is done."""
-        (_, n, p, *_), settings, problem = cell, self._settings, self._problems[cell.function]
-        where = self._placement(cell)
-        known, (points_format, values_format, _) = (
-            self._known(cell, where),
-            map(parse_format, cell.precisions),
-        )
-        every = settings.rounding == "every" and values_format.name != "float64"
-        place = self._method_stage(cell, stages.points, points_format)
-        evaluate = self._stage(p, n, _evaluate, problem.fun, values_format if every else None)
-        judge = self._method_stage(cell, stages.judge)
-        method = settings.method.index(cell.method)
+        (_, n, p, *_), settings, subject = cell, self._settings, self._subjects[cell[:2]]
+        where = self._placement(cell, subject)
+        known, method = self._known(cell, subject, where), settings.method.index(cell.method)
+        place = self._method_stage(cell, stages.points, parse_format(cell.points_precision))
+        estimator, judge = self._estimator(cell), self._judge(cell)
 
-        counts, chunk = 0, self._devices(p, n).chunk
-        for start in range(0, settings.sets, chunk):
+        def start_on(start: int) -> tuple[Array, Array]:
             drawn = self._draw(p, n, cell.condition, start)
             stencil, points = place(drawn, (method, where))
-            values, inner, truth = evaluate(points, ())
-            found = self._estimator(cell).result()(
-                (stencil, drawn.noise, values, inner), (method, known)
-            )
-            results = judge((drawn, points, inner, truth, *found), (method, known))
-            counts += tally.tally(own_rows(results, settings.sets - start))  # type: ignore[assignment]
+            values, inner = self._values(cell, subject, points)
+            truth, doubt = self._truth(cell, subject, start, points)
+            found = estimator.result()((stencil, drawn.noise, values, inner), (method, known))
+            return judge.result()((drawn, points, inner, truth, *found), (method, known)), doubt
+
+        counts, chunk, ahead = 0, self._devices(p, n).chunk, start_on(0)
+        for start in range(0, settings.sets, chunk):
+            # The devices work on the next chunk while this one is counted.
+            left, results = settings.sets - start, ahead
+            ahead = start_on(start + chunk) if left > chunk else ahead
+            counts += tally.tally(*(own_rows(x, left) for x in results))
             advanced(min(1, (start + chunk) / settings.sets))
         return tally.statistics(from_every_process(np.asarray(counts)).sum(axis=0))
 
 
-def _draw(devices: Devices, p: int, n: int, _: tuple, numbers: tuple) -> Draw:
+def _draw(devices: Devices, p: int, n: int, wanted: Wanted, _: tuple, numbers: tuple) -> Draw:
     seed, start, condition = numbers
-    return sampling.draw(seed, devices.indices(start), p, n, condition)
+    return sampling.draw(seed, devices.indices(start), p, n, condition, wanted)
 
 
-def _evaluate(fun: Any, fmt: Any, points: Any, _: tuple) -> tuple:
-    return stages.evaluate(fun, fmt, points)
+def _evaluate(subject: Subject, fmt: Format | None, points: Array, _: tuple) -> tuple:
+    return stages.evaluate(subject, fmt, points)
+
+
+def _truth(subject: Subject, points: Array, _: tuple) -> tuple:
+    return subject.truth(points[:, 0])

@@ -10,11 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...core.norms import row_sums
 from ...core.precision import Format, narrow
 from ...simplex.stencils import Stencil
+from . import streams
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Int
+
+# On rows up to this long, XLA's matrix products take longer to start than to run.
+_MOST_WITHOUT_PRODUCTS = 16
 
 
 class Draw(NamedTuple):
@@ -25,66 +30,98 @@ class Draw(NamedTuple):
     directions: Float[Array, "sets p n"]
     # Each as long as its direction, and at right angles to it.
     sideways: Float[Array, "sets p n"]
-    noise: Float[Array, "sets 2p+1"]
+    noise: Float[Array, "sets points"]
 
 
-def _length(rows: Float[Array, "... n"]) -> Float[Array, "... 1"]:
-    return jnp.linalg.norm(rows, axis=-1, keepdims=True)
+class Wanted(NamedTuple):
+    """The parts of a `Draw` that a sweep has a use for. The others are zero."""
+
+    sideways: bool = True
+    noise: bool = True
+
+
+def _dot(one: Float[Array, "#k n"], other: Float[Array, "#k n"]) -> Float[Array, "k 1"]:
+    return row_sums(one * other)[:, None]
+
+
+def _length(rows: Float[Array, "k n"]) -> Float[Array, "k 1"]:
+    return jnp.sqrt(_dot(rows, rows))
 
 
 def draw(
-    seed: Int[Array, ""], indices: Int[Array, " sets"], p: int, n: int, condition: Array | None
+    seed: Int[Array, ""],
+    indices: Int[Array, " sets"],
+    p: int,
+    n: int,
+    condition: Array | None,
+    wanted: Wanted,
 ) -> Draw:
     """Gaussian directions, or ones whose singular values fall evenly from 1 to 1 / condition."""
     k = min(p, n)
-    edges = np.cumsum([n, 2 * p + 1, p * n, p * n])
+    sizes = n, 2 * p + 1, p * n, p * n, k * k
+    used = np.array([True, wanted.noise, True, wanted.sideways, condition is not None])
 
     def one(index: Array) -> Draw:
-        key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), index)
-        normal = jax.random.normal(key, (edges[-1] + k * k,), np.float64)
-        offsets, noise, rows, sideways, small = jnp.split(normal, edges)
-        rows, sideways = rows.reshape(p, n), sideways.reshape(p, n)
+        numbers = streams.uniform(seed, index, np.flatnonzero(used.repeat(sizes)))
+        offsets, noise, rest = jnp.split(numbers, np.cumsum(used * sizes)[:2])
+        rows, sideways, small = jnp.split(streams.normal(rest), np.cumsum((used * sizes)[2:4]))
+        rows = rows.reshape(p, n)
         if condition is not None:
-            tall = orthonormal(rows if p >= n else rows.T) * condition ** -np.linspace(0, 1, k)
-            tall = tall @ orthonormal(small.reshape(k, k))
-            rows = tall if p >= n else tall.T
+            long = orthonormal(rows.T if p >= n else rows)
+            short = orthonormal(small.reshape(k, k).T) * condition ** -np.linspace([0], [1], k).T
+            few = k <= _MOST_WITHOUT_PRODUCTS
+            rows = row_sums(short[:, None] * long.T[None]) if few else short @ long
+            rows = rows.T if p >= n else rows
         rows /= jnp.max(_length(rows))
-        unit = rows / _length(rows)
-        sideways -= jnp.sum(sideways * unit, axis=-1, keepdims=True) * unit
-        sideways = sideways * (_length(rows) / _length(sideways)) if n > 1 else 0 * rows
-        offsets, noise = (jax.lax.erf(z / 2**0.5) for z in (offsets, noise))  # uniform in (-1, 1)
-        return Draw(offsets, rows, sideways, noise)
+        if wanted.sideways and n > 1:
+            sideways, unit = sideways.reshape(p, n), rows / _length(rows)
+            sideways -= _dot(sideways, unit) * unit
+            sideways *= _length(rows) / _length(sideways)
+        else:
+            sideways = jnp.zeros_like(rows)
+        return Draw(offsets, rows, sideways, noise if wanted.noise else jnp.zeros(2 * p + 1))
 
     return jax.vmap(one)(indices)
 
 
-def orthonormal(columns: Float[Array, "m k"]) -> Float[Array, "m k"]:
+def orthonormal(rows: Float[Array, "k m"]) -> Float[Array, "k m"]:
     """By Gram-Schmidt, twice over. Two batched LAPACK calls at once can deadlock JAX 0.10."""
+    k = len(rows)
+
+    def project_out(turn: Array, rows: Array) -> Array:
+        row, later = rows[turn % k][None], jnp.arange(k)[:, None] - turn % k
+        overlaps = _dot(rows, row)
+        own = overlaps[turn % k][None]
+        rest = rows - row * jnp.where(later > 0, overlaps / own, 0)
+        return jnp.where(later == 0, row * jax.lax.rsqrt(own), rest)
 
     def add(j: Array, basis: Array) -> Array:
-        column = columns[:, j]
+        row = rows[j]
         for _ in range(2):
-            column -= jnp.sum(basis * jnp.sum(basis * column[:, None], axis=0), axis=1)
-        return jnp.where(
-            jnp.arange(basis.shape[1]) == j, (column / _length(column))[:, None], basis
-        )
+            row -= basis @ row @ basis
+        return basis.at[j].set(row / jnp.linalg.norm(row))
 
-    return jax.lax.fori_loop(0, columns.shape[1], add, jnp.zeros_like(columns))
+    if rows.shape[1] <= _MOST_WITHOUT_PRODUCTS:
+        return jax.lax.fori_loop(0, 2 * k, project_out, rows)
+    return jax.lax.fori_loop(0, k, add, jnp.zeros_like(rows))
 
 
 class Placement(NamedTuple):
     centre: Float[np.ndarray, " n"]
     spread: Float[np.ndarray, " n"]
-    diameter: float
+    # For each variable. These lengths are in the variables' own `units`.
+    diameter: Float[np.ndarray, " n"]
+    units: Float[np.ndarray, " n"]
     stretch: float
-    angle: float
+    # The angle's cosine and sine.
+    turn: tuple[float, float]
 
 
 def stencil(fmt: Format, drawn: Draw, where: Placement) -> Stencil:
     """The GACSG's, which holds all that `for_method` needs for the others."""
     # Rounded first, so that the true gradient is taken where the estimate is.
     x = narrow(where.centre + where.spread * drawn.offsets, fmt)
-    turned = jnp.cos(where.angle) * drawn.directions + jnp.sin(where.angle) * drawn.sideways
+    turned = where.turn[0] * drawn.directions + where.turn[1] * drawn.sideways
     steps = where.diameter * drawn.directions, where.stretch * where.diameter * turned
     return Stencil("gacsg", fmt, x, *(narrow(rows, fmt) for rows in steps))
 

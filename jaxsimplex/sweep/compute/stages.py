@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,20 +15,22 @@ from ... import bounds
 from ...core.precision import Format, round_to, widen
 from ...simplex.solve import solve
 from ...simplex.stencils import Stencil, gacsg, gcsg, gsg
-from ..functions.emulate import emulated
+from ..functions.subject import Subject
 from . import sampling
 from .sampling import Draw, Placement
 
 if TYPE_CHECKING:
-    from jaxtyping import Float
+    from jaxtyping import Float, PyTree
 
-    Points = Float[Array, "sets q+1 n"]
-    PerPoint = Float[Array, "sets q+1"]
+    Points = Float[Array, "sets points n"]
+    PerPoint = Float[Array, "sets points"]
     PerSet = Float[Array, " sets"]
 
 # float64 has nothing wider to be held against, so its error is scaled down from this format's.
 _SHORTER = Format(11, 44)
 _SCALING = 2 * 2.0 ** (44 - 52)
+# A black box is taken to be off by this share of its size.
+_GUESSED = 8 * 2.0**-52
 
 
 class Known(NamedTuple):
@@ -53,8 +55,12 @@ class Known(NamedTuple):
 
 
 def by_method(
-    stage: Callable[..., Any], methods: tuple[str, ...], static: tuple, arrays: Any, numbers: tuple
-) -> Any:
+    stage: Callable[..., PyTree],
+    methods: tuple[str, ...],
+    static: tuple,
+    arrays: PyTree,
+    numbers: tuple,
+) -> PyTree:
     """One program for all the methods, since XLA then compiles the kernels that they share once."""
     choice, others = numbers
     branches = [functools.partial(stage, method, *static) for method in methods]
@@ -65,28 +71,50 @@ def points(method: str, fmt: Format, drawn: Draw, where: Placement) -> tuple[Ste
     """Always 2p + 1 points, so that one compiled function serves every method."""
     stencil = sampling.stencil(fmt, drawn, where)
     found = widen(sampling.for_method(stencil, method).points, np.float64)
+    # In the caller's own units a point may be out of a short format's range.
+    found = round_to(found * where.units, fmt) / where.units
     return stencil, jnp.concatenate([found, found[:, 1:]], axis=1) if method == "gsg" else found
 
 
-def evaluate(
-    fun: Callable[[Array], Array], fmt: Format | None, sampled: Points
-) -> tuple[PerPoint, PerSet, Float[Array, "sets n"]]:
-    """The values (with every operation in `fmt`, if given), their largest error, and the truth."""
+def evaluate(subject: Subject, fmt: Format | None, sampled: Points) -> tuple[PerPoint, PerSet]:
+    """The values (with every operation in `fmt`, if given), and each set's largest error."""
 
-    def values(function: Callable[[Array], Array]) -> PerPoint:
-        return jax.vmap(jax.vmap(function))(sampled).astype(np.float64)
+    def at(z: Array) -> tuple[Array, Array]:
+        x = z * subject.units
+        exact = subject.problem.fun(x).astype(np.float64)
+        found = exact if fmt is None else subject.in_format(fmt)(x).astype(np.float64)
+        return found, _SCALING * jnp.abs(subject.in_format(_SHORTER)(x) - exact) + jnp.abs(
+            found - exact
+        )
 
-    exact = values(fun)
-    found = exact if fmt is None else values(emulated(fun, fmt))
-    errors = _SCALING * jnp.abs(values(emulated(fun, _SHORTER)) - exact) + jnp.abs(found - exact)
-    worst = jnp.max(jnp.where(jnp.isfinite(errors), errors, 0), axis=1)
-    return found, worst, jax.vmap(jax.grad(fun))(sampled[:, 0])
+    found, errors = subject.mapped(at, sampled)
+    return found, jnp.max(jnp.where(jnp.isfinite(errors), errors, 0), axis=1)
+
+
+def evaluate_on_host(
+    subject: Subject, fmt: Format | None, count: int, sampled: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """`evaluate` for a black box, at the first `count` points of each set.
+
+    Its rounding in float64 cannot be seen, so it is guessed from the values and their slopes.
+    """
+    own = sampled[:, :count] * subject.units
+    exact = subject.on_host(own)
+    found = exact if fmt is None else subject.on_host(own, fmt.name)
+    with np.errstate(all="ignore"):
+        slopes = np.abs(exact - exact[:, :1]) / np.linalg.norm(
+            sampled[:, :count] - sampled[:, :1], axis=-1
+        )
+        sizes = np.abs(exact) + np.nan_to_num(slopes) * np.linalg.norm(sampled[:, :1], axis=-1)
+        errors = np.nan_to_num(_GUESSED * sizes + np.abs(found - exact), posinf=0)
+    return np.pad(found, ((0, 0), (0, sampled.shape[1] - count))), errors.max(1)
 
 
 def estimate(
     method: str,
     formats: tuple[Format, ...],
     solver: str,
+    implementation: str | None,
     arrays: tuple[Stencil, PerPoint, PerPoint, PerSet],
     known: Known,
 ) -> tuple[Float[Array, "sets n"], PerSet, PerSet, PerPoint]:
@@ -101,19 +129,11 @@ def estimate(
         lipschitz=known.lipschitz,
         hessian_norm=known.hessian_norm,
         solver=solver,
+        implementation=implementation,
         dtype=formats[2],
         **known.errors(inner),
     )
     return widen(found.gradient, np.float64), found.bound.astype(np.float64), found.status, noisy
-
-
-def estimate_singly(method: str, formats: tuple, solver: str, arrays: tuple, known: Known) -> tuple:
-    """For CPU devices that share a thread pool, where batched LAPACK calls deadlock JAX 0.10."""
-    found = lax.map(
-        lambda one: estimate(method, formats, solver, one, known),
-        jax.tree.map(lambda x: x[:, None], arrays),
-    )
-    return jax.tree.map(lambda x: x[:, 0], found)
 
 
 def judge(method: str, arrays: tuple, known: Known) -> Float[Array, "sets 6"]:
@@ -127,8 +147,12 @@ def judge(method: str, arrays: tuple, known: Known) -> Float[Array, "sets 6"]:
         stencil = gcsg(origin, (steps[:, :p] - steps[:, p:]) / 2)
     else:
         stencil = gsg(origin, steps[:, :p])
-    given = {"C": known.stability, "eps": known.solve_eps, "hessian_norm": known.hessian_norm}
-    given |= known.errors(inner)  # type: ignore[arg-type]
+    given: dict[str, PyTree] = {
+        "C": known.stability,
+        "eps": known.solve_eps,
+        "hessian_norm": known.hessian_norm,
+    }
+    given |= known.errors(inner)
     paper = bounds.total(stencil, values[:, : stencil.point_count], known.lipschitz, **given)
     best = bounds.minimal_diameter(
         stencil, known.lipschitz, jnp.max(jnp.abs(values), axis=1), **given
@@ -137,6 +161,6 @@ def judge(method: str, arrays: tuple, known: Known) -> Float[Array, "sets 6"]:
     vectors = jnp.stack([gradient - truth, truth], axis=1)
     if p < n:  # a flagged set is held to the span that was asked for
         span = jnp.where(status[:, None, None] == 0, stencil.A, drawn.directions.mT)
-        vectors @= jax.vmap(sampling.orthonormal)(span)
+        vectors @= jax.vmap(sampling.orthonormal)(span.mT).mT
     error, size = jnp.linalg.norm(vectors, axis=-1).T
     return jnp.stack([error, size, bound, paper, best, status.astype(np.float64)], axis=1)

@@ -29,12 +29,19 @@ STATISTICS = (
 )
 
 
-def tally(results: Float[np.ndarray, "sets 6"]) -> Int[np.ndarray, " counts"]:
-    """`results` has a column for each measure and one for the status. NaN counts as inf."""
+def tally(
+    results: Float[np.ndarray, "sets 6"], doubt: Float[np.ndarray, " sets"] | float = 0.0
+) -> Int[np.ndarray, " counts"]:
+    """`results` has a column for each measure and one for the status. NaN counts as inf.
+
+    `doubt` is the truth's own error: no error counts as smaller, and no bound as exceeded by less.
+    """
     sizes = np.where(np.isnan(results[:, :-1]), np.inf, results[:, :-1])
+    error = np.where(np.isfinite(doubt), sizes[:, 0] - np.nan_to_num(doubt), 0)
+    sizes[:, 0] = np.maximum(sizes[:, 0], doubt)
     with np.errstate(divide="ignore"):
         bins = np.clip(np.round(np.log2(sizes) * _PER_OCTAVE) + _MIDDLE, 0, _BINS - 1).astype(int)
-    error, _, bound, paper, _ = sizes.T
+    _, _, bound, paper, _ = sizes.T
     events = results[:, -1] != 0, error > bound, error > paper, bound < np.inf, paper < np.inf
     histograms = np.bincount(
         (bins + _BINS * np.arange(len(MEASURES))).ravel(), minlength=_BINS * len(MEASURES)

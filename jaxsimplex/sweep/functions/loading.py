@@ -1,4 +1,4 @@
-"""Finding the function that a name stands for, and checking that it can be swept."""
+"""Finding the function that a name stands for."""
 
 from __future__ import annotations
 
@@ -9,17 +9,15 @@ import importlib.util
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-
+from ...core.typing import Function
+from ...functions.blackbox import BlackBox
 from ..settings import SweepError
 from .problems import PROBLEMS, Problem
 
 
-def _one_line(error: BaseException) -> str:
+def one_line(error: BaseException) -> str:
     return f"{type(error).__name__}: {next(iter(str(error).splitlines()), '')}"
 
 
@@ -32,7 +30,7 @@ def _importable(folder: Path) -> Iterator[None]:
         sys.path.remove(str(folder))
 
 
-def _imported(source: str) -> Any:
+def _imported(source: str) -> ModuleType:
     if not source.endswith(".py"):
         with _importable(Path.cwd()):
             return importlib.import_module(source)
@@ -46,9 +44,10 @@ def _imported(source: str) -> Any:
     return module
 
 
-def find(given: Any) -> Problem:
+def find(given: str | Function) -> Problem:
     if callable(given):
-        return Problem(functools.partial(given))  # hashable, whatever it wraps
+        # A partial is hashable, whatever it wraps.
+        return Problem(given if isinstance(given, BlackBox) else functools.partial(given))
     if (builtin := given.lower().replace("_", "-")) in PROBLEMS:
         return PROBLEMS[builtin]
     source, _, name = given.rpartition(":")
@@ -60,37 +59,12 @@ def find(given: Any) -> Problem:
     try:
         module = _imported(source)
     except (Exception, SystemExit) as error:
-        raise SweepError(f"could not import {source}: {_one_line(error)}") from error
-    fun = functools.reduce(lambda owner, part: getattr(owner, part, None), name.split("."), module)
-    if not callable(fun):
-        raise SweepError(f"{source} has no function named {name!r}")
-    return find(fun)
-
-
-def fingerprint(name: str, problem: Problem, centre: np.ndarray) -> list[float]:
-    """The function's values at a few points, by which a resumed run notices that it has changed."""
-    n = len(centre)
-    if n != (problem.only or n) or n % problem.block:
-        needs = problem.only or f"a multiple of {problem.block}"
-        raise SweepError(f"{name} takes {needs} variables, got dim {n}")
-    like = jax.ShapeDtypeStruct((n,), np.float64)
-    try:
-        result = jax.eval_shape(problem.fun, like)
-        scalar = getattr(result, "shape", None) == () and jnp.issubdtype(result.dtype, jnp.floating)
-        if scalar:
-            jax.eval_shape(jax.grad(problem.fun), like)
-    except Exception as error:
         raise SweepError(
-            f"{name} must be a function of a vector of {n} that JAX can trace and differentiate, "
-            f"which gives the true gradient; {_one_line(error)}"
+            f"could not import {source}: {one_line(error)}; check its name and its code"
         ) from error
-    if not scalar:
-        came = jax.tree.map(lambda x: f"{x.dtype}{list(x.shape)}", result)
-        raise SweepError(f"{name} must return one float for a vector of {n}, got {came}")
-    points = centre * (1 + 1e-3 * np.sin(np.arange(4 * n).reshape(4, n))) + 1e-9
-    values = np.asarray(jax.jit(jax.vmap(problem.fun))(points), float)
-    if not np.all(np.isfinite(values)):
-        raise SweepError(
-            f"{name} is not finite near {centre.tolist()}; choose another point with x"
-        )
-    return values.tolist()
+    fun: object = module
+    for part in name.split("."):
+        fun = getattr(fun, part, None)
+    if not callable(fun):
+        raise SweepError(f"{source} has no function named {name!r}; name one after the colon")
+    return find(fun)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,20 +16,25 @@ if TYPE_CHECKING:
 
     Vector = Float[Array, " n"]
     Scalar = Float[Array, ""]
+    ScalarFunction = Callable[[Vector], Scalar]
 
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
     fun: Callable[[Vector], Scalar]
-    start: Callable[[int], Any] = np.ones
+    start: Callable[[int], np.ndarray] = np.ones
     # It takes only this many variables, or any multiple of `block`.
     only: int | None = None
     block: int = 1
     # Bounds on the second and third derivatives' 2-norms where every |xᵢ| is within a reach.
     constants: Callable[[float], tuple[float, float]] | None = None
 
+    @property
+    def built_in(self) -> bool:
+        return any(self is own for own in PROBLEMS.values())
 
-def _squares(*residuals: Any) -> Scalar:
+
+def _squares(*residuals: Array) -> Scalar:
     return jnp.sum(jnp.concatenate([jnp.ravel(part) for part in residuals]) ** 2)
 
 
@@ -107,7 +112,7 @@ def sines(x: Vector) -> Scalar:
     return jnp.sum(jnp.sin(x))
 
 
-def _tiled(*pattern: float) -> Callable[[int], Any]:
+def _tiled(*pattern: float) -> Callable[[int], np.ndarray]:
     return lambda n: np.resize(np.array(pattern, float), n)
 
 

@@ -8,12 +8,14 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from .rows import FORMAT_VERSION
 from .series import Row, best_row, grouped, precision_label, series, varying
-from .store import FORMAT_VERSION
 
 MOST_PANELS = 36
 # Okabe and Ito's, which colour-blind readers can tell apart.
@@ -38,7 +40,7 @@ _OBSERVED: dict[str, Any] = {
 _PREDICTED: dict[str, Any] = {"marker": "^", "markersize": 6, "linestyle": ""}
 
 
-def _draw_series(axes: Any, rows: list[Row], colour: str) -> None:
+def _draw_series(axes: Axes, rows: list[Row], colour: str) -> None:
     def column(name: str) -> np.ndarray:
         values = np.array([row[name] for row in rows], float)
         return np.where((values > 0) & (values < np.inf), values, np.nan)
@@ -59,8 +61,8 @@ def _draw_series(axes: Any, rows: list[Row], colour: str) -> None:
         )
 
 
-def _legend(colours: dict[str, str]) -> list[Any]:
-    handles: list[Any] = [Patch(color=colour, label=label) for label, colour in colours.items()]
+def _legend(colours: dict[str, str]) -> list[Artist]:
+    handles: list[Artist] = [Patch(color=colour, label=label) for label, colour in colours.items()]
     handles += [
         Line2D([], [], color="0.25", label=label, **style) for label, style in _LINES.values()
     ]
@@ -72,10 +74,10 @@ def _legend(colours: dict[str, str]) -> list[Any]:
     ]
 
 
-def draw(rows: list[Row], path: Path) -> int:
+def picture(rows: list[Row]) -> tuple[Figure, int]:
     """A panel for each function and method, with a colour for each precision.
 
-    Returns the number of panels that did not fit.
+    Also returns the number of panels that did not fit.
     """
     labels = varying(rows)
 
@@ -100,7 +102,7 @@ def draw(rows: list[Row], path: Path) -> int:
             (max(3.3 * across, 6.5), 2.9 * down + (0.6 if across > 1 else 1.8)),
             layout="constrained",
         )
-        first_of: dict[str, Any] = {}
+        first_of: dict[str, Axes] = {}
         for place, ((function, name), members) in enumerate(shown):
             axes = figure.add_subplot(down, across, place + 1, sharey=first_of.get(function))
             first_of.setdefault(function, axes)
@@ -122,9 +124,15 @@ def draw(rows: list[Row], path: Path) -> int:
             ncols=5 if across > 2 else 3,
             frameon=False,
         )
-        draft = path.with_name(path.name + ".part")
+    return figure, len(panels) - len(shown)
+
+
+def draw(rows: list[Row], path: Path) -> int:
+    """Save the `picture`, and return the number of panels that did not fit."""
+    (figure, left_out), draft = picture(rows), path.with_name(path.name + ".part")
+    with matplotlib.rc_context(_STYLE | {"text.usetex": False}):
         figure.savefig(
             draft, format="png", dpi=200, metadata={"format_version": str(FORMAT_VERSION)}
         )
     draft.replace(path)
-    return len(panels) - len(shown)
+    return left_out

@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, TypeVar
 
 from ..compute.grid import Cell
 from ..settings import STAGES
 
+# A column holds numbers or text.
 Row = dict[str, Any]
+Key = TypeVar("Key")
 BEST = ("observed_best_diameter", "predicted_best_diameter")
 _AXES = Cell._fields[:-1]
 
 
-def grouped(rows: Iterable[Row], key: Callable[[Row], Any]) -> dict[Any, list[Row]]:
-    groups: dict[Any, list[Row]] = {}
+def grouped(rows: Iterable[Row], key: Callable[[Row], Key]) -> dict[Key, list[Row]]:
+    groups: dict[Key, list[Row]] = {}
     for row in rows:
         groups.setdefault(key(row), []).append(row)
     return groups
@@ -45,9 +47,20 @@ def with_best_diameters(rows: list[Row]) -> list[Row]:
     return found
 
 
+def correct_digits(row: Row, quantile: str = "error_median") -> float:
+    error, size = row[quantile], row["gradient_norm_median"]
+    if error == 0:
+        return 16.0
+    return min(16.0, max(0.0, math.log10(size / error))) if 0 < size / error < math.inf else 0.0
+
+
+def precisions_of(row: Row) -> tuple[str, ...]:
+    return tuple(row[stage] for stage in STAGES)
+
+
 def precision_label(row: Row) -> str:
     """One name, or those of the points, the function and the solve."""
-    names = [row[stage] for stage in STAGES]
+    names = precisions_of(row)
     return names[0] if len(set(names)) == 1 else "/".join(names)
 
 

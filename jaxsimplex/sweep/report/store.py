@@ -3,45 +3,33 @@
 from __future__ import annotations
 
 import contextlib
-import csv
 import dataclasses
 import hashlib
-import io
 import json
 import os
 import platform
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
 from ...version import __version__
 from ..compute.grid import Cell
-from ..compute.tally import STATISTICS
-from ..settings import STAGES, Settings, SweepError
+from ..settings import Settings, SweepError
+from .rows import FORMAT_VERSION, Table, check_version, identity
 from .series import BEST, Row
 
-FORMAT_VERSION = 1
+if TYPE_CHECKING:
+    from jaxtyping import PyTree
+
 SETTINGS, TABLE, PICTURE = "settings.json", "sweep.csv", "sweep.png"
-COLUMNS = (
-    "format_version",
-    *Cell._fields,
-    "rounding",
-    "solver",
-    "sets",
-    "constants",
-    *STATISTICS,
-    *BEST,
-)
-_TEXT = {"function", "method", *STAGES, "rounding", "solver", "constants"}
-_WHOLE = {"format_version", "n", "p", "sets"}
-# A spreadsheet would run a name that starts with one of these, unless a quote goes first.
-_GUARDED = ("=", "+", "-", "@", "'")
 _ELSEWHERE = "choose another --out, or delete it"
+# Settings that a stored sweep may lack, since they came later.
+_ADDED = {"scale": Settings.scale}
 
 
 def default_folder(settings: Settings) -> Path:
@@ -52,91 +40,58 @@ def default_folder(settings: Settings) -> Path:
     )
 
 
-def _environment() -> dict[str, Any]:
+def _environment() -> dict[str, PyTree]:
     versions = {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
     versions |= {"jaxsimplex": __version__, "python": platform.python_version()}
     return versions | {"device": jax.devices()[0].device_kind, "devices": jax.device_count()}
 
 
-def _replace(path: Path, text: str) -> None:
-    """All of the new file or all of the old, whenever the process dies."""
-    draft = path.with_name(path.name + ".part")
-    with draft.open("w", encoding="utf-8", newline="") as file:
-        file.write(text)
+def _write(path: Path, data: bytes, mode: str) -> None:
+    with path.open(mode) as file:
+        file.write(data)
         file.flush()
         os.fsync(file.fileno())
+
+
+def _replace(path: Path, data: bytes) -> None:
+    """All of the new file or all of the old, whenever the process dies."""
+    draft = path.with_name(path.name + ".part")
+    _write(draft, data, "wb")
     draft.replace(path)
 
 
-def _lines(rows: list[Row]) -> str:
-    text = io.StringIO()
-    for row in rows:
-        name = "'" * row["function"].startswith(_GUARDED) + row["function"]
-        csv.DictWriter(text, COLUMNS, lineterminator="\n").writerow(row | {"function": name})
-    return text.getvalue()
-
-
-def _typed(column: str, text: str) -> Any:
-    if column in _TEXT or text == "gaussian":
-        return text.removeprefix("'")
-    if column in BEST and not text:
-        return None
-    return int(text) if column in _WHOLE else float(text)
-
-
-def _check_version(version: Any, path: Path) -> None:
-    if version != FORMAT_VERSION:
-        raise SweepError(
-            f"{path} has format version {version}, not {FORMAT_VERSION}; upgrade jaxsimplex"
-        )
-
-
 def load(folder: str | os.PathLike[str]) -> list[Row]:
-    """The rows of a stored sweep, as `run` returned them.
+    """The rows of a stored sweep, as `run` returned them, even after a spreadsheet has saved it.
 
     Until a sweep has finished, its two best diameters are None.
+
+    Example:
+        >>> rows = jsx.sweep.run("sines", method="gsg", precision="fp32", diameter=1e-3, out="kept")
+        >>> jsx.sweep.load("kept") == rows
+        True
     """
-    path = Path(folder, TABLE)
-    try:
-        data = path.read_bytes()
-    except OSError as error:
-        raise SweepError(f"could not read {path}: {error.strerror}") from error
-    rows: list[Row] = []
-    try:
-        # A kill can leave half a line at the end.
-        header, *records = csv.reader(
-            data[: data.rfind(b"\n") + 1].decode("utf-8-sig").splitlines()
-        )
-        for record in filter(None, records):
-            fields = dict(zip(header, record, strict=True))
-            _check_version(int(fields["format_version"]), path)
-            rows.append({column: _typed(column, fields[column]) for column in COLUMNS})
-    except SweepError:
-        raise
-    except (ValueError, KeyError, csv.Error) as error:
-        raise SweepError(
-            f"{path} is not as a sweep wrote it, at row {len(rows) + 1}; {_ELSEWHERE}"
-        ) from error
-    return rows
+    return list(Table.read(Path(folder, TABLE)).rows.values())
 
 
-def _earlier_environments(folder: Path, record: dict[str, Any]) -> list[Any]:
-    """Refuse a folder that holds anything but this same sweep."""
+def _earlier(folder: Path, record: dict[str, PyTree]) -> dict[str, PyTree] | None:
+    """What the folder's settings.json holds. A folder with anything but this sweep is refused."""
     path = folder / SETTINGS
     if not path.exists():
         if found := [name for name in (TABLE, PICTURE) if (folder / name).exists()]:
             raise SweepError(f"{folder} holds a {found[0]} of unknown settings; {_ELSEWHERE}")
-        return []
+        return None
     try:
-        old = json.loads(path.read_text("utf-8-sig"))
+        old = json.loads(path.read_bytes())
         version = old["format_version"]
         if version == FORMAT_VERSION:
-            changed = [k for k, v in record["settings"].items() if old["settings"][k] != v]
+            changed = [
+                k for k, v in record["settings"].items() if (_ADDED | old["settings"])[k] != v
+            ]
             values = np.array(old["function_values"], float), np.array(record["function_values"])
-            environments = list(old["environments"])
+            old["environments"] = list(old["environments"])
     except (ValueError, KeyError, TypeError) as error:
         raise SweepError(f"{path} is not as a sweep wrote it; {_ELSEWHERE}") from error
-    _check_version(version, path)
+    check_version(version, path)
     if changed:
         raise SweepError(
             f"{folder} holds a sweep with another {' and '.join(changed)}; {_ELSEWHERE}"
@@ -145,7 +100,7 @@ def _earlier_environments(folder: Path, record: dict[str, Any]) -> list[Any]:
         raise SweepError(
             f"{folder} holds a sweep of a function that has since changed; {_ELSEWHERE}"
         )
-    return environments
+    return old
 
 
 @contextlib.contextmanager
@@ -170,40 +125,57 @@ def _locked(folder: Path) -> Iterator[None]:
 
 @dataclasses.dataclass(frozen=True)
 class Store:
-    folder: Path
-    finished: list[Row]
+    path: Path
+    table: Table
+    # Whether the ladders go on down to the smallest entry of x.
+    to_smallest: bool
+
+    def finished(self, cells: list[Cell]) -> list[Row | None]:
+        """Each cell's row, wherever it now stands in the file."""
+        found = {identity(row): row for row in self.table.rows.values()}
+        return [
+            None if row is None else row | cell._asdict()
+            for cell in cells
+            for row in [found.get(identity(cell))]
+        ]
 
     def append(self, row: Row) -> None:
-        with (self.folder / TABLE).open("a", encoding="utf-8", newline="") as file:
-            file.write(_lines([row]))
-            file.flush()
-            os.fsync(file.fileno())
+        _write(self.path, self.table.dialect.encode([self.table.put(row)]), "ab")
 
-    def rewrite(self, rows: list[Row]) -> None:
-        _replace(self.folder / TABLE, ",".join(COLUMNS) + "\n" + _lines(rows))
+    def finish(self, rows: list[Row]) -> None:
+        """Fill in the best diameters."""
+        before, done = self.table.encode(), {identity(row): row for row in rows}
+        for number, row in list(self.table.rows.items()):
+            self.table.put(done[identity(row)], number, BEST)
+        if self.table.encode() != before:
+            _replace(self.path, self.table.encode())
 
 
 @contextlib.contextmanager
 def opened(
-    folder: Path, settings: Settings, function_values: list[Any], cells: list[Cell]
+    folder: Path,
+    settings: Settings,
+    function_values: list[list[float]],
+    cells: Callable[[bool], list[Cell]],
 ) -> Iterator[Store]:
     """The folder, ready to take the cells that it lacks."""
     record = {"format_version": FORMAT_VERSION, "settings": dataclasses.asdict(settings)}
     record = json.loads(json.dumps(record | {"function_values": function_values}))
     folder.mkdir(parents=True, exist_ok=True)
     with _locked(folder):
-        environments = _earlier_environments(folder, record)
-        finished = load(folder) if (folder / TABLE).exists() else []
-        if [Cell._make(row[axis] for axis in Cell._fields) for row in finished] != cells[
-            : len(finished)
-        ]:
-            raise SweepError(
-                f"{folder / TABLE} holds other cells than its settings give; {_ELSEWHERE}"
-            )
-        environments += [] if _environment() in environments else [_environment()]
-        _replace(
-            folder / SETTINGS, json.dumps(record | {"environments": environments}, indent=1) + "\n"
-        )
-        store = Store(folder, finished)
-        store.rewrite(finished)
-        yield store
+        old = _earlier(folder, record) or {"environments": [], "ladder_to_smallest": True}
+        path, to_smallest = folder / TABLE, bool(old.get("ladder_to_smallest"))
+        table = Table.read(path) if path.exists() else Table.empty()
+        wanted = set(map(identity, cells(to_smallest)))
+        for number, row in table.rows.items():
+            if identity(row) not in wanted:
+                raise SweepError(
+                    f"{path} holds other cells than its settings give, as on line {number + 1}, or "
+                    f"numbers that were rounded; {_ELSEWHERE}"
+                )
+        if _environment() not in old["environments"]:
+            old["environments"].append(_environment())
+        _replace(folder / SETTINGS, (json.dumps(old | record, indent=1) + "\n").encode())
+        if len(table.rows) < len(wanted):  # so that the file ends in a whole line
+            _replace(path, table.encode())
+        yield Store(path, table, to_smallest)

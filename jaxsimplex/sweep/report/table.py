@@ -1,12 +1,9 @@
-"""A sweep as text: a line for each series, then a recommendation."""
+"""A sweep as text: a line for each series."""
 
 from __future__ import annotations
 
-import math
-
-from ...core.precision import parse_format
-from ..settings import STAGES
-from .series import Row, best_row, grouped, precision_label, series, varying
+from ..functions.subject import Subject
+from .series import Row, best_row, correct_digits, grouped, precision_label, series, varying
 
 _HEADINGS = (
     ("", "", "best diameter", "", "median", "", "median bound", "", "exceeded", "", ""),
@@ -24,13 +21,6 @@ _HEADINGS = (
         "flagged",
     ),
 )
-
-
-def correct_digits(row: Row, quantile: str = "error_median") -> float:
-    error, size = row[quantile], row["gradient_norm_median"]
-    if error == 0:
-        return 16.0
-    return min(16.0, max(0.0, math.log10(size / error))) if 0 < size / error < math.inf else 0.0
 
 
 def _share(share: float) -> str:
@@ -82,58 +72,32 @@ def _aligned(lines: list[list[str]]) -> list[str]:
     return [top, joined(names), *map(joined, lines)]
 
 
-def _cost(row: Row) -> tuple[int, int]:
-    """Bits, and then evaluations."""
-    formats = [parse_format(row[stage]) for stage in STAGES]
-    return sum(f.exponent_bits + f.mantissa_bits for f in formats), 1 if row[
-        "method"
-    ] == "gsg" else 2
-
-
-def _advice(rows: list[Row], digits: float) -> str:
-    bests = [best_row(members) for members in series(rows)]
-    enough = [
-        row for row in bests if correct_digits(row, "error_q90") >= digits and row["flagged"] < 0.1
-    ]
-    if enough:
-        row = min(enough, key=lambda row: (_cost(row), row["error_q90"]))
-    else:
-        row = min(bests, key=lambda row: row["error_q90"])
-    method = ", ".join([row["method"], *varying(rows)(row)])
+def _origins(row: Row, subject: Subject) -> str:
+    constants = "known constants" if row["constants"] == "known" else "constants estimated"
+    if subject.autodiff is not None:
+        return constants
     return (
-        f"{'use' if enough else 'nothing tried is enough; the best is'} "
-        f"{precision_label(row)} with {method} at diameter {row['diameter']:.2g} "
-        f"({correct_digits(row, 'error_q90'):.1f} digits)"
+        f"{constants}\nAutodiff cannot give its gradient, so the truth is jsx.estimate's in "
+        "float64, and no error is shown as below that one's."
     )
 
 
-def table(rows: list[Row], digits: float) -> str:
-    """`digits` is the accuracy that the recommendation must reach."""
+def table(rows: list[Row], subjects: dict[tuple[str, int], Subject], relative: bool) -> str:
     text = []
     for (name, n), members in grouped(rows, lambda row: (row["function"], row["n"])).items():
         first, labels = members[0], varying(members)
-        constants = (
-            "known constants"
-            if first["constants"] == "known"
-            else "constants estimated by autodiff"
-        )
-        text += [f"{name}: n = {n}, {first['sets']:,} sets a cell, {constants}"]
+        text += [
+            f"{name}: n = {n}, {first['sets']:,} sets a cell, {_origins(first, subjects[name, n])}"
+        ]
         text += [*_aligned([_line(one, labels(one[0])) for one in series(members)]), ""]
     if any("*" in line for line in text):
         text += ["* At an end of the diameters tried; a better one may lie beyond."]
     if any("/" in precision_label(row) for row in rows):
         text += ["Three precisions are those of the points, the function and the solve."]
+    if relative:
+        text += ["Diameters are in units of each entry of x; errors, of the nearest power of two."]
     text += [
         "Rounding dominates the error below the best diameter, and truncation above it.",
         "'exceeded' counts all diameters; the other columns are at the observed best.",
-        "",
-        f"Recommendation, as the cheapest way to {digits:g} correct digits in 9 sets of 10:",
     ]
-    # Noise comes with the problem, so it is not among the things to choose.
-    problems = grouped(
-        rows, lambda row: (row["function"], row["n"], row["noise"], row["abs_noise"])
-    )
-    for (name, n, noise, abs_noise), members in problems.items():
-        noises = [f", {k} {v:g}" for k, v in (("noise", noise), ("abs_noise", abs_noise)) if v]
-        text += [f"  {name}, n = {n}{''.join(noises)}: {_advice(members, digits)}"]
     return "\n".join(text)
