@@ -1,11 +1,49 @@
+import functools
+import os
+import re
+from pathlib import Path
+
 import jax
 import pytest
 
+import jaxsimplex as jsx
+from jaxsimplex.linalg.native import loader
+from tests import shapes
+
 jax.config.update("jax_enable_x64", True)
+shapes.install()
 
 
 def pytest_addoption(parser):
     parser.addoption("--exhaustive", action="store_true", help="every case of test_accuracy.py")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    lines = Path(__file__).with_name("slow.txt").read_text().splitlines()
+    slow = re.compile("|".join(line for line in lines if not line.startswith("#")))
+    for item in items:
+        if slow.search(item.nodeid):
+            item.add_marker("slow")
+
+
+@pytest.fixture
+def kernel():
+    """The native kernel. Only a machine without a compiler may do without it."""
+    library = loader.load()
+    if isinstance(library, loader.Missing):
+        give_up = pytest.fail if os.environ.get("JAXSIMPLEX_STRICT") else pytest.skip
+        give_up(f"no native kernel: {library.cause}")
+    return library
+
+
+@pytest.fixture(params=["native", "xla"])
+def implementation(request, monkeypatch):
+    """Runs a test on each path, by making that path the default of `jsx.solve`."""
+    if request.param == "native":
+        request.getfixturevalue("kernel")
+    monkeypatch.setattr(jsx, "solve", functools.partial(jsx.solve, implementation=request.param))
+    return request.param
 
 
 @pytest.fixture
@@ -14,9 +52,13 @@ def without_x64():
         yield
 
 
-@pytest.fixture
-def strict():
-    """The promotion rules that the library must work under."""
+@pytest.fixture(autouse=True)
+def strict(request):
+    """The promotion rules that the library must work under, with its shapes checked afresh."""
+    shapes.begin(checking=not request.node.get_closest_marker("slow"))
+    if request.node.get_closest_marker("lenient"):
+        yield
+        return
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         yield
 

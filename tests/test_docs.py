@@ -1,11 +1,15 @@
 """Every code block in the README and in docs/ is run."""
 
 import doctest
+import inspect
 import re
 import shlex
 import subprocess
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import jaxsimplex as jsx
@@ -25,6 +29,7 @@ def run_command(line):
         subprocess.run(line, shell=True, check=True)
 
 
+@pytest.mark.lenient
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, tmp_path, monkeypatch, without_x64):
     monkeypatch.chdir(tmp_path)
@@ -36,6 +41,24 @@ def test_page(page, tmp_path, monkeypatch, without_x64):
     assert doctest.testfile(str(page), module_relative=False, encoding="utf-8").failed == 0
     for target in re.findall(r"\]\(([\w./-]+)[#)]", text):
         assert (page.parent / target).exists()
+
+
+PUBLIC = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in (jsx, jsx.bounds, jsx.optim, jsx.sweep)
+    for name in module.__all__
+    if inspect.isfunction(getattr(module, name))
+}
+
+
+@pytest.mark.lenient
+@pytest.mark.parametrize("name", PUBLIC)
+def test_the_example_of_each_public_function(name, tmp_path, monkeypatch, without_x64):
+    monkeypatch.chdir(tmp_path)
+    names = {"jax": jax, "jnp": jnp, "jsx": jsx, "np": np}
+    test = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, 0)
+    failed, tried = doctest.DocTestRunner().run(test)
+    assert tried and not failed
 
 
 def test_every_public_name_is_documented():

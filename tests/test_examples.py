@@ -1,6 +1,73 @@
-import numpy as np
+import json
 
-from examples import noisy_minimize, ode_fit, opening_table, quantised_classifier
+import numpy as np
+import pytest
+
+from examples import (
+    finetune_language_model,
+    noisy_minimize,
+    ode_fit,
+    opening_table,
+    quantised_classifier,
+    standard_errors,
+)
+
+pytestmark = pytest.mark.lenient
+
+
+def test_standard_errors():
+    found, exact = standard_errors.main()
+    np.testing.assert_allclose(found, exact, rtol=1e-6)
+
+
+@pytest.fixture
+def small_model(tmp_path):
+    """A folder with a GPT-2 of one block, whose tokens are letters."""
+    from safetensors.numpy import save_file
+
+    letters, width, rng = sorted(set(finetune_language_model.TEXT)), 8, np.random.default_rng(0)
+    layers = {
+        "attn.c_attn": (1, 3),
+        "attn.c_proj": (1, 1),
+        "mlp.c_fc": (1, 4),
+        "mlp.c_proj": (4, 1),
+    }
+    shapes = {"wte.weight": (len(letters), width), "wpe.weight": (16, width)}
+    for name, (inputs, outputs) in layers.items():
+        shapes[f"h.0.{name}.weight"] = inputs * width, outputs * width
+        shapes[f"h.0.{name}.bias"] = (outputs * width,)
+    for name in ("h.0.ln_1", "h.0.ln_2", "ln_f"):
+        shapes |= {f"{name}.weight": (width,), f"{name}.bias": (width,)}
+    save_file(
+        {k: np.float32(rng.normal(size=v)) for k, v in shapes.items()},
+        tmp_path / "model.safetensors",
+    )
+    config = {
+        "model_type": "gpt2",
+        "n_layer": 1,
+        "n_head": 2,
+        "n_positions": 16,
+        "layer_norm_epsilon": 1e-5,
+    }
+    (tmp_path / "config.json").write_text(json.dumps(config))
+    vocabulary = {"type": "BPE", "vocab": {c: i for i, c in enumerate(letters)}, "merges": []}
+    (tmp_path / "tokenizer.json").write_text(
+        json.dumps({"version": "1.0", "added_tokens": [], "model": vocabulary})
+    )
+    return str(tmp_path)
+
+
+def test_finetuning(small_model, capsys, without_x64):
+    arguments = ["--model", small_model, "--steps", "300", "--learning-rate", "2e-3"]
+    assert finetune_language_model.main(arguments) == 0
+    _, before, _, after = capsys.readouterr().out.split(",")[0].split()
+    assert float(after) < 0.8 * float(before)
+
+
+def test_a_model_that_cannot_be_had_gets_one_line(tmp_path, capsys):
+    assert finetune_language_model.main(["--model", str(tmp_path)]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "could not get the model" in line
 
 
 def test_quantised_classifier(without_x64):
