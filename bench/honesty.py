@@ -36,7 +36,8 @@ def draws(rng: np.random.Generator) -> Iterator[tuple[str, Drawn]]:
     yield "domain edge", (lambda t: np.sqrt(t - near), near + gap, (near + gap - near) ** -0.5 / 2)
     yield "kink close by", (lambda t: abs(t - near) + sin(t), near + gap, 1 + cos(near + gap))
     yield "jump close by", (lambda t: (t > near) + sin(t), near - gap, cos(near - gap))
-    bump = -2 * exp(-1) / gap
+    widths = (near + gap - near) / gap  # not quite 1, since x is rounded
+    bump = -2 * widths * exp(-(widths**2)) / gap
     yield "narrow bump", (lambda t: exp(-(((t - near) / gap) ** 2)), near + gap, bump)
     ripple = 2 * near + cos(near / gap)
     yield "ripple", (lambda t: t * t + gap * sin(t / gap), near, ripple)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import jax
 
-from .speed import make_sets, ours
+from .speed import make_sets, ours, set_count
 from .timing import machine
 
 
@@ -18,10 +18,11 @@ def main() -> None:
     parser.add_argument("n", type=int)
     parser.add_argument("--solver", default="svd")
     parser.add_argument("--dtype", default="float32")
+    parser.add_argument("--bound", action="store_true")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    n, run = options.n, ours(options.solver)
-    *inputs, _ = make_sets(16384 if n <= 8 else 2048, n, n, options.dtype)
+    n, run = options.n, ours(options.solver, lipschitz=1.0 if options.bound else None)
+    *inputs, _ = make_sets(set_count(n, n), n, n, options.dtype)
     jax.block_until_ready(run(*inputs))
     with tempfile.TemporaryDirectory() as folder:
         with jax.profiler.trace(folder):

@@ -1,6 +1,11 @@
-"""How far `bound` is above the true error and below the paper's, in float32 at n = p = 8."""
+"""How far `bound` is above the true error and the floor, in float32 at n = p = 8.
+
+The floor is the largest error that the same constants allow, so no bound can be below it.
+"""
 
 from __future__ import annotations
+
+import itertools
 
 import jax
 import numpy as np
@@ -10,7 +15,34 @@ from tests.sets import METHODS, conditioned, stencil
 
 from .timing import machine
 
-SETS, N = 4000, 8
+SETS, N = 2000, 8
+
+
+def floor(s: jsx.Stencil, values: np.ndarray) -> np.ndarray:
+    """The largest error that is attained by any signs of the noise and a function with ν = 1.
+
+    The function is the best of a family, so this is at most the true floor.
+    """
+    inverse, weights = np.linalg.pinv(np.asarray(s.A, float).mT), np.asarray(s.B, float)
+    steps = np.asarray(s.points, float) - np.asarray(s.x, float)[:, None]
+    gains = inverse @ weights
+    noise = gains * (np.finfo("float32").eps * np.abs(values))[:, None]
+    # The direction that noise can push furthest, from all signs of the rows' errors.
+    corners = np.array(list(itertools.product([-1.0, 1.0], repeat=N))).T
+    pushes = inverse @ (corners * (np.abs(weights) @ np.abs(values)[..., None]))
+    way = np.take_along_axis(pushes, np.linalg.norm(pushes, axis=1).argmax(1)[:, None, None], 2)
+    for _ in range(6):
+        pull = (way.mT @ gains)[:, 0]
+        bends, axes = np.linalg.eigh((steps.mT * pull[:, None]) @ steps)
+        if s.method == "gsg":  # Σ ±(axis·y)²/2, which is the worst that there is
+            terms = ((steps @ axes) ** 2 * np.sign(bends)[:, None]).sum(-1) / 2
+        else:  # Σ ±(axis·y)³/6, over orthogonal axes near the directions that pull most
+            order = np.argsort(-np.abs(pull[:, 1 : N + 1]), 1)[..., None]
+            axes = np.linalg.qr(np.take_along_axis(steps[:, 1 : N + 1], order, 1).mT)[0]
+            cubes = (steps @ axes) ** 3 / 6
+            terms = (cubes * np.sign(pull[:, None] @ cubes)).sum(-1)
+        way = noise @ np.sign(pull)[..., None] + gains @ terms[..., None]
+    return np.linalg.norm(way[..., 0], axis=1)
 
 
 def measure(method: str, kind: str, diameter: float, sets: int = SETS) -> dict[str, float]:
@@ -36,23 +68,26 @@ def measure(method: str, kind: str, diameter: float, sets: int = SETS) -> dict[s
             "error": np.median(error),
             "finite": np.isfinite(bound).mean(),
             "bound/error": np.median(bound / error),
+            "bound/floor": np.median(bound / floor(s, values)),
             "paper/bound": np.nanmedian(paper / bound),
         }
 
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    print(machine(), "\nmedians at the best diameter; paper/bound at a tenth of it")
+    print(machine(), "\nmedians at the best diameter, but paper/bound at a tenth of it")
+    print("bound/floor at a tenth of it, where rounding rules, at it, and at ten times it")
     for method in METHODS:
         for kind in ("gaussian", "orthogonal"):
-            ladder = {d: measure(method, kind, d) for d in 10 ** np.arange(-5, 0, 0.25)}
+            ladder = {d: measure(method, kind, d) for d in 10 ** np.arange(-5, 0.3, 0.25)}
             diameters = list(ladder)
             best = int(np.argmin([row["error"] for row in ladder.values()]))
             row = ladder[diameters[best]]
             print(
                 f"{method:6}{kind:11} diameter {diameters[best]:.1e}  finite {row['finite']:.2%}  "
                 f"bound/error {row['bound/error']:.1f}  "
-                f"paper/bound {ladder[diameters[best - 4]]['paper/bound']:.0f}"
+                f"paper/bound {ladder[diameters[best - 4]]['paper/bound']:.0f}  bound/floor",
+                *(f"{ladder[diameters[best + away]]['bound/floor']:.2f}" for away in (-4, 0, 4)),
             )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import platform
+import random
 import statistics
 import time
 from collections.abc import Callable, Mapping
@@ -18,10 +19,14 @@ def seconds(run: Callable[[], Any]) -> float:
 
 
 def interleaved(runs: Mapping[str, Callable[[], Any]], rounds: int = 7) -> dict[str, float]:
-    """The median time of each run, after a call to warm it up."""
+    """The median time of each run, after a call to warm it up.
+
+    The order changes each round, since a library's idle threads slow whichever run comes next.
+    """
     for run in runs.values():
         seconds(run)
-    times = [{name: seconds(run) for name, run in runs.items()} for _ in range(rounds)]
+    orders = (random.Random(seed).sample(list(runs), len(runs)) for seed in range(rounds))
+    times = [{name: seconds(runs[name]) for name in order} for order in orders]
     return {name: statistics.median(row[name] for row in times) for name in runs}
 
 
@@ -32,5 +37,10 @@ def peak_bytes(compiled: Any) -> int:
 
 
 def machine() -> str:
+    from jaxsimplex.linalg.dispatch import describe  # which earlier commits lack
+
     device = jax.devices()[0]
-    return f"JAX {jax.__version__}, Python {platform.python_version()}, {device.device_kind}"
+    path = describe(None, device.platform == "cpu")
+    return (
+        f"JAX {jax.__version__}, Python {platform.python_version()}, {device.device_kind}, {path}"
+    )
