@@ -7,6 +7,7 @@ box is called from Python. Under a JAX transformation the same code runs on `jax
 from __future__ import annotations
 
 import contextlib
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, TypeVar
 
@@ -31,7 +32,7 @@ Constants = TypeVar("Constants")
 _NUMBERS = np.generic, float, int, complex
 _ON_HOST = np.ndarray, np.generic
 # Through `jit`, each takes a tenth of the time that it takes by itself.
-_negated, _on_device = jax.jit(lax.neg), jax.jit(lambda arrays: arrays)
+_negated, _on_device = jax.jit(lax.neg), jax.jit(lambda *arrays: arrays)
 with jax.core.eval_context():
     _UNTRANSFORMED = get_opaque_trace_state()
 # For each of JAX's settings: the value that NumPy has, and how to set it.
@@ -41,6 +42,8 @@ _NUMPY_SETTINGS: dict[str, tuple[object, Callable[..., contextlib.AbstractContex
     "jax_debug_nans": (False, jax.debug_nans),
     "jax_debug_infs": (False, jax.debug_infs),
 }
+_settings_in = operator.attrgetter(*_NUMPY_SETTINGS)
+_AS_IN_NUMPY = tuple(value for value, _ in _NUMPY_SETTINGS.values())
 
 
 def is_staging() -> bool:
@@ -64,8 +67,11 @@ def working_dtype(xp: Namespace) -> np.dtype:
 
 def numpy_rules() -> contextlib.AbstractContextManager[object]:
     """Broadcast and promote as NumPy does, and let inf and NaN flow without a word."""
-    changes = [own for name, own in _NUMPY_SETTINGS.items() if getattr(jax.config, name) != own[0]]
-    return _with_settings(changes) if changes else np.errstate(all="ignore")
+    now = _settings_in(jax.config)
+    if now == _AS_IN_NUMPY:
+        return np.errstate(all="ignore")
+    pairs = zip(now, _NUMPY_SETTINGS.values(), strict=True)
+    return _with_settings([own for value, own in pairs if value != own[0]])
 
 
 @contextlib.contextmanager
@@ -92,7 +98,7 @@ def exported(tree: PyTree) -> PyTree:
                 moving[place] = array
     if moving:
         with numpy_rules():
-            for place, array in _on_device(moving).items():
+            for place, array in zip(moving, _on_device(*moving.values()), strict=True):
                 leaves[place] = array
     return restore(leaves)
 

@@ -85,7 +85,8 @@ class Format:
         """The hardware type that computes in this format."""
         # Up to 10 bits, float32's own rounding cannot change the final one (24 >= 2 * 11 + 2).
         narrow = self.exponent_bits <= 8 and self.mantissa_bits <= 10
-        return np.dtype("float32" if narrow or self.name == "float32" else "float64")
+        single = (self.exponent_bits, self.mantissa_bits) == _WIDTHS["float32"]
+        return np.dtype(np.float32 if narrow or single else np.float64)
 
     @property
     def storage(self) -> np.dtype:

@@ -42,6 +42,8 @@ def _with_fields(blank: object, names: Sequence[str], values: Iterable[PyTree]) 
 
 def _opened(node: PyTree, every_dataclass: bool) -> tuple[list[PyTree], Restore] | None:
     """A node's children and the way back, or None for a leaf."""
+    if type(node) is tuple:
+        return list(node), tuple
     children, treedef = jax.tree.flatten(node, is_leaf=lambda child: child is not node)
     rebuild = functools.partial(jax.tree.unflatten, treedef)
     if type(node) in (dict, collections.defaultdict):
@@ -72,11 +74,18 @@ def _builder(node: PyTree, leaves: list[PyTree], every_dataclass: bool) -> _Buil
     return lambda given: rebuild([build(given) for build in builders])
 
 
+def alone(leaves: Iterable[PyTree]) -> PyTree:
+    """What restores a tree that is one plain array."""
+    return next(iter(leaves))
+
+
 def flatten(tree: PyTree, every_dataclass: bool = False) -> tuple[list[PyTree], Restore]:
     """The leaves in JAX's order, and a function that builds the same containers around others.
 
     A dataclass that JAX does not know is opened if it holds a tracer, or with `every_dataclass`.
     """
+    if isinstance(tree, _PLAIN):
+        return [tree], alone
     leaves: list[PyTree] = []
     build = _builder(tree, leaves, every_dataclass)
     return leaves, lambda given: build(iter(given))

@@ -79,6 +79,8 @@ _MESSAGES = {
 
 def first_status(*cases: tuple[Bool[ArrayLike, "*#batch"], int]) -> Int[AnyArray, "*batch"]:
     """The status of the first case that applies, or OK."""
+    if all(type(applies) is np.bool_ for applies, _ in cases):
+        return np.array(next((code for applies, code in cases if applies), 0), np.int32)
     xp = namespace(*(applies for applies, _ in cases))
     status = xp.zeros((), np.int32)
     for applies, code in reversed(cases):

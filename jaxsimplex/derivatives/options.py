@@ -79,6 +79,11 @@ class Options:
     def searches(self) -> bool:
         return isinstance(self.step, str) and self.step == "adaptive"
 
+    @property
+    def states_noise(self) -> bool:
+        silent = isinstance(self.abs_noise, float) and self.abs_noise == 0
+        return self.noise is not None or not silent
+
     def _about_x(self) -> dict[str, PyTree]:
         """The options that only fit one x, each with the value that fits any."""
         found: dict[str, PyTree] = {

@@ -70,16 +70,22 @@ class Problem:
         given = getattr(self.options, name)
         return None if given is None else frozen(to_working(self.xp, given))
 
+    def _eps(self) -> Float[AnyArray, " m"]:
+        zeros = self.xp.zeros(self.outputs.size, self.x.dtype)
+        return zeros + self.outputs.per_entry(lambda fmt: fmt.eps)
+
     def stated(self) -> Stated:
-        xp, dtype = self.xp, self.x.dtype
-        eps = xp.full(self.outputs.size, self.outputs.per_entry(lambda fmt: fmt.eps), dtype)
-        relative, absolute = (self.constant(name) for name in ("noise", "abs_noise"))
-        zero = xp.zeros((), dtype)
-        return Stated(eps, *(zero if given is None else given for given in (relative, absolute)))
+        zero, given = self.xp.zeros((), self.x.dtype), map(self.constant, ("noise", "abs_noise"))
+        return Stated(self._eps(), *(zero if size is None else size for size in given))
+
+    def _noise(self, centre: Float[AnyArray, " m"]) -> Noise:
+        if self.options.states_noise:
+            return Noise.of(self.stated(), centre)
+        return Noise.of_rounding(self._eps())
 
     def search(self, lines: Lines, request: Request, known: Known | None = None) -> Found:
         def run() -> Found:
-            noise = Noise.of(self.stated(), lines.value) if known is None else known
+            noise = self._noise(lines.value) if known is None else known
             return adaptive.search(lines, noise, request)
 
         # `vmap` takes one program faster than its operations one by one, even under `jit`.
@@ -166,7 +172,8 @@ def _pose(
     passed = inputs if on_host else inputs.without_labels()
     with numpy_rules():
         centre = start = inputs.round(inputs.ravel(xp, x))
-        limits, inside = None, xp.asarray(True)
+        limits = None
+        inside: Bool[AnyArray, ""] | np.bool_ = np.True_
         if lower is not None or upper is not None:
             limits = box(xp, inputs, start, lower, upper)
             centre = xp.where(

@@ -66,10 +66,12 @@ def _copied(tree: PyTree) -> PyTree:
 def _run(fun: Function, call: Call, forgiven: Errors) -> PyTree:
     """One call. Errors are caught here, in the worker, where none can be the executor's."""
     args, kwargs = call
-    given = args and (_copied(args[0]), *map(_on_host, args[1:]))
-    named = kwargs and {name: _on_host(value) for name, value in kwargs.items()}
+    if len(args) > 1 or kwargs:
+        args = (*args[:1], *map(_on_host, args[1:]))
+        kwargs = {name: _on_host(value) for name, value in kwargs.items()}
+    given = args and (_copied(args[0]), *args[1:])
     try:
-        result = fun(*given, **named)
+        result = fun(*given, **kwargs)
     except forgiven:
         return FAILED
     return _copied(result)  # at once, since the function may reuse it

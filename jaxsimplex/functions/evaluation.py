@@ -188,8 +188,7 @@ class Evaluator(NamedTuple):
     def _one_by_one(self, points: Float[np.ndarray, "c n"]) -> list[PyTree]:
         target, inputs = self.target, self.inputs
         if isinstance(target.fun, BlackBox):
-            leaves = zip(*inputs.typed(points), strict=True)
-            trees = map(inputs.rebuild if any(inputs.wrappers) else inputs.restore, leaves)
+            trees = inputs.unravel_each(points)
             return target.fun.map(list(map(target.call, trees)), self.searching)
         found = [FAILED] * len(points)
         for place, point in enumerate(points):

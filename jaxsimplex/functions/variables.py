@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING
 
 import jax
@@ -16,7 +16,7 @@ import numpy as np
 from ..core.arguments import as_array, float_array
 from ..core.backend import namespace, working_dtype
 from ..core.precision import Format, parse_format, round_to, widen
-from ..core.pytrees import fields_of, flatten
+from ..core.pytrees import alone, fields_of, flatten
 from . import wrappers
 from .wrappers import Masked, Wrapper
 
@@ -138,6 +138,8 @@ class Layout:
         self, leaves: Sequence[AnyArray], convert: Callable[[PyTree], PyTree] | None = None
     ) -> PyTree:
         """The caller's containers around these floats. `convert` is for leaves that are arrays."""
+        if convert is None and not any(self.wrappers):
+            return self.restore(leaves)
         pairs = zip(leaves, self.wrappers, strict=True)
         whole = (leaf if wrapper is None else wrapper.wrap(leaf) for leaf, wrapper in pairs)
         if convert is None:
@@ -150,6 +152,12 @@ class Layout:
         self, flat: Float[AnyArray, "*batch n"], convert: Callable[[PyTree], PyTree] | None = None
     ) -> PyTree:
         return self.rebuild(self.typed(flat), convert)
+
+    def unravel_each(self, points: Float[np.ndarray, "c n"]) -> Iterable[PyTree]:
+        leaves = self.typed(points)
+        if any(self.wrappers):
+            return map(self.rebuild, zip(*leaves, strict=True))
+        return leaves[0] if self.restore is alone else map(self.restore, zip(*leaves, strict=True))
 
     def floats(self, tree: PyTree) -> list[PyTree]:
         """The unwrapped leaves of a tree like this one."""

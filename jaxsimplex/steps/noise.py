@@ -51,6 +51,11 @@ class Noise(NamedTuple):
         floor = xp.where(stated.absolute > 0, (stated.absolute + stated.relative * size) / 2, 0)
         return cls(share, floor, stated.eps)
 
+    @classmethod
+    def of_rounding(cls, eps: PerOutput) -> Noise:
+        """`of`, where the caller has stated none."""
+        return cls(ROUNDING * eps, 0 * eps, eps)
+
     def at(self, values: Float[AnyArray, "*shape"]) -> Float[AnyArray, "*shape"]:
         xp = namespace(values)
         return xp.fmax(self.share * xp.abs(frozen(values)), self.floor)
