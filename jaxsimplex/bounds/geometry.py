@@ -16,7 +16,7 @@ from ..core.arguments import batch_shape, upper_constant
 from ..core.backend import numpy_rules
 from ..core.batching import Platform, map_chunks, over_sets
 from ..core.norms import divide, gamma
-from ..core.precision import exponent, ldexp, parse_format
+from ..core.precision import ldexp, parse_format
 from ..linalg import thresholds
 from ..linalg.dispatch import Method
 from ..simplex.stencils import Stencil, check_stencil
@@ -24,7 +24,7 @@ from ..simplex.step_measures import flush_error
 
 if TYPE_CHECKING:
     from jax.typing import ArrayLike
-    from jaxtyping import Float
+    from jaxtyping import Float, Int
 
     Constant = Float[ArrayLike, "*#batch"]
     Values = Float[ArrayLike, "*#batch points"]
@@ -97,32 +97,42 @@ def promised(bound: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(jnp.isnan(bound), np.inf, bound)
 
 
-def product(first: PerSet, *others: PerSet | float, over: PerSet | float = 1.0) -> PerSet:
+def product(first: PerSet, *others: PerSet | float, over: PerSet | None = None) -> PerSet:
     """At least the product of non-negative factors over another, and 0 only if a factor is.
 
-    The exponents are added apart, so no partial product can leave the range.
+    The exponents are added apart, so no partial product can leave the range. Python's numbers,
+    which here are all of modest size, need no such care.
     """
+    arrays = [x.astype(first.dtype) for x in (first, *others) if isinstance(x, Array)]
+    modest = math.prod(x for x in others if not isinstance(x, Array))
+    below = None if over is None else over.astype(first.dtype)
+    return _product(arrays, below, np.asarray(modest, first.dtype))
 
-    return _product([jnp.asarray(factor, first.dtype) for factor in (first, *others, over)])
+
+def _digits_and_power(x: PerSet) -> tuple[PerSet, Int[Array, "*#batch"]]:
+    """x as digits in [1, 2) times a power of two. Zero, inf and NaN are their own digits."""
+    info, bits = np.finfo(x.dtype), x.view(f"int{8 * x.dtype.itemsize}")
+    power = (bits >> info.nmant) - (info.maxexp - 1)
+    digits = (bits - (power << info.nmant)).view(x.dtype)
+    return jnp.where((x >= info.tiny) & (x < np.inf), digits, x), power
 
 
 @jax.custom_jvp
 @jax.jit
-def _product(factors: list[PerSet]) -> PerSet:
-    """Of all but the last, over the last. Digits and exponents are multiplied apart."""
-    dtype = factors[0].dtype
-    powers = [
-        jnp.where((factor > 0) & (factor < np.inf), exponent(factor), 0) for factor in factors
-    ]
-    *digits, bottom = (ldexp(factor, -power) for factor, power in zip(factors, powers, strict=True))
-    size = math.prod(digits) / bottom * (1 + gamma(_ROUNDINGS, dtype))
-    size = ldexp(size, sum(powers[:-1]) - powers[-1])
-    positive = functools.reduce(jnp.logical_and, [digit > 0 for digit in digits])
-    return promised(jnp.where(positive, size + np.finfo(dtype).tiny, size))
+def _product(factors: list[PerSet], over: PerSet | None, modest: Float[Array, ""]) -> PerSet:
+    digits, powers = zip(*map(_digits_and_power, factors), strict=True)
+    size = math.prod(digits, start=modest * (1 + gamma(_ROUNDINGS, modest.dtype)))
+    power, positive = functools.reduce(jnp.add, powers), size > 0
+    if over is not None:
+        bottom, lower = _digits_and_power(over)
+        size, power = size / bottom, power - lower
+    size = ldexp(size, power.astype(np.int32))
+    return promised(jnp.where(positive, size + np.finfo(size.dtype).tiny, size))
 
 
 @_product.defjvp
-def _product_jvp(
-    primals: tuple[list[PerSet]], tangents: tuple[list[PerSet]]
-) -> tuple[PerSet, PerSet]:
-    return _product(*primals), jax.jvp(lambda x: math.prod(x[:-1]) / x[-1], primals, tangents)[1]
+def _product_jvp(primals: tuple, tangents: tuple) -> tuple[PerSet, PerSet]:
+    def plain(factors: list[PerSet], over: PerSet | None, modest: Array) -> PerSet:
+        return math.prod(factors, start=modest if over is None else modest / over)
+
+    return _product(*primals), jax.jvp(plain, primals, tangents)[1]
