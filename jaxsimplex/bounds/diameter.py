@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,9 +10,9 @@ import numpy as np
 from ..core.arguments import common_dtype, constant
 from ..core.norms import divide, gamma, rounded_up
 from ..core.precision import widest
-from ..simplex.stencils import Stencil, check_stencil
-from .geometry import broadcasting, geometry, per_set, product, promised
-from .rounding import Precision, rounding_coefficient, rounding_term
+from ..simplex.stencils import Stencil
+from .geometry import Geometry, broadcasting, geometry, per_set, product, promised
+from .rounding import Precision, read_values, rounding_coefficient, rounding_term, spread
 from .taylor import Smoothness, placement_term, truncation_coefficients, truncation_term
 
 if TYPE_CHECKING:
@@ -21,6 +21,41 @@ if TYPE_CHECKING:
 
 # From 1, these take Newton's method to a root above 0.75 in any format.
 _NEWTON_STEPS = 6
+
+
+class Terms(NamedTuple):
+    """All that depends on the method in a bound of the form Δ·‖A†‖·(a·Δ + b·Δ² + c/Δ)."""
+
+    shape: Geometry
+    linear: PerSet
+    quadratic: PerSet
+    spread: PerSet | float
+
+    @classmethod
+    def of(cls, stencil: Stencil, smooth: Smoothness, tight: bool = False) -> Terms:
+        coefficients = truncation_coefficients(stencil, smooth)
+        return cls(geometry(stencil), *coefficients, spread(stencil, tight))
+
+    def rounding(self, stencil: Stencil, f_max: PerSet, given: Precision) -> PerSet:
+        """c."""
+        return rounding_coefficient(stencil, self.shape, self.spread, f_max, given)
+
+    def total(self, rounding: PerSet) -> PerSet:
+        exact = truncation_term(self.shape, self.linear, self.quadratic)
+        return exact + rounding_term(self.shape, rounding)
+
+    def least_at(self, rounding: PerSet) -> PerSet:
+        """The Δ at which (Δ / first)² + (Δ / second)³ = 1."""
+        first = general_minimal_diameter(self.linear, 1, rounding, 1)
+        second = general_minimal_diameter(self.quadratic, 2, rounding, 1)
+        nearer = jnp.minimum(first, second)
+        square, cube = divide(nearer, first) ** 2, divide(nearer, second) ** 3
+        share = jnp.ones_like(nearer)
+        for _ in range(_NEWTON_STEPS):
+            excess = share**2 * (square + cube * share) - 1
+            share -= excess / (share * (2 * square + 3 * cube * share))
+        known = jnp.isfinite(self.linear + self.quadratic)
+        return jnp.where(known, promised(jnp.where(nearer == 0, 0, nearer * share)), np.inf)
 
 
 @broadcasting
@@ -47,10 +82,11 @@ def total(
         >>> print(f"{jsx.bounds.total(s, jnp.sin(s.points[:, 0]), 1.0):.4f}")
         0.0026
     """
-    check_stencil(stencil)
-    shape, smooth = geometry(stencil), Smoothness(lipschitz, hessian, hessian_norm)
-    exact = truncation_term(stencil, shape, smooth) + placement_term(stencil, shape, smooth)
-    return exact + rounding_term(stencil, shape, values, Precision(C, eps, noise, abs_noise), tight)
+    sizes, given = read_values(stencil, values, Precision(C, eps, noise, abs_noise))
+    smooth = Smoothness(lipschitz, hessian, hessian_norm)
+    terms = Terms.of(stencil, smooth, tight)
+    rounding = terms.rounding(stencil, jnp.max(sizes, axis=-1), given)
+    return terms.total(rounding) + placement_term(stencil, terms.shape, smooth)
 
 
 @broadcasting
@@ -76,23 +112,9 @@ def minimal_diameter(
         >>> print(f"{jsx.bounds.minimal_diameter(s, 1.0, 1.0, C=1, eps=1e-6):.4f}")
         0.0037
     """
-    linear, quadratic = truncation_coefficients(
-        stencil, Smoothness(lipschitz, hessian, hessian_norm)
-    )
     (size,) = per_set(stencil, f_max=f_max)
-    given = Precision(C, eps, noise, abs_noise)
-    rounding = rounding_coefficient(stencil, geometry(stencil), size, given, tight)
-    # a·Δ + b·Δ² + c/Δ is least where (Δ / first)² + (Δ / second)³ = 1.
-    first = general_minimal_diameter(linear, 1, rounding, 1)
-    second = general_minimal_diameter(quadratic, 2, rounding, 1)
-    nearer = jnp.minimum(first, second)
-    square, cube = divide(nearer, first) ** 2, divide(nearer, second) ** 3
-    share = jnp.ones_like(nearer)
-    for _ in range(_NEWTON_STEPS):
-        excess = share**2 * (square + cube * share) - 1
-        share -= excess / (share * (2 * square + 3 * cube * share))
-    known = jnp.isfinite(linear + quadratic)
-    return jnp.where(known, promised(jnp.where(nearer == 0, 0, nearer * share)), np.inf)
+    terms = Terms.of(stencil, Smoothness(lipschitz, hessian, hessian_norm), tight)
+    return terms.least_at(terms.rounding(stencil, size, Precision(C, eps, noise, abs_noise)))
 
 
 def _numbers(**given: Constant) -> list[PerSet]:

@@ -187,24 +187,24 @@ def evaluation(
     return product(amplification, _weights_norm(stencil), error, over=diameter)
 
 
-def rounding_coefficient(
-    stencil: Stencil, shape: Geometry, f_max: PerSet, given: Precision, tight: bool
-) -> PerSet:
-    """c, where the floating-point bound is Δ·‖A†‖·c / Δ."""
+def spread(stencil: Stencil, tight: bool) -> PerSet | float:
+    """The most that an error of 1 in each value can do to ‖B·values‖."""
     if tight and stencil.method != "gsg":
         raise ValueError(f"tight=True is a result for the gsg, got a {stencil.method} stencil")
     count = stencil.point_count
-    spread = 2 * math.sqrt(count - 1) if tight else math.sqrt(count) * _weights_norm(stencil)
+    return 2 * math.sqrt(count - 1) if tight else math.sqrt(count) * _weights_norm(stencil)
+
+
+def rounding_coefficient(
+    stencil: Stencil, shape: Geometry, spread: PerSet | float, f_max: PerSet, given: Precision
+) -> PerSet:
+    """c, where the floating-point bound is Δ·‖A†‖·c / Δ. Any method's stencil serves."""
     error, size = _solver_factors(stencil, shape, given)
     each = product(error, f_max) + product(size, _value_error(stencil, f_max, given))
     return product(each, spread)
 
 
-def rounding_term(
-    stencil: Stencil, shape: Geometry, values: Values, given: Precision, tight: bool
-) -> PerSet:
-    sizes, given = read_values(stencil, values, given)
-    coefficient = rounding_coefficient(stencil, shape, jnp.max(sizes, axis=-1), given, tight)
+def rounding_term(shape: Geometry, coefficient: PerSet) -> PerSet:
     return product(shape.amplification, coefficient, over=shape.diameter)
 
 
@@ -230,6 +230,8 @@ def floating_point(
         >>> print(f"{jsx.bounds.floating_point(s, [1.0, 2.0], C=1, eps=1e-3):.3f}")
         0.027
     """
-    check_stencil(stencil)
-    given = Precision(C, eps, noise, abs_noise)
-    return rounding_term(stencil, geometry(stencil), values, given, tight)
+    sizes, given = read_values(stencil, values, Precision(C, eps, noise, abs_noise))
+    shape, f_max = geometry(stencil), jnp.max(sizes, axis=-1)
+    return rounding_term(
+        shape, rounding_coefficient(stencil, shape, spread(stencil, tight), f_max, given)
+    )

@@ -159,8 +159,7 @@ def truncation_coefficients(stencil: Stencil, given: Smoothness) -> tuple[PerSet
     return product(turning, k, k, root / 2), product(nu, k, k, 1 + k, root / 6)
 
 
-def truncation_term(stencil: Stencil, shape: Geometry, given: Smoothness) -> PerSet:
-    linear, quadratic = truncation_coefficients(stencil, given)
+def truncation_term(shape: Geometry, linear: PerSet, quadratic: PerSet) -> PerSet:
     diameter, amplification, _ = shape
     first = product(linear, amplification, diameter)
     return first + product(quadratic, amplification, diameter, diameter)
@@ -216,9 +215,8 @@ def truncation(
         0.0424
     """
     check_stencil(stencil)
-    bound = truncation_term(
-        stencil, geometry(stencil), Smoothness(lipschitz, hessian, hessian_norm)
-    )
+    given = Smoothness(lipschitz, hessian, hessian_norm)
+    bound = truncation_term(geometry(stencil), *truncation_coefficients(stencil, given))
     if stencil.method != "gacsg" or hessian is not None or hessian_norm is not None:
         return bound
     # Pairs that rounding has turned this far are no longer the ones that were asked for.

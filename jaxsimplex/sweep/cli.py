@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import dataclasses
+import gc
 import importlib.util
 import re
 import sys
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -27,6 +29,8 @@ from .report.series import Row
 from .report.table import table
 from .runner import sweep
 
+# Tracing makes many objects that live on. At Python's 700, a second goes on looking them over.
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 _HELP = {
     "function": f"module:name, file.py:name, or one of {', '.join(PROBLEMS)}",
     "method": "gsg, gcsg or gacsg",
@@ -165,9 +169,20 @@ def _sweep(options: argparse.Namespace) -> None:
             print(advice(swept.rows, swept.subjects, checked, digits))
 
 
+@contextlib.contextmanager
+def _collecting_seldom() -> Iterator[None]:
+    before = gc.get_threshold()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*before)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     try:
-        _sweep(_parser().parse_args(arguments))
+        with _collecting_seldom():
+            _sweep(_parser().parse_args(arguments))
     except (SweepError, OSError) as error:
         print(f"jaxsimplex: {error}", file=sys.stderr)
         return 2

@@ -116,15 +116,19 @@ def sweep(
         cells, rows = cells_of(shared[0]), shared[1]
         missing = [index for index, row in enumerate(rows) if row is None]
 
+        def advanced(done: int, share: float) -> None:
+            report(done + share, len(cells))
+
         compiler = ThreadPoolExecutor(2)
         stack.callback(compiler.shutdown, cancel_futures=True)
         engine = Engine(settings, subjects, chunk, compiler, implementation)
-        engine.prepare(cells[index] for index in missing[:_LOOKAHEAD])
-        for done, index in enumerate(missing, len(cells) - len(missing)):
-            cell, ahead = cells[index], done - len(cells) + len(missing) + _LOOKAHEAD
+        queue, stored_before = [cells[index] for index in missing], len(cells) - len(missing)
+        engine.prepare(queue[:_LOOKAHEAD])
+        for place, (index, cell) in enumerate(zip(missing, queue, strict=True)):
+            done, following = stored_before + place, next(iter(queue[place + 1 : place + 2]), None)
             report(done, len(cells))
-            engine.prepare(cells[later] for later in missing[ahead : ahead + 1])
-            found = engine.run(cell, lambda share, done=done: report(done + share, len(cells)))  # type: ignore[misc]
+            engine.prepare(queue[place + _LOOKAHEAD : place + _LOOKAHEAD + 1])
+            found = engine.run(cell, following, functools.partial(advanced, done))
             rows[index] = _row(cell, subjects[cell[:2]], settings, found)
             if folder:
                 folder.append(rows[index])

@@ -63,7 +63,7 @@ def test_it_loads_whole_and_carries_on_with_nothing_lost(name, folder, monkeypat
     monkeypatch.setattr(
         Engine,
         "run",
-        lambda _, cell, __: asked.append(cell.diameter) or {k: ROWS[1][k] for k in STATISTICS},
+        lambda _, cell, *__: asked.append(cell.diameter) or {k: ROWS[1][k] for k in STATISTICS},
     )
     given = json.loads((folder / "settings.json").read_text())["settings"]
     assert sweep.run(out=folder, **{k: v for k, v in given.items() if v != []}) == ROWS

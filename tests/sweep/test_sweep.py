@@ -9,11 +9,12 @@ import pytest
 from scipy.optimize import rosen
 from scipy.special import erf
 
+import jaxsimplex as jsx
 from jaxsimplex import sweep
 from jaxsimplex.core.precision import parse_format
 from jaxsimplex.sweep import runner
 from jaxsimplex.sweep.advice import advice
-from jaxsimplex.sweep.compute import sampling, tally
+from jaxsimplex.sweep.compute import sampling, stages, tally
 from jaxsimplex.sweep.functions.constants import constants_of
 from jaxsimplex.sweep.functions.emulate import emulated
 from jaxsimplex.sweep.functions.problems import PROBLEMS, Problem
@@ -149,6 +150,24 @@ def test_directions_have_the_condition_number_asked_for():
     drawn = jax.jit(lambda: sampling.draw(0, jnp.arange(9), 5, 3, 40.0, sampling.Wanted()))()
     np.testing.assert_allclose(np.linalg.cond(drawn.directions), 40)
     np.testing.assert_allclose(np.linalg.norm(drawn.directions, axis=2).max(axis=1), 1)
+
+
+@pytest.mark.parametrize("method", ["gsg", "gcsg", "gacsg"])
+def test_the_papers_figures_are_those_of_the_public_formulas(method):
+    rng, known = np.random.default_rng(0), stages.Known(2.0, 3.0, 1e-9, 0.0, 1e-7, 0.0, 1e-7, 5.0)
+    x, (rows, others) = np.zeros((6, 3)), rng.normal(size=(2, 6, 3, 3)) / 50
+    s = getattr(jsx, method)(x, *(rows, others)[: 1 + (method == "gacsg")])
+    points = np.concatenate([s.points, s.points[:, 1:]], axis=1)[:, :7]
+    values, inner, zeros = rng.normal(size=(6, 7)), np.full(6, 1e-8), np.zeros(6)
+    drawn = sampling.Draw(x, rows, rows, values)
+    arrays = drawn, points, inner, x, x, zeros, zeros.astype(np.int32), values
+    found = jax.jit(stages.judge, static_argnums=0)((method,), arrays, (0, known))
+
+    given = {"C": 5.0, "eps": 1e-7, "hessian_norm": 3.0, **known.errors(inner)}
+    own = values[:, : s.point_count]
+    best = jax.jit(lambda: jsx.bounds.minimal_diameter(s, 2.0, np.abs(own).max(1), **given))()
+    total = jax.jit(lambda: jsx.bounds.total(s, own, 2.0, **given))()
+    np.testing.assert_allclose(found[:, 3:5], np.stack([total, best], axis=1), rtol=1e-12)
 
 
 def test_tallies_give_numpys_quantiles():

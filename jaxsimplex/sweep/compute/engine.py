@@ -53,6 +53,7 @@ class Engine:
         self._draw = functools.lru_cache(maxsize=1)(self._draw_anew)
         # Cells share x, and so the truth there. An estimated one is dear.
         self._truths: dict[tuple, tuple[Array, Array]] = {}
+        self._started: dict[tuple[Cell, int], tuple[Array, Array]] = {}
 
     def _once(self, key: tuple, make: Callable[[], PyTree]) -> PyTree:
         if key not in self._made:
@@ -128,12 +129,15 @@ class Engine:
         drawn = Draw._make((like(n), like(p, n), like(p, n), like(2 * p + 1)))
         found = like(n), like(), like(dtype=np.int32), like(2 * p + 1)
         arrays = drawn, like(2 * p + 1, n), like(), like(n), *found
-        return self._ahead(self._method_stage(cell, stages.judge), arrays)
+        return self._ahead(self._stage(p, n, stages.judge, self._settings.method), arrays)
+
+    def _slow_stages(self, cell: Cell) -> tuple[Future, Future]:
+        key = cell.p, cell.n, cell.precisions
+        return self._once(key, lambda: (self._estimator(cell), self._judge(cell)))
 
     def prepare(self, cells: Iterable[Cell]) -> None:
         for cell in cells:
-            self._judge(cell)
-            self._estimator(cell)
+            self._slow_stages(cell)
 
     def _values(self, cell: Cell, subject: Subject, points: Array) -> tuple[Array, Array]:
         every = self._settings.rounding == "every" and cell.function_precision != "float64"
@@ -158,29 +162,39 @@ class Engine:
             )
         return self._truths[key]
 
-    def run(self, cell: Cell, advanced: Callable[[float], None]) -> dict[str, float]:
-        """The cell's statistics. `advanced` hears the share of it that is done."""
-        (_, n, p, *_), settings, subject = cell, self._settings, self._subjects[cell[:2]]
+    def _start(self, cell: Cell, start: int) -> tuple[Array, Array]:
+        """Set the devices to work on one chunk. Returns its measures, and the truth's own error."""
+        (_, n, p, *_), subject = cell, self._subjects[cell[:2]]
         where = self._placement(cell, subject)
-        known, method = self._known(cell, subject, where), settings.method.index(cell.method)
+        known, method = self._known(cell, subject, where), self._settings.method.index(cell.method)
         place = self._method_stage(cell, stages.points, parse_format(cell.points_precision))
-        estimator, judge = self._estimator(cell), self._judge(cell)
+        drawn = self._draw(p, n, cell.condition, start)
+        stencil, points = place(drawn, (method, where))
+        values, inner = self._values(cell, subject, points)
+        truth, doubt = self._truth(cell, subject, start, points)
+        estimator, judge = (stage.result() for stage in self._slow_stages(cell))
+        found = estimator((stencil, drawn.noise, values, inner), (method, known))
+        return judge((drawn, points, inner, truth, *found), (method, known)), doubt
 
-        def start_on(start: int) -> tuple[Array, Array]:
-            drawn = self._draw(p, n, cell.condition, start)
-            stencil, points = place(drawn, (method, where))
-            values, inner = self._values(cell, subject, points)
-            truth, doubt = self._truth(cell, subject, start, points)
-            found = estimator.result()((stencil, drawn.noise, values, inner), (method, known))
-            return judge.result()((drawn, points, inner, truth, *found), (method, known)), doubt
+    def _starts_at_once(self, cell: Cell, after: Cell) -> bool:
+        """Whether `cell` runs the programs of `after`. If not, it would hold up that one's row."""
+        alike = cell[:3] == after[:3] and cell.precisions == after.precisions
+        return alike and not self._subjects[cell[:2]].black_box
 
-        counts, chunk, ahead = 0, self._devices(p, n).chunk, start_on(0)
-        for start in range(0, settings.sets, chunk):
+    def run(
+        self, cell: Cell, following: Cell | None, advanced: Callable[[float], None]
+    ) -> dict[str, float]:
+        """The cell's statistics. `advanced` hears the share of it that is done."""
+        counts, sets, chunk = 0, self._settings.sets, self._devices(cell.p, cell.n).chunk
+        for start in range(0, sets, chunk):
+            results = self._started.pop((cell, start), None) or self._start(cell, start)
             # The devices work on the next chunk while this one is counted.
-            left, results = settings.sets - start, ahead
-            ahead = start_on(start + chunk) if left > chunk else ahead
-            counts += tally.tally(*(own_rows(x, left) for x in results))
-            advanced(min(1, (start + chunk) / settings.sets))
+            if start + chunk < sets:
+                self._started[cell, start + chunk] = self._start(cell, start + chunk)
+            elif following is not None and self._starts_at_once(following, cell):
+                self._started[following, 0] = self._start(following, 0)
+            counts += tally.tally(*(own_rows(x, sets - start) for x in results))
+            advanced(min(1, (start + chunk) / sets))
         return tally.statistics(from_every_process(np.asarray(counts)).sum(axis=0))
 
 

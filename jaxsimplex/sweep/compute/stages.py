@@ -11,7 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ... import bounds
+from ...bounds.diameter import Terms
+from ...bounds.geometry import promised
+from ...bounds.rounding import Precision
+from ...bounds.taylor import Smoothness, placement_term
 from ...core.precision import Format, round_to, widen
 from ...simplex.solve import solve
 from ...simplex.stencils import Stencil, gacsg, gcsg, gsg
@@ -136,31 +139,45 @@ def estimate(
     return widen(found.gradient, np.float64), found.bound.astype(np.float64), found.status, noisy
 
 
-def judge(method: str, arrays: tuple, known: Known) -> Float[Array, "sets 6"]:
-    """`tally.MEASURES` and the status. The paper's formulas are worked out in float64."""
-    drawn, sampled, inner, truth, gradient, bound, status, values = arrays
-    (_, p, n), origin = drawn.directions.shape, jnp.zeros(drawn.offsets.shape)
-    steps = sampled[:, 1:] - sampled[:, :1]
+def _paper_terms(
+    method: str, arrays: tuple[Points, PerPoint], known: Known
+) -> tuple[Terms, PerSet, PerSet, Float[Array, "sets n p"]]:
+    """Also what the rounding of the points adds, the largest value's size, and A."""
+    (sampled, values), p = arrays, arrays[0].shape[1] // 2
+    origin, steps = jnp.zeros_like(sampled[:, 0]), sampled[:, 1:] - sampled[:, :1]
     if method == "gacsg":
         stencil = gacsg(origin, steps[:, :p], -steps[:, p:])
     elif method == "gcsg":
         stencil = gcsg(origin, (steps[:, :p] - steps[:, p:]) / 2)
     else:
         stencil = gsg(origin, steps[:, :p])
-    given: dict[str, PyTree] = {
-        "C": known.stability,
-        "eps": known.solve_eps,
-        "hessian_norm": known.hessian_norm,
-    }
-    given |= known.errors(inner)
-    paper = bounds.total(stencil, values[:, : stencil.point_count], known.lipschitz, **given)
-    best = bounds.minimal_diameter(
-        stencil, known.lipschitz, jnp.max(jnp.abs(values), axis=1), **given
-    )
+    smooth = Smoothness(known.lipschitz, None, known.hessian_norm)
+    terms = Terms.of(stencil, smooth)
+    f_max = jnp.max(promised(jnp.abs(values[:, : stencil.point_count])), axis=1)
+    placed = placement_term(stencil, terms.shape, smooth)
+    # Every method must return the same shapes.
+    terms, placed = jax.tree.map(lambda x: jnp.full_like(f_max, x), (terms, placed))
+    return terms, placed, f_max, stencil.A
+
+
+def judge(
+    methods: tuple[str, ...], arrays: tuple, numbers: tuple[int, Known]
+) -> Float[Array, "sets 6"]:
+    """`tally.MEASURES` and the status.
+
+    The paper's formulas are `bounds.total` and `bounds.minimal_diameter` in float64, taken apart
+    so that what the methods share is compiled once.
+    """
+    drawn, sampled, inner, truth, gradient, bound, status, values = arrays
+    (_, p, n), known = drawn.directions.shape, numbers[1]
+    terms, placed, f_max, columns = by_method(_paper_terms, methods, (), (sampled, values), numbers)
+    given = Precision(known.stability, known.solve_eps, **known.errors(inner))
+    rounding = terms.rounding(gsg(drawn.offsets, drawn.directions), f_max, given)
+    paper, best = terms.total(rounding) + placed, terms.least_at(rounding)
 
     vectors = jnp.stack([gradient - truth, truth], axis=1)
     if p < n:  # a flagged set is held to the span that was asked for
-        span = jnp.where(status[:, None, None] == 0, stencil.A, drawn.directions.mT)
+        span = jnp.where(status[:, None, None] == 0, columns, drawn.directions.mT)
         vectors @= jax.vmap(sampling.orthonormal)(span.mT).mT
     error, size = jnp.linalg.norm(vectors, axis=-1).T
     return jnp.stack([error, size, bound, paper, best, status.astype(np.float64)], axis=1)

@@ -113,7 +113,7 @@ def picture(rows: list[Row]) -> tuple[Figure, int]:
                 axes.set(
                     xlim=(members[0]["diameter"] / 2, members[-1]["diameter"] * 2), ylim=(0.1, 10)
                 )
-            axes.set_title(name, parse_math=False)
+            axes.set_title(name, parse_math=False, y=1)  # or each drawing would work y out anew
             axes.grid(color="0.92", linewidth=0.6)
             axes.set_axisbelow(True)
             axes.set_xlabel("diameter Δ" if place >= len(shown) - across else "")
