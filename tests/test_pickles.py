@@ -1,4 +1,4 @@
-"""Objects that the first release pickled still load and work."""
+"""Objects that released versions pickled still load and work."""
 
 import pickle
 from pathlib import Path
@@ -14,10 +14,9 @@ import jaxsimplex as jsx
 pytestmark = pytest.mark.usefixtures("without_x64")
 
 
-def stored(name):
-    return pickle.loads(
-        (Path(__file__).parent / "stored/pickles-1" / f"{name}.pickle").read_bytes()
-    )
+def stored(name, release=1):
+    path = Path(__file__).parent / f"stored/pickles-{release}" / f"{name}.pickle"
+    return pickle.loads(path.read_bytes())
 
 
 def test_stencils():
@@ -53,3 +52,33 @@ def test_an_optimiser_state_carries_on_as_it_would_have():
         lambda a, b: np.testing.assert_allclose(a, b, atol=1e-5), found, saved["next_params"]
     )
     assert state.iterations == saved["state"].iterations + 1
+
+
+def test_results_of_the_second_release():
+    gradient, second = stored("function-estimate", 2), stored("function-hessian", 2)
+    by_stencil = stored("hessian-estimate", 2)
+    for found in (gradient, second, by_stencil["estimate"]):
+        jax.tree.map(np.testing.assert_array_equal, jax.jit(lambda same: same)(found), found)
+    assert np.all(abs(gradient.gradient["w"] - np.float32([9, 6])) <= gradient.entry_error["w"])
+    np.testing.assert_allclose(second.hessian["w"]["w"], [[9, 6], [6, 2]], rtol=1e-3)
+    points = by_stencil["stencil"].points
+    again = jsx.solve_hessian(by_stencil["stencil"], points[:, 0] * (points @ np.float32([1, 3])))
+    for found in (again, by_stencil["estimate"]):
+        np.testing.assert_allclose(found.hessian, [[2, 3], [3, 0]], atol=1e-5)
+
+
+@pytest.mark.lenient
+def test_an_in_place_state_carries_on_as_it_would_have():
+    """The five steps include two calibrations."""
+    saved = stored("in-place-state", 2)
+    trainer = jsx.optim.in_place(0.05, key=jax.random.key(0), num_directions=4, recalibrate_every=3)
+
+    def loss(params):
+        return sum(jnp.sum((leaf - 1) ** 2 + 0.1 * leaf**4) for leaf in jax.tree.leaves(params))
+
+    step = jax.jit(lambda *both: trainer.step(*both, value_fn=loss))
+    found = saved["params"], saved["state"]
+    for _ in range(5):
+        found = step(*found)
+    expected = saved["params_after_five"], saved["state_after_five"]
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-4), found, expected)
