@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsimplex as jsx
+from testbed.scoring import cases
 
-from . import peers
 from .released import run_at
 from .timing import interleaved, machine
 
@@ -72,7 +72,7 @@ def eager(n: int) -> None:
 def tolerance() -> None:
     calls = [
         [jsx.estimate(jsx.blackbox(p.fun), p.x, rtol=rtol).evaluations for rtol in (1e-3, None)]
-        for p in peers.cases(0)
+        for p in cases(0)
     ]
     loose, default = np.array(calls).T
     print(f"calls with rtol=1e-3: a median of {np.median(loose / default):.2f} of the default's")

@@ -8,7 +8,7 @@ import collections
 import jax
 import numpy as np
 
-from tests.campaign import plan
+from testbed.campaign import plan
 
 from .released import run_at
 

@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsimplex as jsx
+from testbed.problems import Problem
+from testbed.scoring import MODES, Score, cases
 
 from .adaptive import smooth
-from .peers import MODES, Score, cases, summary
-from .problems import Problem
+from .peers import summary
 from .timing import interleaved, machine
 
 

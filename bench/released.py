@@ -16,7 +16,7 @@ _OWN_FOLDER_FIRST = (
 
 
 def run_at(commit: str | None, code: str) -> None:
-    """In a fresh process, which can import bench and tests. None is the working tree."""
+    """In a fresh process, which can import bench and testbed. None is the working tree."""
     if commit is None:
         subprocess.run([sys.executable, "-c", code], check=True)
         return

@@ -15,9 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsimplex as jsx
+from testbed.networks import peak_bytes
 
 from .released import run_at
-from .timing import interleaved, machine, peak_bytes
+from .timing import interleaved, machine
 
 DIAMETER = 0.1
 

@@ -8,38 +8,11 @@ import jax
 import numpy as np
 
 import jaxsimplex as jsx
-from tests.sets import conditioned
+from testbed.stability import needed_constant
 
 from .timing import machine
 
 SHAPES = [(1, 1), (2, 2), (4, 4), (8, 8), (16, 16), (32, 32), (64, 64), (8, 2), (2, 8), (200, 4)]
-
-
-def needed_constant(
-    p: int, n: int, dtype: str, solver: str, sets: int, shared: bool = False
-) -> float:
-    """The least C for which the pseudo-inverse lemma holds on all of some random sets."""
-    rng = np.random.default_rng(p * 1000 + n)
-    eps = float(jax.numpy.finfo(dtype).eps)
-    # Well-conditioned sets need the largest C, so half are orthogonal.
-    kappa = np.where(np.arange(sets) % 2, 1, (0.01 / eps) ** rng.uniform(size=sets))
-    rows = conditioned(rng, p, n, np.maximum(kappa, 1)).astype(dtype)
-    unit = np.eye(p + 1)[1:].astype(dtype)
-
-    def inverse(directions: np.ndarray) -> np.ndarray:
-        stencil = jsx.gsg(np.zeros(n, dtype), directions)
-        return np.asarray(jsx.solve(stencil, unit, solver=solver, dtype=dtype).gradient)
-
-    computed = np.stack([inverse(one) for one in rows]) if shared else inverse(rows[:, None])
-    wide = rows.astype(np.longdouble)
-    exact = np.linalg.pinv(rows.astype(float), rcond=0).astype(np.longdouble)
-    for _ in range(2):  # Newton steps in extended precision, so that float64 can be judged too
-        exact = 2 * exact - exact @ wide @ exact
-    error = np.linalg.norm((computed.mT.astype(np.longdouble) - exact).astype(float), 2, (1, 2))
-    values = np.linalg.svd(rows.astype(float), compute_uv=False)
-    kappa, relative = values[:, 0] / values[:, -1], error * values[:, -1]
-    # The lemma, solved for C·eps with its factor 1 / (1 - C·eps) taken as 1.
-    return float(np.max(relative / (np.sqrt(2) * kappa + 1 + relative * kappa)) / eps)
 
 
 def main() -> None:

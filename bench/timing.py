@@ -30,12 +30,6 @@ def interleaved(runs: Mapping[str, Callable[[], Any]], rounds: int = 7) -> dict[
     return {name: statistics.median(row[name] for row in times) for name in runs}
 
 
-def peak_bytes(compiled: Any) -> int:
-    """What XLA allocates for one call, beyond its arguments."""
-    memory = compiled.memory_analysis()
-    return memory.temp_size_in_bytes + memory.output_size_in_bytes
-
-
 def machine() -> str:
     from jaxsimplex.linalg.dispatch import describe  # which earlier commits lack
 

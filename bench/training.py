@@ -13,10 +13,10 @@ import numpy as np
 import optax
 
 import jaxsimplex as jsx
+from testbed.networks import KEY, extra_copies, network, training_step
 
-from .timing import interleaved, machine, peak_bytes
+from .timing import interleaved, machine
 
-KEY = jax.random.key(0)
 DIRECTIONS, UPDATES, BATCH, SEEDS = 8, 1000, 128, 3
 STEPS = (1e-3, 1e-2, 1e-1, 3e-1, 1.0)
 # Each takes 16 evaluations an update, as its peer does.
@@ -24,30 +24,6 @@ OURS = {
     "gcsg": {"num_directions": DIRECTIONS},
     "gsg": {"method": "gsg", "num_directions": 2 * DIRECTIONS - 1},
 }
-
-
-def network(params: list[Any], inputs: Any) -> Any:
-    for weights in params[:-1]:
-        inputs = jnp.tanh(inputs @ weights)
-    return jnp.mean((inputs @ params[-1]) ** 2)
-
-
-def training_step(optimizer: Any) -> Any:
-    def step(params: Any, state: Any, inputs: Any) -> Any:
-        updates, state = optimizer.update(None, state, params, value_fn=network, inputs=inputs)
-        return optax.apply_updates(params, updates), state
-
-    return jax.jit(step)
-
-
-def extra_copies(size: int, p: int) -> float:
-    """All that XLA allocates for one update, its result included, over the parameters' size."""
-    side = round((size / 4) ** 0.5)
-    params = [jax.ShapeDtypeStruct((side, side), np.float32)] * 4
-    optimizer = jsx.optim.zeroth_order(optax.sgd(1e-3), key=KEY, num_directions=p)
-    inputs = jax.ShapeDtypeStruct((8, side), np.float32)
-    lowered = training_step(optimizer).lower(params, jax.eval_shape(optimizer.init, params), inputs)
-    return peak_bytes(lowered.compile()) / (16 * side * side)
 
 
 def overhead(side: int, batch: int, directions: str) -> str:

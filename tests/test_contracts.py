@@ -11,8 +11,8 @@ import optax
 import pytest
 
 import jaxsimplex as jsx
+from testbed.sets import stencil
 from tests import sharded
-from tests.sets import stencil
 
 X, KEY = np.array([0.5, -1.0]), jax.random.key(0)
 BEND, STEPS = np.array([[2.0, 1.0], [1.0, -3.0]]), np.array([[0.25, 0.125], [0.0, 0.5]])

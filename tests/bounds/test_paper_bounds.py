@@ -8,9 +8,9 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 import jaxsimplex as jsx
-from bench.stability import needed_constant
 from jaxsimplex import bounds
-from tests.sets import METHODS, stencil
+from testbed.sets import METHODS, stencil
+from testbed.stability import needed_constant
 
 P, N, NU, C, EPS = 3, 4, 1.7, 2.5, 1e-4
 RNG = np.random.default_rng(0)

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxsimplex as jsx
-from bench import honesty, peers
 from jaxsimplex import Status
+from testbed import misleading, scoring
 
 X = np.array([0.3, -1.2, 2.0])
 KEY = jax.random.key(0)
@@ -211,7 +211,9 @@ def test_float64_with_x64_off_is_kept_or_counted(without_x64):
     ("mode", "digits"), [("float64", 13.5), ("float32", 5.5), ("6 digits", 4.6)]
 )
 def test_standard_problems(mode, digits):
-    found, calls, cover = np.array([peers.score(peers.ours, p, mode) for p in peers.cases(0)]).T
+    found, calls, cover = np.array(
+        [scoring.score(scoring.ours, p, mode) for p in scoring.cases(0)]
+    ).T
     assert np.median(found) > digits and np.median(calls) <= 12
     assert np.mean(cover >= 1) >= 0.95 and np.median(cover) <= 100
 
@@ -219,7 +221,7 @@ def test_standard_problems(mode, digits):
 def test_misleading_functions_are_not_answered_wrongly_in_silence():
     rng = np.random.default_rng(0)
     for _ in range(10):
-        for kind, (fun, x, truth) in honesty.draws(rng):
+        for kind, (fun, x, truth) in misleading.draws(rng):
             with np.errstate(all="ignore"):
                 found = jsx.estimate(jsx.blackbox(fun), x)
             assert found.status or np.max(np.abs(found.gradient - truth)) <= 10 * found.error, kind

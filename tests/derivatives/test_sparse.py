@@ -10,8 +10,8 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO
 
 import jaxsimplex as jsx
-from bench.sparse import bratu
 from jaxsimplex.derivatives.patterns import Pattern
+from testbed.grids import bratu
 
 N = 12
 X = np.linspace(0.5, 2, N)

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxsimplex as jsx
-from bench import peers
 from jaxsimplex import Status
+from testbed import scoring
 
 X = np.array([0.3, -1.2, 2.0, 0.9])
 BOX = jsx.blackbox(lambda x: np.sum(np.sin(x)))
@@ -26,7 +26,7 @@ def test_a_tolerance_is_met_with_no_more_calls(given, directions):
 
 def test_a_loose_tolerance_saves_calls_on_standard_problems():
     shares = []
-    for problem in peers.problems():
+    for problem in scoring.problems():
         loose, full = (
             jsx.estimate(jsx.blackbox(problem.fun), problem.x, rtol=r) for r in (1e-3, None)
         )

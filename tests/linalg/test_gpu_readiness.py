@@ -11,7 +11,7 @@ import pytest
 import jaxsimplex as jsx
 from jaxsimplex.core import batching
 from jaxsimplex.core.batching import Platform
-from tests.sets import stencil
+from testbed.sets import stencil
 
 SETS = 5000
 

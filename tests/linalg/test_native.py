@@ -16,7 +16,7 @@ from jaxsimplex.linalg.native import loader
 from jaxsimplex.linalg.native.kernel import NativeLeastSquares
 from jaxsimplex.linalg.system import System
 from jaxsimplex.simplex import gradients
-from tests.sets import conditioned
+from testbed.sets import conditioned
 
 pytestmark = pytest.mark.usefixtures("kernel")
 

@@ -10,6 +10,7 @@ import pytest
 
 import jaxsimplex as jsx
 from jaxsimplex.optim import perturbation
+from testbed.networks import extra_copies
 
 KEY = jax.random.key(0)
 TARGET = jnp.linspace(-1, 1, 6, dtype="float32")
@@ -145,8 +146,6 @@ def test_the_step_climbs_off_a_staircase():
 
 
 def test_memory_does_not_grow_with_p():
-    from bench.training import extra_copies
-
     few, many = (extra_copies(10**6, p) for p in (16, 64))
     assert few <= 6 and many == pytest.approx(few, rel=0.01)
 

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import jaxsimplex as jsx
+from testbed.sets import DTYPES, METHODS, conditioned, stencil
 from tests import oracle
-from tests.sets import DTYPES, METHODS, conditioned, stencil
 
 pytestmark = [pytest.mark.optimised, pytest.mark.usefixtures("implementation")]
 

@@ -8,11 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxsimplex as jsx
-from bench.tightness import measure
 from jaxsimplex.simplex import residual_bound, truncation
-from tests.campaign import plan
-from tests.campaign.plan import Trial
-from tests.campaign.stencils import gradients, hessians
+from testbed.campaign import plan
+from testbed.campaign.plan import Trial
+from testbed.campaign.stencils import gradients, hessians
+from testbed.tightness import measure
 
 pytestmark = pytest.mark.optimised
 

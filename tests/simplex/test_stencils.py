@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxsimplex as jsx
-from tests.sets import METHODS, stencil
+from testbed.sets import METHODS, stencil
 
 pytestmark = pytest.mark.optimised
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxsimplex as jsx
-from bench import honesty, peers
 from jaxsimplex.steps import native, vouch
+from testbed import misleading, scoring
 
 pytestmark = pytest.mark.usefixtures("kernel")
 
@@ -33,8 +33,8 @@ def readings(monkeypatch, derive, problems, options):
 
 def problems():
     rng = np.random.default_rng(0)
-    yield from (drawn[:2] for _ in range(3) for _, drawn in honesty.draws(rng))
-    yield from ((problem.fun, problem.x) for problem in peers.cases(0)[::2])
+    yield from (drawn[:2] for _ in range(3) for _, drawn in misleading.draws(rng))
+    yield from ((problem.fun, problem.x) for problem in scoring.cases(0)[::2])
     for x in rng.uniform(0.2, 2, (20, 3)):
         yield lambda y: np.array([np.sin(y).prod(), y @ y, 1e3 + y[0]]), x
         yield lambda y: np.exp(y).sum(), x.astype("float32")

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import jaxsimplex as jsx
-from tests.sets import stencil
+from testbed.sets import stencil
 
 from .draws import Draws, Outcome, above, length, wide, within_span
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from tests.sets import DTYPES
+from testbed.sets import DTYPES
 
 from .functions import estimates
 from .stencils import general, gradients, hessians, paper
