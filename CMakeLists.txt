@@ -64,7 +64,7 @@ execute_process(
   COMMAND ${Python_EXECUTABLE} -c
           "import importlib.util as u; print(u.find_spec('jaxlib').submodule_search_locations[0])"
   OUTPUT_VARIABLE jaxlib OUTPUT_STRIP_TRAILING_WHITESPACE)
-add_library(kernel MODULE ${source}/handler.cc ${source}/vouch_handler.cc ${kernels})
+add_library(kernel MODULE ${source}/handler.cc ${kernels})
 target_include_directories(kernel SYSTEM PRIVATE ${jaxlib}/include)
 set_target_properties(kernel PROPERTIES PREFIX "lib" SUFFIX ".so")
 install(TARGETS kernel DESTINATION jaxsimplex/linalg/native)

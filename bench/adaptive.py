@@ -1,15 +1,18 @@
-"""The adaptive step's speed beside its peers, all at their defaults, on a cheap smooth function."""
+"""The adaptive step's speed beside its peers, all at their defaults, on cheap smooth functions."""
 
 from __future__ import annotations
 
 import argparse
+import statistics
 import time
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.optimize import rosen
 
 import jaxsimplex as jsx
+from testbed.problems import CLASSICS
 from testbed.scoring import cases
 
 from .released import run_at
@@ -33,14 +36,14 @@ def digits(found: np.ndarray, x: np.ndarray) -> float:
     return float(-np.log10(np.median(errors)))
 
 
-def batched(implementation: str | None = None) -> None:
+def batched() -> None:
     from scipy.differentiate import jacobian
 
     jax.config.update("jax_enable_x64", True)
     x = np.random.default_rng(0).normal(size=(N, POINTS))
-    points, options = jnp.asarray(x.T), {"implementation": implementation} if implementation else {}
+    points = jnp.asarray(x.T)
     start = time.perf_counter()
-    ours = jax.jit(jax.vmap(jsx.grad(lambda y: smooth(y, jnp), **options))).lower(points)
+    ours = jax.jit(jax.vmap(jsx.grad(lambda y: smooth(y, jnp)))).lower(points)
     traced = time.perf_counter()
     compiled = ours.compile()
     print(f"compiling: {time.perf_counter() - start:.1f} s, of which tracing {traced - start:.1f}")
@@ -53,50 +56,77 @@ def batched(implementation: str | None = None) -> None:
     )
 
 
+def _fit(x: np.ndarray) -> float:
+    t = np.linspace(0, 1, 50)
+    return np.sum((np.exp(-np.outer(t, x * x)).sum(1) - np.cos(t)) ** 2)
+
+
+FUNCTIONS = {
+    "sines": smooth,
+    "Rosenbrock": rosen,
+    "log-sum-exp": lambda x: np.log(np.sum(np.exp(x))),
+    "Ackley": CLASSICS["ackley"][0],
+    "decays": _fit,
+}
+
+
 def eager(n: int) -> None:
     from jacobi import jacobi
     from numdifftools import Gradient
 
-    points = np.random.default_rng(0).normal(size=(max(3, 64 // n), n))
-    tools = {
-        "estimate": lambda x: jsx.estimate(jsx.blackbox(smooth), x).gradient,
-        "numdifftools": lambda x: Gradient(smooth)(x),
-        "jacobi": lambda x: jacobi(smooth, x)[0],
-    }
-    times = interleaved({k: lambda tool=tool: list(map(tool, points)) for k, tool in tools.items()})
-    ours = times.pop("estimate")
-    ratios = ", ".join(f"{seconds / ours:.2f} times {name}" for name, seconds in times.items())
-    print(f"one black box, n = {n}: {ratios} ({ours / len(points) * 1e3:.2f} ms)")
+    points, ratios = np.random.default_rng(0).normal(size=(max(3, 64 // n), n)), {}
+    for name, fun in FUNCTIONS.items():
+        tools = {
+            "estimate": lambda x, fun=fun: jsx.estimate(jsx.blackbox(fun), x).gradient,
+            "numdifftools": lambda x, fun=fun: Gradient(fun)(x),
+            "jacobi": lambda x, fun=fun: jacobi(fun, x)[0],
+        }
+        times = interleaved({k: lambda f=tool: list(map(f, points)) for k, tool in tools.items()})
+        ours = times.pop("estimate")
+        ratios[name] = min(times.values()) / ours
+    each = ", ".join(f"{name} {ratio:.2f}" for name, ratio in ratios.items())
+    mean = statistics.geometric_mean(ratios.values())
+    print(f"one black box, n = {n}: {mean:.2f} times the faster peer's speed ({each})")
 
 
-def tolerance() -> None:
-    calls = [
-        [jsx.estimate(jsx.blackbox(p.fun), p.x, rtol=rtol).evaluations for rtol in (1e-3, None)]
-        for p in cases(0)
-    ]
-    loose, default = np.array(calls).T
-    print(f"calls with rtol=1e-3: a median of {np.median(loose / default):.2f} of the default's")
+def reuse() -> None:
+    """The calls that a tolerance saves, and a guess from a point 0.1% away."""
+    rng, rows = np.random.default_rng(0), []
+    for problem in cases(0):
+        box, n = jsx.blackbox(problem.fun), len(problem.x)
+        full, loose = (jsx.estimate(box, problem.x, rtol=rtol) for rtol in (None, 1e-3))
+        x = problem.x + 1e-3 * rng.normal(size=n) * np.where(problem.x == 0, 1, problem.x)
+        again, truth = jsx.estimate(box, x, guess=full.guess), problem.gradient(x)
+        error = np.linalg.norm(again.gradient - truth)
+        digits = -np.log10(max(error / np.linalg.norm(truth), 1e-16))
+        share = loose.evaluations / full.evaluations
+        rows.append((share, again.evaluations / n, digits, error <= again.error))
+    share, calls, digits, covered = np.array(rows, float).T
+    print(f"calls with rtol=1e-3: a median of {np.median(share):.2f} of the default's")
+    print(
+        f"from a guess: a median of {np.median(calls):.1f} calls a variable (mean "
+        f"{calls.mean():.1f}) and {np.median(digits):.1f} digits, covered {covered.mean():.0%}"
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["batched", "eager", "tolerance"])
+    parser.add_argument("parts", nargs="*", default=["batched", "eager", "reuse"])
     parser.add_argument("--against", metavar="COMMIT", help="also the batch as it was then")
-    parser.add_argument("--implementation", choices=["xla"])
     options = parser.parse_args()
     parts = options.parts
     jax.config.update("jax_enable_x64", True)
     print(machine())
     if "batched" in parts:
-        batched(options.implementation)
+        batched()
     if options.against:
         print(f"at {options.against}:", flush=True)
         run_at(options.against, "from bench.adaptive import batched; batched()")
     for n in (2, 8, 64) if "eager" in parts else ():
         eager(n)
-    if "tolerance" in parts:
+    if "reuse" in parts:
         with np.errstate(all="ignore"):
-            tolerance()
+            reuse()
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """One code for two array libraries.
 
-An eager estimate keeps its books in NumPy: nothing is compiled, float64 stays float64, and a black
+An eager estimate computes in NumPy: nothing is compiled, float64 stays float64, and a black
 box is called from Python. Under a JAX transformation the same code runs on `jax.numpy`.
 """
 
@@ -9,7 +9,7 @@ from __future__ import annotations
 import contextlib
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 
 State = TypeVar("State")
 Constants = TypeVar("Constants")
+Fields = TypeVar("Fields", bound=tuple)
 _NUMBERS = np.generic, float, int, complex
 _ON_HOST = np.ndarray, np.generic
 # Through `jit`, each takes a tenth of the time that it takes by itself.
@@ -42,8 +43,15 @@ _NUMPY_SETTINGS: dict[str, tuple[object, Callable[..., contextlib.AbstractContex
     "jax_debug_nans": (False, jax.debug_nans),
     "jax_debug_infs": (False, jax.debug_infs),
 }
+_REDUCTIONS: dict[str, tuple[np.ufunc, Callable, float]] = {
+    "sum": (np.add, lax.add, 0),
+    "min": (np.minimum, lax.min, np.inf),
+    "max": (np.maximum, lax.max, -np.inf),
+}
 _settings_in = operator.attrgetter(*_NUMPY_SETTINGS)
 _AS_IN_NUMPY = tuple(value for value, _ in _NUMPY_SETTINGS.values())
+# `abs`, whose result a type checker cannot infer for an array of either library.
+absolute = cast("Callable[[AnyArray], AnyArray]", abs)
 
 
 def is_staging() -> bool:
@@ -83,7 +91,7 @@ def _with_settings(changes: Sequence[tuple[object, Callable]]) -> Iterator[None]
 
 
 def working_precision(xp: Namespace) -> contextlib.AbstractContextManager:
-    """Lets JAX take NumPy's float64 books. Under a trace the scope would be unsafe."""
+    """Lets JAX take NumPy's float64 arrays. Under a trace the scope would be unsafe."""
     return jax.enable_x64(True) if xp is np else contextlib.nullcontext()
 
 
@@ -113,6 +121,27 @@ def frozen(x: Shaped[AnyArray, "*shape"]) -> Shaped[AnyArray, "*shape"]:
     return x if isinstance(x, _ON_HOST) else lax.stop_gradient(x)
 
 
+def possibly(mask: Bool[ArrayLike, "..."]) -> bool:
+    """False only if no entry is set, which cannot be known under a trace.
+
+    NumPy uses it to skip work whose result would be masked out.
+    """
+    return not isinstance(mask, _ON_HOST) or bool(np.count_nonzero(mask))
+
+
+def select(mask: Bool[AnyArray, "..."], chosen: Fields, other: Fields) -> Fields:
+    """`where` for each field of two named tuples. A field that is None stays None.
+
+    With NumPy the result may be `chosen` itself, which is then not broadcast.
+    """
+    if isinstance(mask, _ON_HOST) and np.count_nonzero(mask) == mask.size:
+        return chosen
+    where = namespace(mask, *chosen).where
+    pairs = zip(chosen, other, strict=True)
+    kind: Callable[..., Fields] = type(chosen)
+    return kind(*(None if a is None else where(mask, a, b) for a, b in pairs))
+
+
 def contract(subscripts: str, *arrays: Float[SameArray, "..."]) -> Float[SameArray, "..."]:
     if namespace(*arrays) is np:
         return np.einsum(subscripts, *arrays)
@@ -126,19 +155,63 @@ def combine(
     if namespace(terms) is np:
         return (weights @ terms.reshape(len(terms), -1)).reshape(-1, *terms.shape[1:])
     return lax.dot_general(
-        weights.astype(terms.dtype), terms, (((1,), (0,)), ((), ())), lax.Precision.HIGHEST
+        weights[...].astype(terms.dtype), terms, (((1,), (0,)), ((), ())), lax.Precision.HIGHEST
     )
+
+
+def _reduced(join: Callable, blanks: tuple[np.ndarray, ...], arrays: tuple) -> tuple:
+    """`lax.reduce` over the first axis. Its own derivative fails if one array has none."""
+
+    def plain(*given: jax.Array) -> tuple:
+        return tuple(lax.reduce(given, blanks, join, (0,)))
+
+    reduced = jax.custom_jvp(plain)
+    reduced.defjvp(lambda primals, tangents: jax.jvp(plain, primals, tangents))
+    return reduced(*arrays)
 
 
 def reduce_each(
     how: str, *arrays: Float[AnyArray, "k *rest"]
 ) -> Sequence[Float[AnyArray, "*rest"]]:
-    """Each array's "sum" or "max" over the first axis. Together they make one kernel of XLA's."""
+    """Each array's "sum", "min" or "max" over the first axis. They make one kernel of XLA's."""
+    on_host, join, blank = _REDUCTIONS[how]
     if namespace(*arrays) is np:
-        return [*(np.add if how == "sum" else np.maximum).reduce(arrays, 1)]
-    join, blank = (lax.add, 0) if how == "sum" else (lax.max, -np.inf)
+        return on_host.reduce(arrays, 1)
     blanks = tuple(np.asarray(blank, x.dtype) for x in arrays)
-    return lax.reduce(arrays, blanks, lambda one, other: tuple(map(join, one, other)), (0,))
+    return _reduced(lambda one, other: tuple(map(join, one, other)), blanks, arrays)
+
+
+def together(xp: Namespace, tree: Constants) -> Constants:
+    """The same arrays, which XLA then computes once, in one kernel for each shape.
+
+    On a CPU it would otherwise repeat the work that they share for each of their uses, and ignore a
+    barrier. A reduction is the only kernel that it gives several results.
+    """
+    if xp is np or not jax.sharding.get_abstract_mesh().empty:
+        return tree
+    leaves, structure = jax.tree.flatten(tree)
+    for shape in dict.fromkeys(leaf.shape for leaf in leaves):
+        places = [place for place, leaf in enumerate(leaves) if leaf.shape == shape]
+        if len(places) > 1:
+            for place, leaf in zip(
+                places, _in_one_kernel([leaves[i] for i in places]), strict=True
+            ):
+                leaves[place] = leaf
+    return jax.tree.unflatten(structure, leaves)
+
+
+@jax.custom_jvp
+def _in_one_kernel(arrays: list[jax.Array]) -> list[jax.Array]:
+    """Each array as the larger of itself and the least value of its dtype."""
+    least = [np.array(-np.inf if x.dtype.kind == "f" else 0, x.dtype) for x in arrays]
+    padded = [
+        lax.pad(lax.expand_dims(x, (0,)), blank, [(0, 1, 0)] + [(0, 0, 0)] * x.ndim)
+        for x, blank in zip(arrays, least, strict=True)
+    ]
+    return lax.reduce(padded, least, lambda one, other: list(map(lax.max, one, other)), (0,))
+
+
+_in_one_kernel.defjvp(lambda primals, tangents: (*primals, *tangents))
 
 
 def at_least_of(
@@ -156,7 +229,7 @@ def at_least_of(
     # gives each the keys' shape and also their sharding, without which it would be gathered.
     columns = keys, *(jnp.where(True, x.astype(keys.dtype), keys) for x in others)
     blank = tuple(np.asarray(x, keys.dtype) for x in (np.inf, *[0] * len(others)))
-    return lax.reduce(columns, blank, lesser, (0,))
+    return _reduced(lesser, blank, columns)
 
 
 def power_of_two(power: Float[AnyArray, "*shape"]) -> Float[AnyArray, "*shape"]:
@@ -166,6 +239,13 @@ def power_of_two(power: Float[AnyArray, "*shape"]) -> Float[AnyArray, "*shape"]:
     info = np.finfo(power.dtype)
     field = jnp.clip(power, info.minexp, info.maxexp - 1) + (1 - info.minexp)
     return (field.astype(f"int{info.bits}") << info.nmant).view(power.dtype)
+
+
+def octaves(top: Float[AnyArray, "..."], bottom: Float[AnyArray, "..."]) -> Float[AnyArray, "..."]:
+    """floor(log2(top / bottom)) for positive normal numbers, from their bits, which is quicker."""
+    info = np.finfo(top.dtype)
+    whole = f"int{info.bits}"
+    return ((top.view(whole) - bottom.view(whole)) >> info.nmant).astype(top.dtype)
 
 
 def leading_bits(x: Float[AnyArray, "*shape"], count: int) -> Float[AnyArray, "*shape"]:

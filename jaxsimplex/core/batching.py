@@ -33,12 +33,6 @@ class Platform(NamedTuple):
 
     cpu: bool
     exported: bool
-    one_device: bool = True
-
-    @property
-    def is_host(self) -> bool:
-        """Whether the program can call NumPy at no more cost than that of a call."""
-        return self.cpu and self.one_device and not self.exported
 
 
 class SetFunction(Protocol):
@@ -150,9 +144,7 @@ def _lower(
     like: _Like,
     divisible: object,
 ) -> Sequence[mlir.Value]:
-    module = context.module_context
-    one_device = getattr(module.axis_context, "num_devices", None) == 1
-    platform = Platform(cpu, module.lowering_parameters.for_export, one_device)
+    platform = Platform(cpu, context.module_context.lowering_parameters.for_export)
 
     def run(*leaves: Array) -> list[Array]:
         size = set_count(leaves)

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias, TypeVar
 import jax
 import numpy as np
 
-# Layer 2 keeps its books in NumPy when it runs eagerly, and in JAX under a transformation.
+# The step search computes in NumPy when it runs eagerly, and in JAX under a transformation.
 AnyArray: TypeAlias = np.ndarray | jax.Array
 # Either kind, where a result is of the kind that came in.
 SameArray = TypeVar("SameArray", bound=AnyArray)

@@ -118,7 +118,7 @@ def bound(
         errors = xp.maximum(errors, at_x).T
         points = frozen(lines.targets(pair.asked))[..., None, None]
         own, each = _proved(problem, x[:, None], points, values, errors)
-        result = norm(each + xp.abs(gradient - own[..., 0]), 1)
+        result = norm(problem.zero_if_fixed(each + xp.abs(gradient - own[..., 0])), 1)
     else:
         rows = lines.directions.rows(xp.arange(p))
         points = frozen(lines.targets(pair.asked[..., None] * rows))

@@ -14,10 +14,10 @@ from ..core.precision import widest
 from ..functions.evaluation import Target
 from ..functions.variables import Layout
 from ..simplex.solve import Estimate
+from ..steps.guess import Guess
 from .gradients import worst_status
 from .jacobians import estimate_jacobian
 from .options import Options
-from .problem import Problem
 
 if TYPE_CHECKING:
     from jax.typing import ArrayLike
@@ -42,8 +42,11 @@ class FunctionEstimate(Estimate):
         evaluations: the number of points at which the function was evaluated.
         error: an estimate of the gradient's 2-norm error that needs no constants. With fewer
             directions than variables it speaks of their span alone, as `bound` does.
-        entry_error: an estimate of each entry's error, as a pytree like `gradient`. It is None in
-            a result that was stored before there was one.
+        entry_error: an estimate of each entry's error, as a pytree like `gradient`.
+        entry_status: each entry's `Status` code, as a pytree like `gradient`.
+        guess: what the adaptive step found, to pass to a later `estimate`; None for other steps.
+
+    A field that an older version did not have is None in a result that it stored.
     """
 
     value: PyTree
@@ -51,6 +54,8 @@ class FunctionEstimate(Estimate):
     evaluations: Int[AnyArray, ""]
     error: Float[AnyArray, "*outputs"]
     entry_error: PyTree = None
+    entry_status: PyTree = None
+    guess: Guess | None = None
 
 
 def rounded_size(size: Float[AnyArray, "*shape"], dtype: np.dtype) -> Float[AnyArray, "*shape"]:
@@ -66,13 +71,11 @@ def both_parts(sizes: Float[AnyArray, "*shape 2"]) -> Float[AnyArray, "*shape"]:
     return sizes[..., 0] + sizes[..., 1]
 
 
-def statuses(problem: Problem, status: Int[AnyArray, " m"]) -> PyTree:
-    def worse(both: AnyArray) -> AnyArray:
-        xp = namespace(both)
-        worst = worst_status(xp.moveaxis(both, -1, 0))
-        return xp.where(worst == 0, both.max(-1), worst)
-
-    return problem.per_output(status, merge=worse)
+def worse_part(both: Int[AnyArray, "*shape 2"]) -> Int[AnyArray, "*shape"]:
+    """The status of a complex output, from those of its two parts."""
+    xp = namespace(both)
+    worst = worst_status(xp.moveaxis(both, -1, 0))
+    return xp.where(worst == 0, both.max(-1), worst)
 
 
 def size_dtype(layout: Layout) -> np.dtype:
@@ -101,6 +104,7 @@ def estimate(
     implementation: str | None = None,
     rtol: ArrayLike | None = None,
     atol: ArrayLike | None = None,
+    guess: Guess | None = None,
 ) -> FunctionEstimate:
     """Estimate the gradient of `fun` at `x` from its values alone.
 
@@ -120,7 +124,7 @@ def estimate(
             gives each variable its own step.
         key: for "orthonormal" and "gaussian" directions.
         lower: the function is never called below it. A number, or a pytree like x.
-        upper: likewise, above.
+        upper: likewise, above. A variable whose limits are equal is fixed, and has slope 0.
         num_directions: p, for "orthonormal" and "gaussian" directions; by default n.
         max_evaluations: the most points at which to evaluate `fun`.
         chunk_size: the most points to evaluate at once.
@@ -130,11 +134,12 @@ def estimate(
         abs_noise: the values' absolute error.
         solver: as in `solve`, for directions that need a factorisation.
         dtype: the format of the solve and of the gradient; by default each leaf's own dtype.
-        implementation: as in `solve`. Under `jit`, "xla" also compiles all of the adaptive step,
-            which on a CPU otherwise uses the native kernel, and NumPy for its second stage.
+        implementation: as in `solve`.
         rtol: the search stops once `error` is at most atol + rtol·‖gradient‖. With neither, it
             goes on while more calls would pay.
         atol: see `rtol`.
+        guess: the `guess` of an earlier result for the same function at a nearby x. Each
+            direction is then tried with four calls, and searched afresh if the guess does not fit.
 
     Example:
         >>> found = jsx.estimate(jsx.blackbox(lambda x: np.sin(x[0]) * x[1]), np.array([0.0, 3.0]))
@@ -160,6 +165,7 @@ def estimate(
         implementation=implementation,
         rtol=rtol,
         atol=atol,
+        guess=guess,
     )
     found = estimate_jacobian(Target(fun, lambda point: ((point,), {})), x, options)
     problem, flat, dtype = found.problem, found.gradients, size_dtype(found.layout)
@@ -169,7 +175,7 @@ def estimate(
         )
         result = FunctionEstimate(
             gradient=problem.per_entry(flat.gradient, found.layout),
-            status=statuses(problem, flat.status),
+            status=problem.per_output(flat.status, merge=worse_part),
             condition=problem.per_output(flat.condition.astype(dtype), merge=lambda x: x.max(-1)),
             bound=problem.per_output(bound, merge=both_parts),
             value=problem.value,
@@ -179,5 +185,9 @@ def estimate(
             entry_error=problem.per_entry(
                 entry_error, found.layout.with_dtype(dtype), merge=both_parts
             ),
+            entry_status=problem.per_entry(
+                flat.entry_status, found.layout.for_statuses(), merge=worse_part
+            ),
         )
-    return exported(result)
+    # An eager guess stays with NumPy, where the next search needs it.
+    return dataclasses.replace(exported(result), guess=found.guess)

@@ -10,8 +10,9 @@ import numpy as np
 
 from ..core.backend import exported, numpy_rules
 from ..functions.evaluation import Target
-from .estimate import both_parts, rounded_size, size_dtype, statuses
+from .estimate import both_parts, rounded_size, size_dtype, worse_part
 from .hessians import check_hessian_options, estimate_hessians
+from .patterns import Pattern
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Int, PyTree
@@ -44,7 +45,9 @@ class FunctionHessian:
     evaluations: Int[AnyArray, ""]
 
 
-def estimate_hessian(fun: Function, x: PyTree, **options: PyTree) -> FunctionHessian:
+def estimate_hessian(
+    fun: Function, x: PyTree, *, sparsity: PyTree = None, **options: PyTree
+) -> FunctionHessian:
     """Estimate the Hessian of `fun` at `x` from its values alone.
 
         Hᵢᵢ ≈ (f(x + a·eᵢ) - 2·f(x) + f(x - a·eᵢ)) / a²
@@ -55,6 +58,10 @@ def estimate_hessian(fun: Function, x: PyTree, **options: PyTree) -> FunctionHes
     Args:
         fun: a function of x that JAX can trace, or a `blackbox`.
         x: a pytree of floats. For an array of shape (n,) the Hessian has shape (n, n).
+        sparsity: an (n, n) pattern of the entries that can be non-zero, of any kind that
+            `jacobian` takes. Only those are estimated, and `hessian` and `entry_error` are of the
+            pattern's kind. One triangle of the pattern is enough to get that triangle. A pattern
+            that leaves out an entry raises `ValueError`, or under a trace gives NaN.
         options: `estimate`'s, but for those about directions and bounds. With `step` given or
             "quick" it takes n² + n + 1 calls.
 
@@ -65,21 +72,22 @@ def estimate_hessian(fun: Function, x: PyTree, **options: PyTree) -> FunctionHes
         [[9.0, 6.0], [6.0, 2.0]] True
     """
     target = Target(fun, lambda point: ((point,), {}))
-    found = estimate_hessians(target, x, check_hessian_options(options))
+    pattern = None if sparsity is None else Pattern.of(sparsity)
+    found = estimate_hessians(target, x, check_hessian_options(options), pattern=pattern)
     problem, dtype = found.problem, size_dtype(found.layout)
     with numpy_rules():
         error, entry_error = (
             rounded_size(size, dtype) for size in (found.error, found.entry_error)
         )
         result = FunctionHessian(
-            hessian=found.per_pair(found.hessian, found.layout),
+            hessian=found.per_pair(found.hessian, found.layout, pattern),
             gradient=problem.per_entry(found.gradient, found.layout),
             value=problem.value,
             error=problem.per_output(error, merge=both_parts),
             entry_error=found.per_pair(
-                entry_error, found.layout.with_dtype(dtype), merge=both_parts
+                entry_error, found.layout.with_dtype(dtype), pattern, merge=both_parts
             ),
-            status=statuses(problem, found.status),
+            status=problem.per_output(found.status, merge=worse_part),
             evaluations=problem.xp.asarray(found.evaluations, np.int32),
         )
     return exported(result)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..core.backend import contract, frozen, namespace, working_precision
+from ..core.backend import contract, frozen, namespace, possibly, working_precision
 from ..core.norms import divide, norm
 from ..core.precision import Format
 from ..core.status import Status, first_status
@@ -18,7 +18,7 @@ from ..steps.lines import Lines, Slopes
 from .options import Options
 
 if TYPE_CHECKING:
-    from jaxtyping import Bool, Float, Int
+    from jaxtyping import Float, Int
 
     from ..core.typing import AnyArray
 
@@ -39,6 +39,9 @@ _SIGN_PATTERNS = 4
 # How many times its guessed size the gradient outside the directions' span is allowed to be.
 _UNSEEN_MARGIN = 4
 
+# The angle from which a tilt is worth a call. The usual steps in float64 stay below it.
+_TILT_TO_MEASURE = 1e-9
+
 
 class Gradients(NamedTuple):
     gradient: Float[AnyArray, "m n"]
@@ -46,8 +49,7 @@ class Gradients(NamedTuple):
     entry_error: Float[AnyArray, "m n"]
     status: Int[AnyArray, " m"]
     condition: Float[AnyArray, " m"]
-    # The entries that can be handed on without their status.
-    determined: Bool[AnyArray, "m n"]
+    entry_status: Int[AnyArray, "m n"]
 
 
 def worst_status(statuses: Int[AnyArray, "k *shape"]) -> Int[AnyArray, "*shape"]:
@@ -74,9 +76,10 @@ def _real_rows(
 
 def _on_axes(found: Slopes) -> Gradients:
     xp, status = namespace(found.slope), worst_status(found.status)
-    determined = (found.status == Status.OK.value).T
     condition = xp.where(xp.isfinite(found.slope).all(0), 1.0, np.inf)
-    return Gradients(found.slope.T, norm(found.error), found.error.T, status, condition, determined)
+    return Gradients(
+        found.slope.T, norm(found.error), found.error.T, status, condition, found.status.T
+    )
 
 
 def _by_frame(lines: Lines, found: Slopes, frame: float, one_stencil: bool) -> Gradients:
@@ -100,10 +103,10 @@ def _by_frame(lines: Lines, found: Slopes, frame: float, one_stencil: bool) -> G
         error = xp.where(spare, 2 * xp.sum(xp.where(kept, found.error, 0), axis=0), error)
     status = worst_status(found.status)
     condition = xp.where(xp.all(kept, axis=0), 1.0, np.inf)
-    determined = xp.broadcast_to((status == Status.OK.value)[:, None], gradient.shape)
+    entry_status = xp.broadcast_to(status[:, None], gradient.shape)
     # Each entry mixes all the lines, but one line's error could go to a single entry.
     entry_error = xp.broadcast_to(error[:, None], gradient.shape)
-    return Gradients(gradient, error, entry_error, status, condition, determined)
+    return Gradients(gradient, error, entry_error, status, condition, entry_status)
 
 
 def solve_rows(
@@ -166,7 +169,10 @@ def _by_factorising(lines: Lines, found: Slopes, one_stencil: bool, options: Opt
     error = xp.where((status == Status.OK.value) | xp.all(returned, axis=1), error, np.inf)
     entry_error = 2 * xp.abs(frozen(solved[2:])).max(0) + xp.abs(frozen(gradient)) * 2 * eps
     entry_error = xp.where(complete | returned, xp.maximum(entry_error, error[:, None] / n), np.inf)
-    return Gradients(gradient, error, entry_error, status, condition[0], determined)
+    # An entry that no direction moves is outside their span, whatever became of the others.
+    reason = xp.where(status == Status.OK.value, Status.RANK_DEFICIENT.value, status)
+    entry_status = xp.where(determined, Status.OK.value, reason[:, None])
+    return Gradients(gradient, error, entry_error, status, condition[0], entry_status)
 
 
 def _tilt_error(lines: Lines, found: Slopes, gradient: AnyArray) -> Float[AnyArray, " m"]:
@@ -183,6 +189,39 @@ def _tilt_error(lines: Lines, found: Slopes, gradient: AnyArray) -> Float[AnyArr
     by_value = xp.abs(frozen(lines.value)) / xp.maximum(xp.abs(frozen(lines.x)).max(), 1)
     unseen = xp.fmax(norm(frozen(gradient), 1) * (n / p) ** 0.5, by_value)
     return _UNSEEN_MARGIN * frozen(norm(tilts)) * unseen
+
+
+def with_slope_across(
+    lines: Lines, slopes: Slopes, found: Gradients, options: Options
+) -> tuple[Slopes, Gradients]:
+    """With the error that comes from the gradient across the caller's own directions.
+
+    Such directions may be chosen where the function hardly changes, so the slopes along them say
+    nothing of it. Where rounding tilted a line by much, one more call measures it.
+    """
+    xp, (p, n), budget = lines.xp, (lines.directions.p, lines.directions.n), options.max_evaluations
+    if p >= n or (budget is not None and budget < 1 + p * (2 + options.centred)):
+        return slopes, found
+    rows, asked = frozen(lines.directions.rows(xp.arange(p))), _pair(slopes)
+    across = xp.nan_to_num(_real_rows(lines, rows, *asked) - rows)
+    tilt = divide(norm(across, 1), norm(rows, 1))
+    wanted = lines.usable & (asked[1][:, 0] != 0) & (tilt > _TILT_TO_MEASURE)
+    if not possibly(wanted):
+        return slopes, found
+    stretch = xp.where(wanted, divide(slopes.step, tilt), 0)
+    values = lines.evaluate(lambda move: lines.targets(move), [stretch[:, None] * across], wanted)
+    missed = xp.where(wanted[:, None], divide(frozen(values - lines.value), stretch[:, None]), 0)
+    more = (
+        _UNSEEN_MARGIN
+        / 2
+        * amplification(lines, options)
+        * norm(divide(missed, xp.maximum(norm(rows, 1).max(), 1)))
+    )
+    more = xp.nan_to_num(more, nan=np.inf, posinf=np.inf)
+    return (
+        slopes._replace(evaluations=slopes.evaluations + lines.evaluate.cost(wanted)),
+        found._replace(error=found.error + more, entry_error=found.entry_error + more[:, None]),
+    )
 
 
 def amplification(lines: Lines, options: Options) -> Float[AnyArray, ""] | float:
@@ -221,5 +260,7 @@ def in_format(lines: Lines, found: Gradients, options: Options, dtype: Format) -
     return found._replace(
         gradient=xp.where(finite, gradient, found.gradient),
         status=xp.where(found.status == Status.OK.value, status, found.status),
-        determined=found.determined & (status == Status.OK.value)[:, None],
+        entry_status=xp.where(
+            found.entry_status == Status.OK.value, status[:, None], found.entry_status
+        ),
     )

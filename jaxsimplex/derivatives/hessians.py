@@ -1,65 +1,43 @@
-"""Hessians on flat vectors, from second derivatives along lines.
-
-The axes give the diagonal. The line along a·eᵢ + b·eⱼ, where a and b are steps that suited those
-two axes, has the second derivative a²·Hᵢᵢ + 2ab·Hᵢⱼ + b²·Hⱼⱼ, which gives the rest.
-"""
+"""Whole Hessians on flat vectors, dense or at the places of a pattern."""
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..core.backend import contract, frozen, namespace, numpy_rules
-from ..core.norms import divide, norm
-from ..core.precision import parse_format
+from ..core.backend import frozen, namespace, numpy_rules
+from ..core.norms import norm
+from ..core.precision import widest
 from ..core.status import Status
 from ..functions.evaluation import Target
 from ..functions.variables import Layout
 from ..functions.wrappers import wrap_block
-from ..steps import fixed, probe
-from ..steps.directions import MOST_STORED, MOST_STREAMED, Coordinate, Directions
-from ..steps.lines import Curvatures, Lines
-from ..steps.plan import least_budget
+from ..steps.directions import MOST_STORED, MOST_STREAMED
+from .curvatures import Entries, find_entries, least_calls
 from .gradients import worst_status
-from .jacobians import request, tolerance, with_tolerance
+from .jacobians import with_tolerance
 from .options import Options
+from .patterns import Pattern
 from .problem import Problem, solve_problem, typed
+from .sparse import allowed_gap
 
 if TYPE_CHECKING:
-    from jaxtyping import Float, Int, PyTree
+    from jaxtyping import Bool, Float, Int, PyTree
 
     from ..core.typing import AnyArray, Namespace
 
-_FOR_GRADIENTS = ("directions", "num_directions", "key", "lipschitz", "hessian_norm")
-
-
-@dataclasses.dataclass(frozen=True)
-class _Diagonals(Directions):
-    """lengths[i]·eᵢ + lengths[j]·eⱼ for each pair i < j."""
-
-    scaled: ClassVar[bool] = True
-    pairs: Int[AnyArray, "2 p"]
-    lengths: Float[AnyArray, " n"]
-
-    def rows(self, index: Int[AnyArray, " k"]) -> Float[AnyArray, "k n"]:
-        xp = namespace(index)
-        moved = (xp.asarray(self.pairs)[:, index, None] == xp.arange(self.n)).any(0)
-        return xp.where(moved, self.lengths, 0)
-
-    def combine(self, weights: Float[AnyArray, "k p"]) -> Float[AnyArray, "k n"]:
-        return contract("kp,pn->kn", weights, self.rows(namespace(weights).arange(self.p)))
+_FOR_GRADIENTS = ("directions", "num_directions", "key", "lipschitz", "hessian_norm", "guess")
 
 
 class Hessians(NamedTuple):
     """An entry that could not be determined is NaN."""
 
     problem: Problem
-    hessian: Float[AnyArray, "m n n"]
-    entry_error: Float[AnyArray, "m n n"]
+    hessian: Float[AnyArray, "m ..."]
+    entry_error: Float[AnyArray, "m ..."]
     gradient: Float[AnyArray, "m n"]
     error: Float[AnyArray, " m"]
     status: Int[AnyArray, " m"]
@@ -67,9 +45,13 @@ class Hessians(NamedTuple):
     # The formats in which the entries are returned.
     layout: Layout
 
-    def per_pair(self, flat: Float[AnyArray, "m n n"], layout: Layout, **how: PyTree) -> PyTree:
-        """A pytree like the value, of pytrees like x, of pytrees like x."""
+    def per_pair(
+        self, flat: Float[AnyArray, "m ..."], layout: Layout, pattern: Pattern | None, **how: PyTree
+    ) -> PyTree:
+        """A pytree like the value, of pytrees like x, of pytrees like x; or the pattern's kind."""
         xp = namespace(flat)
+        if pattern is not None:
+            return pattern.filled(flat[0].astype(widest(*layout.dtypes)))
 
         def blocks(part: AnyArray) -> PyTree:
             rows, outer = [], part.ndim - 2
@@ -99,115 +81,114 @@ def check_hessian_options(given: dict[str, PyTree]) -> Options:
     return Options.of(given)
 
 
-def _budgets(n: int, budget: int | None) -> tuple[int | None, int | None]:
-    """For the axes and for the pairs. Both count the call at x."""
-    if budget is None:
-        return None, None
-    axes = 1 + probe.POINTS + (budget - 1 - probe.POINTS) * 2 // (n + 1)
-    return axes, budget - axes + 1
+def _summary(
+    problem: Problem, found: Entries, hessian: AnyArray, errors: AnyArray, status: AnyArray
+) -> Hessians:
+    error, whole = (norm(frozen(x).reshape(len(x), -1), 1) for x in (errors, hessian))
+    status = with_tolerance(problem, worst_status(status), error, whole).astype(np.int32)
+    gradient, calls = found.gradient, found.evaluations
+    return Hessians(problem, hessian, errors, gradient, error, status, calls, found.layout)
 
 
-def _curvatures(
-    problem: Problem, steps: Float[AnyArray, " n"] | None
-) -> tuple[Curvatures, Callable[[Lines], Curvatures]]:
-    """The curvatures along the axes, and the way to find those along the pairs' lines."""
-    n, options, xp = problem.inputs.size, problem.options, problem.xp
-    lines, budget = problem.along(Coordinate(n, n)), options.max_evaluations
-    least = least_budget(n * (n + 1) // 2) + probe.POINTS
-    if not options.searches or (budget is not None and budget < least):
-        along = functools.partial(
-            fixed.curvatures, stated=problem.stated(), centred=options.centred
-        )
-        return along(lines, steps=steps), lambda pairs: along(
-            pairs, steps=xp.ones(pairs.directions.p, problem.x.dtype)
-        )
-
-    # An entry off the diagonal adds up the errors of three lines.
-    stop, (for_axes, for_pairs) = tolerance(problem, 3.0), _budgets(n, budget)
-    found = problem.search(lines, request(options, for_axes, stop, order=2))
-
-    def along_pairs(pairs: Lines) -> Curvatures:
-        own = stop and stop._replace(atol=stop.atol * found.longest.min() ** 2)
-        asked = request(options, for_pairs, own, order=2, first_step=1.0)
-        return problem.search(pairs, asked, found.known).curvatures
-
-    return found.curvatures, along_pairs
-
-
-def _with_pairs(
-    problem: Problem, axes: Curvatures, along: Callable[[Lines], Curvatures]
-) -> tuple[AnyArray, AnyArray, AnyArray, AnyArray]:
-    """The distinct entries, the diagonal first, with their errors and statuses; and the calls."""
-    xp, n = problem.xp, problem.inputs.size
-    if n == 1:
-        return axes.curvature, axes.error, axes.status, axes.evaluations
-    pairs, lengths = np.array(np.triu_indices(n, 1)), frozen(axes.longest)
-    if problem.limits is not None:
-        extent = problem.along(Coordinate(n, n)).extent()
-        lengths = lengths * xp.where(lengths <= extent.ahead, 1, extent.open_side)
-    found = along(problem.along(_Diagonals(pairs.shape[1], n, pairs, lengths)))
-    a, b = lengths[pairs, None]
-
-    def less_the_axes(line: AnyArray, diagonal: AnyArray, sign: int) -> AnyArray:
-        first, second = diagonal[pairs]
-        return divide(divide(line + sign * (a * (a * first) + b * (b * second)), 2 * a), b)
-
-    entries = less_the_axes(found.curvature, axes.curvature, -1)
-    errors = xp.abs(less_the_axes(found.error, axes.error, 1))
-    status = worst_status(xp.concatenate([found.status[None], axes.status[pairs]]))
-    diagonal, rest = (axes.curvature, axes.error, axes.status), (entries, errors, status)
-    joined = (xp.concatenate(both) for both in zip(diagonal, rest, strict=True))
-    return next(joined), next(joined), next(joined), axes.evaluations + found.evaluations - 1
-
-
-def _hessians(steps: Float[AnyArray, " n"] | None, problem: Problem) -> Hessians:
-    xp, n, layout, options = problem.xp, problem.inputs.size, problem.inputs, problem.options
+def _dense(steps: Float[AnyArray, " n"] | None, problem: Problem) -> Hessians:
+    n = problem.inputs.size
     if problem.outputs.size * n * n > MOST_STORED:
         raise ValueError(_too_large(n, problem.outputs.size))
-    axes, along_pairs = _curvatures(problem, steps)
-    entries, errors, statuses, evaluations = _with_pairs(problem, axes, along_pairs)
-    if options.dtype is not None:
-        layout = layout.with_dtype(parse_format(options.dtype).storage)
-    held = layout.formats.values()
-    size = xp.abs(frozen(entries))
-    overflow = (statuses == Status.OK.value) & ~(size < min(2.0**fmt.max_exponent for fmt in held))
-    statuses = xp.where(overflow, Status.OVERFLOW.value, statuses)
-    statuses = xp.where(problem.usable, statuses, problem.refusal)
-    determined = statuses == Status.OK.value
-    # Narrowing x moves an entry by about its own size for each step's length.
-    moved = problem.shift / xp.where(axes.longest > 0, axes.longest, np.inf).min()
-    errors = xp.where(determined, errors + (max(fmt.eps for fmt in held) + moved) * size, np.inf)
-
-    places = np.diag(np.arange(n))
-    places[np.triu_indices(n, 1)] = np.arange(n, len(entries))
+    pairs = np.array(np.triu_indices(n, 1))
+    found, places = find_entries(problem, steps, pairs), np.diag(np.arange(n))
+    places[tuple(pairs)] = np.arange(n, len(found.values))
     places = np.maximum(places, places.T)
-    hessian, errors = xp.where(determined, entries, np.nan).T[:, places], errors.T[:, places]
-    error = norm(errors.reshape(len(errors), -1), 1)
-    whole = norm(frozen(hessian).reshape(len(errors), -1), 1)
-    status = with_tolerance(problem, worst_status(statuses), error, whole).astype(np.int32)
-    gradient = xp.where(problem.usable & (axes.status == Status.OK.value), axes.slope, np.nan).T
-    return Hessians(problem, hessian, errors, gradient, error, status, evaluations, layout)
+    hessian, errors = found.values.T[:, places], found.errors.T[:, places]
+    return _summary(problem, found, hessian, errors, found.status)
+
+
+class _Places(NamedTuple):
+    """A pattern's distinct pairs i < j, and which of `Entries` goes to each of its places."""
+
+    pairs: Int[np.ndarray, "2 pairs"]
+    sources: Int[np.ndarray, " places"]
+
+    @classmethod
+    def of(cls, pattern: Pattern, n: int) -> _Places:
+        low, high = np.sort(np.divmod(pattern.places, n), axis=0)
+        distinct = np.unique((low * n + high)[low < high])
+        sources = np.where(low < high, n + np.searchsorted(distinct, low * n + high), low)
+        return cls(np.array(np.divmod(distinct, n)), sources)
+
+
+def _leaves_out_an_entry(problem: Problem, found: Entries, places: _Places) -> Bool[AnyArray, " m"]:
+    """Whether the second derivative along the check is not what the pattern's entries add up to."""
+    assert found.check is not None
+    (along, error, line), n = found.check, problem.inputs.size
+    listed = np.isin(np.arange(n), places.sources)
+    first, second = line[places.pairs]
+    weights = problem.xp.concatenate([line * line * listed, 2 * first * second])[:, None]
+    terms = weights * frozen(found.values)
+    error = error + (abs(weights) * found.errors).sum(0)
+    return abs(terms.sum(0) - frozen(along)) > allowed_gap(problem, error, abs(terms).sum(0))
+
+
+def _sparse(places: _Places, steps: Float[AnyArray, " n"] | None, problem: Problem) -> Hessians:
+    xp = problem.xp
+    if problem.outputs.shapes != ((),):
+        raise ValueError(
+            "a Hessian's sparsity needs a function with one real output, got shapes "
+            f"{list(problem.outputs.shapes)}; take the outputs one at a time"
+        )
+    found = find_entries(problem, steps, places.pairs, checked=True)
+    wrong = _leaves_out_an_entry(problem, found, places)
+    if xp is np and wrong.any():
+        raise ValueError(
+            "sparsity leaves out an entry of the Hessian: the second derivative along a line "
+            "through all the variables is not what the pattern's entries add up to"
+        )
+    hessian, errors, status = (
+        xp.where(wrong, blank, x[places.sources])
+        for x, blank in zip(found[:3], (np.nan, np.inf, Status.UNRESOLVED.value), strict=True)
+    )
+    # A pattern may have no places, and then nothing else would show a failure.
+    status = xp.concatenate(
+        [status, xp.where(wrong, Status.UNRESOLVED.value, problem.refusal)[None]]
+    )
+    return _summary(problem, found, hessian.T, errors.T, status)
 
 
 def _too_large(n: int, outputs: int = 1) -> str:
     return (
         f"a Hessian in {n:,} variables has {outputs * n * n:,} entries, which is too many to "
-        "evaluate and hold; hold some variables still, or use gcsh with a few directions"
+        "evaluate and hold; pass sparsity, hold some variables still, or use gcsh with a few "
+        "directions"
     )
 
 
-def estimate_hessians(target: Target, x: PyTree, options: Options, name: str = "x") -> Hessians:
+def estimate_hessians(
+    target: Target, x: PyTree, options: Options, name: str = "x", pattern: Pattern | None = None
+) -> Hessians:
+    """With a pattern, `hessian` and `entry_error` have one column for each of its places."""
+
     def plan(xp: Namespace, inputs: Layout) -> Callable[[Problem], Hessians]:
-        n, budget = inputs.size, options.max_evaluations
-        if n * n * (n + 1) // 2 > MOST_STREAMED:
-            raise ValueError(_too_large(n))
-        if budget is not None and budget < n * n + n + 1:
+        n, budget, compute = inputs.size, options.max_evaluations, _dense
+        lines = n * (n - 1) // 2
+        if pattern is not None:
+            pattern.check_square(inputs.shapes)
+            places = _Places.of(pattern, n)
+            lines, compute = places.pairs.shape[1] + 1, functools.partial(_sparse, places)
+        if (n + lines) * n > MOST_STREAMED:
+            raise ValueError(_too_large(n) if pattern is None else _too_many(n, lines))
+        if budget is not None and budget < least_calls(n, lines):
             raise ValueError(
-                f"max_evaluations must be at least {n * n + n + 1} for a Hessian in {n} "
+                f"max_evaluations must be at least {least_calls(n, lines)} for a Hessian in {n} "
                 f"variables, got {budget}"
             )
         given = not isinstance(options.step, str)
         steps = inputs.spread(xp, options.step, "step", np.nan) if given else None
-        return functools.partial(_hessians, steps)
+        return functools.partial(compute, steps)
 
     return solve_problem(target, x, options, name, plan)
+
+
+def _too_many(n: int, lines: int) -> str:
+    return (
+        f"sparsity has {n + lines - 1:,} distinct entries in {n:,} variables, and their product is "
+        f"limited to {MOST_STREAMED:,}; if there is a gradient, take its sparse jacobian instead"
+    )

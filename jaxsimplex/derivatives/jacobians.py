@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import numpy as np
 
-from ..core.arguments import is_traced
 from ..core.backend import frozen
 from ..core.norms import norm
 from ..core.precision import parse_format
@@ -17,9 +16,10 @@ from ..core.status import Status
 from ..functions.evaluation import Target
 from ..functions.variables import Layout, to_working
 from ..steps import directions, fixed
-from ..steps.directions import Coordinate, Directions
+from ..steps.directions import Coordinate, Dense, Directions
+from ..steps.guess import Guess, checked
 from ..steps.lines import Lines, Slopes
-from ..steps.plan import Known, Request, Tolerance, least_budget
+from ..steps.plan import Request, Tolerance, least_budget
 from . import bound, gradients
 from .gradients import Gradients
 from .options import Options
@@ -40,11 +40,13 @@ class Jacobian(NamedTuple):
     gradients: Gradients
     # The formats in which the entries are returned.
     layout: Layout
+    guess: Guess | None
 
     @property
     def determined(self) -> Float[AnyArray, "m n"]:
         """The entries, with NaN where a status would have warned of one."""
-        return self.problem.xp.where(self.gradients.determined, self.gradients.gradient, np.nan)
+        found = self.gradients
+        return self.problem.xp.where(found.entry_status == Status.OK.value, found.gradient, np.nan)
 
     def bound(self) -> Float[AnyArray, " m"]:
         return bound.bound(self.problem, self.lines, self.slopes, self.gradients.gradient)
@@ -87,33 +89,30 @@ def tolerance(problem: Problem, amplification: AnyArray | float = 1.0) -> Tolera
     if problem.options.rtol is None and problem.options.atol is None:
         return None
     given = [problem.constant(name) for name in ("rtol", "atol")]
-    return Tolerance(*(0.0 if x is None else x / amplification for x in given))
-
-
-def request(
-    options: Options, budget: int | None, stop: Tolerance | None, **rest: PyTree
-) -> Request:
-    # The size of the derivative is not known yet, so `atol` is read as for one of size 1.
-    given: PyTree = [x for x in (options.rtol, options.atol) if x is not None]
-    loosest = max(map(float, given)) if given and not is_traced(given) else 0.0
-    digits = -math.log10(min(loosest, 1)) if loosest > 0 else None
-    host = options.implementation != "xla"
-    return Request(options.centred, budget, stop, digits, may_use_host=host, **rest)
+    zero = problem.xp.zeros((), problem.x.dtype)
+    return Tolerance(*(zero if x is None else x / amplification for x in given))
 
 
 def find_slopes(
-    problem: Problem, lines: Lines, steps: Float[AnyArray, " p"] | None, budget: int | None
-) -> tuple[Slopes, Known | None]:
-    """The slopes, and the noise if a search measured it; otherwise they come from one stencil."""
-    options = problem.options
-    if options.searches and (budget is None or budget >= least_budget(lines.directions.p)):
+    problem: Problem, lines: Lines, steps: Float[AnyArray, " p"] | None
+) -> tuple[Slopes, Guess | None]:
+    """The slopes, and a guess if a search found them; otherwise they come from one stencil."""
+    xp, options, p, guess = problem.xp, problem.options, lines.directions.p, None
+    budget, lipschitz = options.max_evaluations, problem.constant("lipschitz")
+    if options.searches and (budget is None or budget >= least_budget(p)):
         asked = options.rtol is not None or options.atol is not None
         stop = tolerance(problem, gradients.amplification(lines, options) if asked else 1.0)
-        keep_pair = options.lipschitz is not None
-        found = problem.search(lines, request(options, budget, stop, keep_pair=keep_pair))
-        return found.slopes, found.known
-    lipschitz = problem.constant("lipschitz")
-    return fixed.slopes(lines, problem.stated(), options.centred, steps, lipschitz), None
+        if options.guess is not None:
+            guess = checked(options.guess, xp, p, len(lines.value))
+        request = Request(options.centred, budget, stop, 1, lipschitz is not None, guess)
+        slopes, guess, _ = problem.search(lines, request)
+    else:
+        slopes = fixed.slopes(lines, problem.stated(), options.centred, steps, lipschitz)
+    if lines.fixed is not None:
+        known = lines.fixed[:, None] & xp.isfinite(lines.value)
+        names = "slope", "error", "curvature", "status"
+        slopes = slopes._replace(**{k: xp.where(known, 0, getattr(slopes, k)) for k in names})
+    return slopes, guess
 
 
 def _delivered(problem: Problem, lines: Lines, found: Gradients) -> tuple[Layout, Gradients]:
@@ -143,16 +142,21 @@ def with_tolerance(problem: Problem, status: AnyArray, error: AnyArray, size: An
 
 def _jacobian(chosen: Directions, steps: AnyArray | None, problem: Problem) -> Jacobian:
     xp, lines, options = problem.xp, problem.along(chosen), problem.options
-    slopes, known = find_slopes(problem, lines, steps, options.max_evaluations)
-    found = gradients.gradients(lines, slopes, known is None, options)
+    slopes, guess = find_slopes(problem, lines, steps)
+    found = gradients.gradients(lines, slopes, guess is None, options)
+    if guess is None and isinstance(chosen, Dense) and not isinstance(options.directions, str):
+        slopes, found = gradients.with_slope_across(lines, slopes, found, options)
     if problem.shift:
         bend = xp.where(xp.isfinite(slopes.curvature), slopes.curvature, 0)
         moved = 2 * problem.shift * norm(frozen(bend))
         found = found._replace(
             error=found.error + moved, entry_error=found.entry_error + moved[:, None]
         )
+    if not lines.on_axes:
+        names = "gradient", "entry_error", "entry_status"
+        found = found._replace(**{k: problem.zero_if_fixed(getattr(found, k)) for k in names})
     layout, found = _delivered(problem, lines, found)
-    return Jacobian(problem, lines, slopes, _with_failures(problem, slopes, found), layout)
+    return Jacobian(problem, lines, slopes, _with_failures(problem, slopes, found), layout, guess)
 
 
 def _with_failures(problem: Problem, slopes: Slopes, found: Gradients) -> Gradients:
@@ -167,13 +171,14 @@ def _with_failures(problem: Problem, slopes: Slopes, found: Gradients) -> Gradie
     error = xp.where(nothing | xp.isnan(found.error), np.inf, found.error)
     status = xp.where(overflow, Status.OVERFLOW.value, found.status)
     status = xp.where(problem.usable, status, problem.refusal)
-    if asked:
-        status = with_tolerance(problem, status, error, norm(frozen(gradient), 1))
+    entries = xp.where(problem.usable, found.entry_status, problem.refusal)
+    entries = xp.where(nothing[:, None] & (entries == Status.OK.value), status[:, None], entries)
     return found._replace(
         gradient=gradient,
+        entry_status=xp.where(xp.isinf(gradient), Status.OVERFLOW.value, entries).astype(np.int32),
         error=error,
         entry_error=xp.where(xp.isnan(gradient + found.entry_error), np.inf, found.entry_error),
-        status=status.astype(np.int32),
+        status=with_tolerance(problem, status, error, norm(frozen(gradient), 1)).astype(np.int32),
     )
 
 
@@ -181,6 +186,8 @@ def estimate_jacobian(target: Target, x: PyTree, options: Options, name: str = "
     def plan(xp: Namespace, inputs: Layout) -> Callable[[Problem], Jacobian]:
         chosen, steps = directions_and_steps(xp, inputs, options)
         check_budget(chosen.p, options)
+        if options.guess is not None:
+            checked(options.guess, xp, chosen.p, None)
         return functools.partial(_jacobian, chosen, steps)
 
     return solve_problem(target, x, options, name, plan)

@@ -14,6 +14,7 @@ from ..core.pytrees import flatten
 from ..linalg.dispatch import check_implementation
 from ..linalg.system import SOLVERS
 from ..steps.directions import NAMES
+from ..steps.guess import Guess
 
 if TYPE_CHECKING:
     from jax.typing import ArrayLike
@@ -47,6 +48,7 @@ class Options:
     implementation: str | None = None
     rtol: ArrayLike | None = None
     atol: ArrayLike | None = None
+    guess: Guess | None = None
 
     def __post_init__(self) -> None:
         one_of(self.method, "method", METHODS)
@@ -91,6 +93,8 @@ class Options:
         }
         if not (self.directions is None or isinstance(self.directions, str)):
             found["directions"] = None
+        if self.guess is not None:
+            found["guess"] = None
         if not is_leaf(self.step) or np.ndim(self.step):
             found["step"] = "adaptive"
         return found

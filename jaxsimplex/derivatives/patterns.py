@@ -12,20 +12,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..core.arguments import is_traced
-from ..core.backend import exported, namespace
+from ..core.backend import exported, leading_bits, namespace
 
 if TYPE_CHECKING:
-    from jaxtyping import Int, PyTree, Shaped
+    from jaxtyping import Bool, Float, Int, PyTree, Shaped
 
     from ..core.typing import AnyArray, Shape
 
 # Pairs of columns that share a row. Beyond this their graph is not worth its memory.
 _MOST_EDGES = 2**22
+# Bits of the check's random weights: few, so that its points are exact.
+_WEIGHT_BITS = 12
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Pattern:
-    """The places of a Jacobian that can be non-zero, as flat indices in order."""
+    """The places of a matrix that can be non-zero, as flat indices in order."""
 
     shape: Shape
     places: Int[np.ndarray, " entries"]
@@ -71,6 +73,15 @@ class Pattern:
                 f"for each output and one column for each variable, got {self.shape}"
             )
 
+    def check_square(self, inputs: tuple[Shape, ...]) -> None:
+        """For a Hessian, against the shapes of x's leaves."""
+        n = sum(map(math.prod, inputs))
+        if self.shape != (n, n) and not (len(inputs) == 1 and self.shape == 2 * inputs[0]):
+            raise ValueError(
+                f"sparsity must have shape ({n}, {n}), one row and one column for each variable, "
+                f"got {self.shape}"
+            )
+
     def colours(self, n: int) -> Int[np.ndarray, " n"]:
         """A colour for each column, such that no two of one colour share a row."""
         if n not in self._colours:
@@ -103,6 +114,13 @@ class Pattern:
 
         held = jnp.asarray(entries), jnp.asarray(np.column_stack(indices), np.int32)
         return BCOO(held, shape=self.shape, indices_sorted=True, unique_indices=True)
+
+
+def check_weights(n: int, free: Bool[AnyArray, " n"] | bool) -> Float[AnyArray, " n"]:
+    """Random weights for the line that checks a pattern. Only `free` variables may go backwards."""
+    rng = np.random.default_rng(0)
+    sizes = leading_bits(rng.uniform(0.25, 1, n), _WEIGHT_BITS)
+    return sizes * namespace(free).where(free, rng.choice([-1, 1], n), 1)
 
 
 def _first_fit(

@@ -12,19 +12,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..core.arguments import as_array, is_narrowed, is_traced
-from ..core.backend import frozen, is_staging, namespace, numpy_rules
+from ..core.backend import frozen, is_staging, namespace, numpy_rules, possibly
 from ..core.norms import norm
 from ..core.pytrees import flatten
 from ..core.status import Status, first_status
 from ..functions.blackbox import BlackBox
-from ..functions.evaluation import Evaluator, Target, default_chunk
+from ..functions.evaluation import Evaluator, Pinned, Target, default_chunk
 from ..functions.variables import Layout, box, to_working
 from ..functions.wrappers import Complex
 from ..steps import adaptive
 from ..steps.directions import Directions
 from ..steps.lines import Lines
 from ..steps.noise import Noise, Stated
-from ..steps.plan import Found, Known, Request
+from ..steps.plan import Request
+from ..steps.search import SearchResult
 from .options import Options
 
 if TYPE_CHECKING:
@@ -33,6 +34,8 @@ if TYPE_CHECKING:
     from ..core.typing import AnyArray, Namespace
 
 Result = TypeVar("Result")
+# An optimiser's own arithmetic can leave x this many roundings outside a limit.
+_ROUNDINGS_OUTSIDE = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,6 +65,11 @@ class Problem:
     def usable(self) -> Bool[AnyArray, ""]:
         return self.refusal == Status.OK.value
 
+    def zero_if_fixed(self, entries: Shaped[AnyArray, "*rest n"]) -> Shaped[AnyArray, "*rest n"]:
+        """With 0, which is also `Status.OK`, for each variable whose limits are equal."""
+        pinned = self.evaluate.pinned
+        return entries if pinned is None else self.xp.where(pinned.mask, 0, entries)
+
     def along(self, directions: Directions) -> Lines:
         value = self.outputs.ravel(self.xp, self.value)
         return Lines(self.x, value, self.limits, self.usable, directions, self.evaluate)
@@ -83,10 +91,9 @@ class Problem:
             return Noise.of(self.stated(), centre)
         return Noise.of_rounding(self._eps())
 
-    def search(self, lines: Lines, request: Request, known: Known | None = None) -> Found:
-        def run() -> Found:
-            noise = self._noise(lines.value) if known is None else known
-            return adaptive.search(lines, noise, request)
+    def search(self, lines: Lines, request: Request) -> SearchResult:
+        def run() -> SearchResult:
+            return adaptive.find(lines, self._noise(lines.value), request)
 
         # `vmap` takes one program faster than its operations one by one, even under `jit`.
         return run() if self.xp is np else jax.jit(run)()
@@ -164,6 +171,18 @@ def solve_problem(
     return run(jnp)
 
 
+def _moved_inside(
+    inputs: Layout, x: Float[AnyArray, " n"], lower: AnyArray, upper: AnyArray
+) -> tuple[Float[AnyArray, " n"], Bool[AnyArray, ""]]:
+    """The nearest point within the limits, and whether x is there but for a few roundings."""
+    xp = namespace(x, lower, upper)
+    nearest = xp.where(x < lower, lower, xp.where(x > upper, upper, x))
+    # A step from the far limit may end beside a limit of 0, so the box's width counts up to 1.
+    width = xp.where(upper - lower < np.inf, xp.minimum(upper - lower, 1), 0)
+    allowed = _ROUNDINGS_OUTSIDE * inputs.spacing(xp.maximum(abs(nearest), width))
+    return nearest, ((abs(x - nearest) <= allowed) & (lower <= upper)).all()
+
+
 def _pose(
     xp: Namespace, target: Target, x: PyTree, inputs: Layout, options: Options, errstate: PyTree
 ) -> Problem:
@@ -172,15 +191,15 @@ def _pose(
     passed = inputs if on_host else inputs.without_labels()
     with numpy_rules():
         centre = start = inputs.round(inputs.ravel(xp, x))
-        limits = None
+        limits = pinned = None
         inside: Bool[AnyArray, ""] | np.bool_ = np.True_
         if lower is not None or upper is not None:
             limits = box(xp, inputs, start, lower, upper)
-            centre = xp.where(
-                start < limits[0], limits[0], xp.where(start > limits[1], limits[1], start)
-            )
-            centre = xp.where(xp.isnan(centre), start, centre)
-            inside = ((limits[0] <= start) & (start <= limits[1])).all()
+            centre, inside = _moved_inside(inputs, start, *limits)
+            if possibly(fixed := limits[0] == limits[1]):
+                # To the search a fixed variable is a free one that the function ignores.
+                pinned = Pinned(fixed, centre)
+                limits = xp.where(fixed, -np.inf, limits[0]), xp.where(fixed, np.inf, limits[1])
         finite = xp.isfinite(start).all()
         refusal = first_status((~finite, Status.NONFINITE_POINT), (~inside, Status.NO_ROOM))
         point = passed.unravel(centre, None if on_host else jnp.asarray)
@@ -198,10 +217,10 @@ def _pose(
         raise _ClosesOverTracers
     outputs = target.layout(value, keep_float64=on_host)
     chunk = options.chunk_size or default_chunk(inputs.size, isinstance(fun, BlackBox))
-    evaluate = Evaluator(target, xp, passed, outputs, chunk, expected, errstate)
+    evaluate = Evaluator(target, xp, passed, outputs, chunk, expected, errstate, pinned)
     shift = 0.0 if on_host else _shift(x, inputs)
     returned = inputs.for_derivatives() if xp is np else passed
-    return Problem(options, returned, evaluate, start, limits, value, aux, refusal, shift)
+    return Problem(options, returned, evaluate, centre, limits, value, aux, refusal, shift)
 
 
 def _shift(x: PyTree, inputs: Layout) -> float:

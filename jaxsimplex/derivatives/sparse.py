@@ -9,18 +9,17 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
-from ..core.backend import frozen, leading_bits, namespace
+from ..core.backend import absolute, frozen, leading_bits, namespace
 from ..core.norms import divide
 from ..core.precision import parse_format, widest
 from ..core.status import Status
 from ..functions.evaluation import Target
 from ..functions.variables import Layout
-from ..steps import adaptive
 from ..steps.directions import Coordinate, Directions, check_fit
-from ..steps.lines import Slopes
+from ..steps.lines import Lines, Shared, Slopes
 from .jacobians import check_budget, find_slopes
 from .options import Options
-from .patterns import Pattern
+from .patterns import Pattern, check_weights
 from .problem import Problem, solve_problem
 
 if TYPE_CHECKING:
@@ -30,8 +29,8 @@ if TYPE_CHECKING:
 
 # The check must be off by this many times its estimated error, which for one stencil is a guess.
 _OFF, _OFF_FOR_ONE_STENCIL = 10, 100
-# Bits of the check's random weights: few, so that its points are exact.
-_WEIGHT_BITS = 12
+# While tiny variables climb, the others move by at most this many times their reach.
+_FAR = 2.0**10
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,17 +58,38 @@ def _groups(problem: Problem, colours: Int[np.ndarray, " n"], steps: AnyArray | 
     if steps is not None:
         lengths = axes.representable(xp.minimum(steps, extent.room))
     else:
-        size = adaptive.first_size(axes, extent) if problem.options.searches else extent.reach
+        size = extent.scale if problem.options.searches else extent.reach
         # Powers of two, so that each column's steps are as exact as the line's own.
         lengths = leading_bits(xp.minimum(size, 2 * extent.room), 1)
     lengths = xp.where(extent.cramped, 0, lengths)
-    rng = np.random.default_rng(0)
-    weights = leading_bits(rng.uniform(0.25, 1, n), _WEIGHT_BITS).astype(lengths.dtype)
     free = extent.near_room >= (lengths if steps is not None else lengths / 2)
     lengths = lengths * xp.where(free, 1, extent.open_side)
-    check = lengths * weights * xp.where(free, rng.choice([-1, 1], n), 1)
+    check = lengths * check_weights(n, free).astype(lengths.dtype)
     check = check if steps is None else axes.representable(check)
     return _Groups(int(colours.max()) + 2, n, colours, lengths, check)
+
+
+def _with_own_lengths(
+    problem: Problem, lines: Lines, groups: _Groups, rows: np.ndarray, columns: np.ndarray
+) -> Lines:
+    """Lines on which a variable that has reached its limit does not hold back the others.
+
+    A tiny variable may need steps far above its own size, which the others could not follow.
+    """
+    xp, n, lengths = problem.xp, groups.n, absolute(groups.lengths)
+    extent = problem.along(Coordinate(n, n)).extent()
+    owners = np.full((groups.p, len(lines.value)), n)
+    owners[groups.colours[columns], rows] = columns
+    reach = xp.where(lengths > 0, xp.maximum(extent.reach / lengths, 1), 1)
+    caps = xp.where(groups.lengths > 0, extent.ahead, extent.behind)
+    caps = xp.where(reach.max() > _FAR, xp.minimum(caps, _FAR * extent.reach), caps)
+    room = xp.where(lengths > 0, caps / lengths, 0)
+    # An output that is not in the pattern of a line has no use for longer steps. The check has all
+    # the variables, so it stops with the first of them.
+    check = np.arange(groups.p)[:, None] == groups.p - 1
+    unowned = xp.where(check, xp.where(lengths > 0, room, np.inf).min(), 1)
+    rooms = xp.where(owners < n, xp.append(room, 0)[owners], unowned)
+    return lines._replace(shared=Shared(caps, rooms, xp.append(reach, 1)[owners]))
 
 
 def _row_sums(
@@ -79,23 +99,30 @@ def _row_sums(
     return np.bincount(rows, terms, m) if xp is np else xp.zeros(m, terms.dtype).at[rows].add(terms)
 
 
+def allowed_gap(
+    problem: Problem, error: Float[AnyArray, " m"], size: Float[AnyArray, " m"]
+) -> Float[AnyArray, " m"]:
+    """By how much a check may miss the sum of a pattern's terms, of this error and total size."""
+    searched = problem.options.searches and problem.options.max_evaluations is None
+    # Among very many outputs some error is underestimated; a dependence this faint hardly matters.
+    faint = max(problem.inputs.finest_eps, problem.outputs.finest_eps) ** 0.5
+    return (_OFF if searched else _OFF_FOR_ONE_STENCIL) * error + faint * size
+
+
 def _left_out(
     problem: Problem,
     groups: _Groups,
     slopes: Slopes,
     rows: np.ndarray,
     columns: np.ndarray,
-    off: int,
 ) -> Bool[AnyArray, " m"]:
     """The outputs whose slope along the check is not what the pattern's entries add up to."""
     xp, m, own = problem.xp, slopes.slope.shape[1], (groups.colours[columns], rows)
     slope, shares = frozen(slopes.slope), xp.nan_to_num(groups.check / groups.lengths)[columns]
     terms = slope[own] * shares
-    gap = abs(_row_sums(terms, rows, m) - slope[-1])
-    error = _row_sums(slopes.error[own] * abs(shares), rows, m) + slopes.error[-1]
-    # Among very many outputs some error is underestimated; a dependence this faint hardly matters.
-    faint = max(problem.inputs.finest_eps, problem.outputs.finest_eps) ** 0.5
-    return gap > off * error + faint * _row_sums(abs(terms), rows, m)
+    gap = absolute(_row_sums(terms, rows, m) - slope[-1])
+    error = _row_sums(slopes.error[own] * absolute(shares), rows, m) + slopes.error[-1]
+    return gap > allowed_gap(problem, error, _row_sums(absolute(terms), rows, m))
 
 
 def _entries(
@@ -107,15 +134,18 @@ def _entries(
     pattern.check_shape(problem.inputs.shapes, shapes)
     groups = _groups(problem, colours, steps)
     unit = None if steps is None else xp.ones(groups.p, problem.x.dtype)
-    slopes, known = find_slopes(problem, problem.along(groups), unit, options.max_evaluations)
     rows, columns = np.divmod(pattern.places, groups.n)
     paired = np.repeat(kinds, [int(np.prod(shape)) for shape in shapes])
     # A complex output's two parts are neighbours among the flat outputs.
     first = (np.arange(len(paired)) + np.cumsum(paired) - paired)[rows]
+    lines = problem.along(groups)
+    if options.searches:
+        outputs_of = np.concatenate([first, first + paired[rows]])
+        lines = _with_own_lengths(problem, lines, groups, outputs_of, np.tile(columns, 2))
+    slopes, _ = find_slopes(problem, lines, unit)
 
     def part(flat_rows: np.ndarray) -> AnyArray:
-        off = _OFF_FOR_ONE_STENCIL if known is None else _OFF
-        wrong = _left_out(problem, groups, slopes, flat_rows, columns, off)
+        wrong = _left_out(problem, groups, slopes, flat_rows, columns)
         # The outputs of the other part have no entries here.
         wrong = wrong & ~np.isin(np.arange(len(wrong)), others(flat_rows))
         if xp is np and wrong.any():
@@ -127,7 +157,9 @@ def _entries(
         own = colours[columns], flat_rows
         sound = problem.usable & (slopes.status[own] == Status.OK.value) & ~wrong[flat_rows]
         found = divide(slopes.slope[own], groups.lengths[columns])
-        return xp.where(sound & (groups.lengths[columns] != 0), found, np.nan)
+        found = xp.where(sound & (groups.lengths[columns] != 0), found, np.nan)
+        fixed = problem.evaluate.pinned
+        return found if fixed is None else xp.where(problem.usable & fixed.mask[columns], 0, found)
 
     def others(flat_rows: np.ndarray) -> np.ndarray:
         return np.setdiff1d(np.concatenate([first, first + paired[rows]]), flat_rows)

@@ -44,9 +44,10 @@ def _dense(target: Target, x: PyTree, options: Options) -> Triple:
     return value, problem.aux, derivative
 
 
-def _second(target: Target, x: PyTree, options: Options) -> Triple:
-    found = estimate_hessians(target, x, options, _NAME)
-    return None, found.problem.aux, exported(found.per_pair(found.hessian, found.layout))
+def _second(pattern: Pattern | None, target: Target, x: PyTree, options: Options) -> Triple:
+    found = estimate_hessians(target, x, options, _NAME, pattern)
+    hessian = found.per_pair(found.hessian, found.layout, pattern)
+    return None, found.problem.aux, hessian if pattern else exported(hessian)
 
 
 def _sparse(pattern: Pattern, target: Target, x: PyTree, options: Options) -> Triple:
@@ -194,15 +195,21 @@ def jacobian(
 
 
 def hessian(
-    fun: Function, argnums: Argnums = 0, has_aux: bool = False, **options: PyTree
+    fun: Function,
+    argnums: Argnums = 0,
+    has_aux: bool = False,
+    *,
+    sparsity: PyTree = None,
+    **options: PyTree,
 ) -> Function:
     """`jax.hessian` from function values: ∂²fun/∂xᵢ∂xⱼ, exactly symmetric, the output's axes first.
 
-    The options and the method are `estimate_hessian`'s. An entry that could not be determined is
-    NaN.
+    `sparsity`, the options and the method are `estimate_hessian`'s. An entry that could not be
+    determined is NaN.
 
     Example:
         >>> print(jsx.hessian(lambda x: x[0] ** 2 * x[1])(jnp.array([1.0, 2.0]))[0].round(2))
         [4. 2.]
     """
-    return _transform(_second, fun, argnums, has_aux, check_hessian_options(options))
+    derive = functools.partial(_second, None if sparsity is None else Pattern.of(sparsity))
+    return _transform(derive, fun, argnums, has_aux, check_hessian_options(options))

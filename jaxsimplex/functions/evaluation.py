@@ -102,6 +102,13 @@ class Target:
         return outputs
 
 
+class Pinned(NamedTuple):
+    """The variables whose limits are equal. The function always gets their own values."""
+
+    mask: Bool[AnyArray, " n"]
+    values: Float[AnyArray, " n"]
+
+
 class Evaluator(NamedTuple):
     target: Target
     xp: Namespace
@@ -112,6 +119,7 @@ class Evaluator(NamedTuple):
     expected: PyTree
     # The caller's floating-point error settings, which hold inside their function.
     errstate: PyTree
+    pinned: Pinned | None
     # Whether an exception that speaks of the function's domain only fails its point.
     searching: bool = False
 
@@ -140,13 +148,18 @@ class Evaluator(NamedTuple):
         wanted: Bool[AnyArray, " k"],
     ) -> Float[AnyArray, "k m"]:
         """The values at `points(*rows)`, built a chunk at a time, and NaN where not wanted."""
+
+        def built(*part: AnyArray) -> AnyArray:
+            own = points(*part)
+            return own if self.pinned is None else self.xp.where(*self.pinned, own)
+
         if self.xp is not np:
             given = (*rows, wanted if self.skips else None)
-            values = map_rows(lambda *x: self._mapped(points(*x[:-1]), x[-1]), given, self.chunk)
+            values = map_rows(lambda *x: self._mapped(built(*x[:-1]), x[-1]), given, self.chunk)
             return jnp.where(wanted[:, None], values, np.nan)
 
         def on_host(*part: np.ndarray) -> AnyArray:
-            return self._eager(np.asarray(points(*part)))
+            return self._eager(np.asarray(built(*part)))
 
         if wanted.all():
             return map_rows(on_host, rows, self.chunk)

@@ -122,6 +122,12 @@ class Layout:
         blank = (Masked(w.mask, np.nan) if isinstance(w, Masked) else w for w in self.wrappers)
         return dataclasses.replace(self, wrappers=tuple(blank))
 
+    def for_statuses(self) -> Layout:
+        """For integers, which cannot have NaN under a mask."""
+        blank = (Masked(w.mask, 0) if isinstance(w, Masked) else w for w in self.wrappers)
+        dtypes = (np.dtype(np.int32),) * len(self.dtypes)
+        return Layout(self.restore, self.shapes, dtypes, tuple(blank))
+
     def split(self, flat: Float[AnyArray, "*batch n"]) -> list[AnyArray]:
         """The leaves' floats, with the leading axes of `flat` and still in its dtype."""
         if len(self.shapes) == 1:

@@ -1,105 +1,101 @@
-"""`step="adaptive"`: a search in two stages for each line's steps.
-
-The first stage probes the noise and evaluates one ladder on every line. If it can `vouch` for them
-all, the search is done. Otherwise `review` takes over from the same values.
-"""
+"""One step search from start to end: the probe, the first steps, the rounds and the result."""
 
 from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
 
-from ..core.backend import frozen, leading_bits
-from . import native, probe, rounds
-from .handover import Raw
-from .ladder import Shape
+from ..core.backend import absolute, frozen, leading_bits, possibly, together
+from . import drivers, probe, search, two_rungs
+from .extrapolate import Ladder
+from .levels import aimed
 from .lines import Extent, Lines
 from .noise import Noise
-from .plan import NOISY, RUNGS, Found, Known, Plan, Request
+from .plan import CALLS_TO_RAISE, STEP_BITS, Plan, Request
 from .probe import Probe
-from .vouch import Seen, vouch
+from .search import SearchResult
+from .state import Setting, State
 
 if TYPE_CHECKING:
-    from jaxtyping import Float
+    from jaxtyping import Bool, Float
 
     from ..core.typing import AnyArray
 
-# The top of a ladder of four as a share of x's size; a fifth rung goes above it. Noise favours
-# longer steps, and more so for the derivative of order 2.
-_FIRST_STEP = 0.14
-_NOISY_FIRST_STEP = {1: 0.45, 2: 0.7}
-# The range of noise levels for which a ladder of few rungs is placed, if the function is noisy.
-_LEAST_NOISY, _MOST_NOISY = 1e-7, 1e-3
-# A traced function's first ladder takes an entry of x down to this size for one of size 1.
-_SMALL_BY_CHANCE = 1e-3
+# The first top step as a share of x's size, for the derivative of each order. Noise favours longer
+# steps. None of them changes the sign of x, which a black box may not survive.
+_FIRST_STEP, _NOISY_FIRST_STEP = {1: 0.14, 2: 0.28}, {1: 0.45, 2: 0.7}
+# The noise, as a share of the value, from which a function counts as noisy.
+_NOISY = 1e-10
 # One side amplifies noise as much as centred steps this many times shorter would.
 _ONE_SIDED_NOISE = 32
-# Bits of a step, so that x ± step is exact even where the function narrows x to float32.
-_STEP_BITS = 8
 
 
-def first_size(lines: Lines, extent: Extent) -> Float[AnyArray, " p"]:
-    """The length of which the first steps are a share."""
-    # A black box may not survive a change of sign, so its first steps stay below x's size.
-    if lines.evaluate.is_black_box or lines.directions.scaled:
-        return extent.scale
-    return lines.xp.where(
-        extent.scale > _SMALL_BY_CHANCE * extent.reach, extent.reach, extent.scale
-    )
+def _is_noisy(lines: Lines, noise: Noise, close: Probe | None) -> Bool[AnyArray, ""]:
+    least = _NOISY * absolute(frozen(lines.value))
+    noisy = (noise.at(lines.value) > least) | (noise.precision > _NOISY)
+    return lines.xp.all(noisy if close is None else noisy | close.coarse | (close.scatter > least))
 
 
-def _first_share(
-    lines: Lines, plan: Plan, noise: Noise, check: Probe | None
-) -> Float[AnyArray, ""]:
-    xp, centre, rungs = lines.xp, frozen(lines.value), plan.rungs
-    noisy = ((noise.at(centre) > NOISY * xp.abs(centre)) | (noise.precision > NOISY)).all()
-    noisy = noisy if check is None else noisy | check.coarse.all()
-    quiet = _FIRST_STEP * 2 ** (plan.free_rungs - RUNGS)
-    share = xp.where(noisy, _NOISY_FIRST_STEP[plan.order], quiet)
-    if rungs < plan.free_rungs:  # a ladder that cannot afford to search starts where it should end
-        floor = xp.maximum(xp.minimum(noise.level(centre).max(), _MOST_NOISY), noisy * _LEAST_NOISY)
-        share = xp.minimum(share, floor ** (1 / (2 * rungs + plan.order)) * 2 ** (rungs / 2 - 1))
-    return share.astype(centre.dtype)
-
-
-def _first_top(
-    lines: Lines, plan: Plan, extent: Extent, share: Float[AnyArray, ""] | float
-) -> Float[AnyArray, " p"]:
+def _first_top(plan: Plan, lines: Lines, extent: Extent, noisy: AnyArray) -> Float[AnyArray, " p"]:
     xp, shortest = lines.xp, 2**plan.rungs * extent.resolution
-    top = xp.minimum(xp.maximum(share * first_size(lines, extent), shortest), extent.room)
+    share = xp.where(noisy, _NOISY_FIRST_STEP[plan.order], _FIRST_STEP[plan.order])
+    top = extent.scale if plan.knows_noise else share * extent.scale
+    top = xp.minimum(xp.maximum(top, shortest), extent.room)
     if plan.sides is None:
         fits = extent.near_room > xp.maximum(top / _ONE_SIDED_NOISE, shortest)
         top = xp.where(fits, xp.minimum(top, extent.near_room), top)
-    return leading_bits(top, _STEP_BITS)
+    return leading_bits(top, STEP_BITS)
 
 
-def search(lines: Lines, noise: Noise | Known, request: Request) -> Found:
-    xp, plan, extent = lines.xp, Plan.of(lines, request, isinstance(noise, Known)), lines.extent()
-    going = lines.usable & xp.isfinite(lines.value).any()
-    # An exception may be forgiven only if there are calls to draw in with, and then to raise it.
-    lines = lines.searching(plan.roomy)
-
-    probed, check = None, None
-    known = given = (
-        noise if isinstance(noise, Known) else Known(noise, xp.zeros(plan.outputs, lines.x.dtype))
+def _raising_if_nothing_helped(plan: Plan, lines: Lines, state: State) -> State:
+    """Where no shorter step gave a value, call once more and let the exception through."""
+    xp, best, extent = lines.xp, state.entries.best, state.setting.extent
+    if not possibly(best.error == np.inf):
+        return state
+    failed = state.setting.open & (best.error == np.inf).all(1)
+    line = xp.argmax(failed)[None]
+    ladder = Ladder.within(2, xp.minimum(best.step.min(1), extent.room), extent, plan.sides)
+    pair = lines.searching(False).sample(xp.where(failed, ladder.asked[-2:], 0)[:, line], line)
+    # Compiled code drops a call whose result is not used.
+    error = xp.where(failed[:, None] & (pair.values[0] < np.inf), np.inf, best.error)
+    return state._replace(
+        entries=state.entries._replace(best=best._replace(error=error)),
+        evaluations=state.evaluations + (pair.offsets != 0).sum(dtype=np.int32),
     )
-    if plan.probes:
-        probed = probe.sample(lines, extent, plan.wide, going)
-        check = probe.read(probed, lines.value, given.noise, plan.wide)
-        known = given.after(check)
 
-    share = request.first_step or _first_share(lines, plan, known.noise, check)
-    top = _first_top(lines, plan, extent, share)
-    asked = Shape.within(plan.rungs, top, extent, plan.sides).asked
-    samples, calls = lines.sample(asked, going & (xp.abs(asked) >= extent.resolution))
-    probing = probe.POINTS * plan.probes * (going if plan.skips else 1)
-    used = xp.asarray(1 + probing + calls.sum(), np.int32)
-    seen = Seen(lines.value, going, extent, top, samples, known, check, request.tolerance, used)
 
-    raw = Raw.of(seen, given, probed)
-    judged = native.vouch(plan, seen, raw) if request.may_use_host else vouch(plan, seen)
-    doubtful, found = judged.doubtful | (not plan.measures), judged.found(plan, seen)
-    if xp is np and not doubtful:
-        return found
-    return rounds.if_doubtful(doubtful, plan, lines, raw, found, request.may_use_host)
+def find(lines: Lines, stated: Noise, request: Request) -> SearchResult:
+    xp, plan, extent = lines.xp, Plan.of(lines, request), together(lines.xp, lines.extent())
+    noise = stated if request.known_noise is None else request.known_noise
+    usable = lines.usable & xp.isfinite(lines.value).any() & ~extent.cramped
+    # An exception may be forgiven only if there are calls to draw in with, and then to raise it.
+    forgiving = plan.affords(2 * plan.rungs + CALLS_TO_RAISE)
+    lines, attempt, unsettled = lines.searching(forgiving), None, usable
+    if request.guess is not None:
+        attempt = two_rungs.from_guess(plan, lines, extent, noise, request.guess, usable)
+        unsettled = usable & ~attempt.settled
+
+    close, probing = None, plan.probes & unsettled.any()
+    if plan.probes and possibly(probing):
+        close = probe.measure(lines, extent, noise.precision, probing)
+    reach = extent.reach[:, None] if lines.shared is None else lines.shared.reach
+    setting = Setting(lines.value, extent, reach, usable, noise, close, request.tolerance)
+    noisy, calls = _is_noisy(lines, noise, close), (1 + probe.POINTS * probing).astype(np.int32)
+    state = search.init(plan, setting, _first_top(plan, lines, extent, noisy), calls)
+    if attempt is None and (request.tolerance is not None or not plan.affords()):
+        attempt = two_rungs.to_save_calls(plan, lines, state, noisy)
+    if attempt is not None:
+        state = aimed(plan, two_rungs.adopted(state, attempt))
+
+    state = drivers.run(plan, lines, state)
+    if forgiving and lines.evaluate.can_forgive:
+        state = _raising_if_nothing_helped(plan, lines, state)
+    found = search.finalize(plan, state)
+    if request.guess is not None and attempt is not None:
+        # Two rungs say less about a function than the search that they confirmed.
+        kept = attempt.settled[:, None] & (state.longest_top == np.inf)[:, None]
+        guess = jax.tree.map(lambda a, b: xp.where(kept, a, b), request.guess, found.guess)
+        found = found._replace(guess=guess)
+    return found

@@ -10,7 +10,7 @@ from ..core.backend import frozen, leading_bits, lowest_bit, namespace
 from ..core.norms import divide, norm
 from ..core.status import Status, first_status
 from .lines import Curvatures, Extent, Lines, Samples, Slopes
-from .noise import Noise, Stated, with_digits
+from .noise import Noise, Stated, of_digits
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -85,7 +85,8 @@ def sample_pairs(
 ) -> tuple[Samples, AnyArray]:
     """One or two points on each line, and the calls that they took."""
     xp, asked = lines.xp, _asked(steps, extent, centred)
-    (asked, offsets, values), calls = lines.sample(asked, xp.broadcast_to(steps > 0, asked.shape))
+    asked, offsets, values = lines.sample(xp.where(steps > 0, asked, 0))
+    calls = lines.evaluate.cost(offsets != 0)
     distinct = (offsets != 0).all(0) & ((offsets[0] != offsets[-1]) | (not centred))
     values = xp.where(distinct[:, None], values, np.nan)
     return Samples(asked, xp.where(distinct, offsets, 0), values), calls.sum()
@@ -116,7 +117,8 @@ def slopes(
         steps = _on_the_lines(lines, steps)
     pair, calls = sample_pairs(lines, extent, steps, centred)
     seen = xp.concatenate([centre[None], pair.values.reshape(-1, len(centre))])
-    noise = with_digits(Noise.of(stated, centre), seen, eps, irregular=1 if given else None)
+    stated_noise = Noise.of(stated, centre)
+    noise = stated_noise.at_least(of_digits(seen, eps, 1 if given else None))
 
     offsets = pair.offsets[..., None]
     secants, weights = divide(pair.values - centre, offsets), pair_weights(pair.offsets)[..., None]
@@ -133,6 +135,9 @@ def slopes(
     scatter = (xp.abs(weights) * deviations).sum(0)
     error = _MARGIN * (scatter + xp.abs(weights.sum(0)) * deviations.max(0))
     # A slope of exactly zero may be a difference that rounding wiped out.
+    if given:  # round steps give round values, so digits count only if no value changed at all
+        plain = (xp.abs(weights) * (stated_noise.at(pair.values) + rounding)).sum(0)
+        scatter = xp.where(norm(size) > 0, plain, scatter)
     drowned = xp.where(size == 0, _MARGIN, 1) * scatter > xp.maximum(norm(size), 1)
 
     # One stencil cannot measure its truncation. The next Taylor term is guessed from the last

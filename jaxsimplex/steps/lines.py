@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..core.backend import frozen, map_rows, namespace
+from ..core.backend import absolute, frozen, map_rows, namespace, together
 from ..core.norms import divide, norm
 from ..core.precision import Format, settle
 from ..functions.evaluation import Evaluator
@@ -23,13 +23,8 @@ if TYPE_CHECKING:
     # Some of the lines, or None for all of them in order.
     Index = Int[AnyArray, " c"] | None
 
-# The index of a line that mixes the directions.
-MIXED = -1
 # Entries of the directions' rows to hold at once.
 _MOST_ENTRIES = 2**22
-# With this many lines, compiled code takes one point of each at a time. Under `vmap` its arrays
-# then stay in the cache.
-_FEWEST_AT_ONCE = 4
 
 
 class Extent(NamedTuple):
@@ -45,19 +40,19 @@ class Extent(NamedTuple):
     behind: Float[AnyArray, " p"]
 
     @property
-    def room(self) -> Float[AnyArray, "p *members"]:
+    def room(self) -> Float[AnyArray, "p *batch"]:
         return namespace(self.ahead).maximum(self.ahead, self.behind)
 
     @property
-    def near_room(self) -> Float[AnyArray, "p *members"]:
+    def near_room(self) -> Float[AnyArray, "p *batch"]:
         return namespace(self.ahead).minimum(self.ahead, self.behind)
 
     @property
-    def open_side(self) -> Float[AnyArray, "p *members"]:
+    def open_side(self) -> Float[AnyArray, "p *batch"]:
         return namespace(self.ahead).where(self.ahead >= self.behind, 1.0, -1.0)
 
     @property
-    def cramped(self) -> Bool[AnyArray, "p *members"]:
+    def cramped(self) -> Bool[AnyArray, "p *batch"]:
         """Too little room for two pairs of distinct points."""
         return self.room < 8 * self.resolution
 
@@ -65,24 +60,26 @@ class Extent(NamedTuple):
 class Samples(NamedTuple):
     """k points on each line, as multiples of its direction, and the values there."""
 
-    asked: Float[AnyArray, "k p"]
+    asked: Float[AnyArray, "k p *batch"]
     # Where rounding really put them; 0 for a point that was not evaluated.
-    offsets: Float[AnyArray, "k p"]
-    values: Float[AnyArray, "k p m"]
+    offsets: Float[AnyArray, "k p *batch"]
+    values: Float[AnyArray, "k p m *batch"]
 
-    def swapped(self) -> Samples:
-        """With the lines first, or back again."""
-        return Samples(*(x.swapaxes(0, 1) for x in self))
+    def where(self, mask: Bool[AnyArray, "#k p *batch"], other: Samples) -> Samples:
+        """These points where the mask is set, and the others elsewhere."""
+        xp, masks = namespace(mask, *self), (mask, mask, mask[:, :, None])
+        return Samples(*map(xp.where, masks, self, other))
 
-    def pair_at(self, step: Float[AnyArray, " p"]) -> Samples:
+    def pair_at(self, step: Float[AnyArray, "p *batch"]) -> Samples:
         """Each line's rung that is nearest this step."""
         xp = namespace(step)
         gaps = xp.abs(xp.abs(self.asked[0::2]) - step)
-        chosen = (gaps.argmin(0) == np.arange(len(gaps))[:, None])[:, None]
+        chosen = (gaps.argmin(0) == np.arange(len(gaps)).reshape(-1, *[1] * step.ndim))[:, None]
 
         def picked(table: AnyArray) -> AnyArray:
             pairs = frozen(table).reshape(len(gaps), 2, *table.shape[1:])
-            return xp.where(chosen if table.ndim == 2 else chosen[..., None], pairs, 0).sum(0)
+            own = chosen if table.ndim == gaps.ndim else chosen[:, :, :, None]
+            return xp.where(own, pairs, 0).sum(0)
 
         return Samples(*map(picked, self))
 
@@ -128,8 +125,18 @@ def _definite(x: Float[AnyArray, "*shape"]) -> Float[AnyArray, "*shape"]:
     return x if isinstance(x, np.ndarray) else settle(x)
 
 
-def _at(entries: Float[AnyArray, " n"], index: Index) -> Float[AnyArray, " c"]:
+def _at(entries: Float[AnyArray, "n *rest"], index: Index) -> Float[AnyArray, "c *rest"]:
     return entries if index is None else entries[index]
+
+
+class Shared(NamedTuple):
+    """For lines that each move many variables, of which an output depends on only one."""
+
+    # The farthest that each variable may move. One that is asked to go further stays where it is.
+    caps: Float[AnyArray, " n"]
+    # For each output along each line: the step at which its variable stays, and its `reach`.
+    room: Float[AnyArray, "p m"]
+    reach: Float[AnyArray, "p m"]
 
 
 class Lines(NamedTuple):
@@ -141,6 +148,7 @@ class Lines(NamedTuple):
     usable: Bool[AnyArray, ""]
     directions: Directions
     evaluate: Evaluator
+    shared: Shared | None = None
 
     @property
     def xp(self) -> Namespace:
@@ -153,6 +161,17 @@ class Lines(NamedTuple):
     @property
     def on_axes(self) -> bool:
         return isinstance(self.directions, Coordinate)
+
+    @property
+    def is_float64(self) -> bool:
+        """Whether x and the values are all float64."""
+        return set(self.layout.dtypes + self.evaluate.outputs.dtypes) == {np.dtype(float)}
+
+    @property
+    def fixed(self) -> Bool[AnyArray, " p"] | None:
+        """The lines that are axes of variables whose limits are equal."""
+        pinned = self.evaluate.pinned
+        return pinned.mask if pinned is not None and self.on_axes else None
 
     def searching(self, forgiving: bool) -> Lines:
         return self._replace(evaluate=self.evaluate._replace(searching=forgiving))
@@ -204,6 +223,8 @@ class Lines(NamedTuple):
         # XLA may multiply by a step's reciprocal, which must therefore be a normal number.
         longest = np.finfo(x.dtype).max / 16
         above, below = xp.minimum(above, longest), xp.minimum(below, longest)
+        if (fixed := self.fixed) is not None:
+            above, below = xp.where(fixed, 0, above), xp.where(fixed, 0, below)
         scale = xp.where(size > faint, size, 1)
         return Extent(scale, xp.maximum(size, 1), layout.spacing(x), above, below)
 
@@ -233,7 +254,10 @@ class Lines(NamedTuple):
             lengths = (frozen(xp.where(sound, length, 1)) for length in (scale, reach, least))
             return Extent(*lengths, *(frozen(xp.where(sound, side, 0)) for side in sides))
 
-        return self.over_rows(along)
+        found = self.over_rows(along)
+        if self.shared is None:
+            return found
+        return found._replace(ahead=xp.where(found.ahead > 0, self.shared.room.max(1), 0))
 
     def _projected(self, asked: Float[AnyArray, "k c"], index: AnyArray) -> Float[AnyArray, "k c"]:
         """How far along each line rounding really put the points."""
@@ -247,47 +271,33 @@ class Lines(NamedTuple):
 
         return self.xp.nan_to_num(self._over_rows(along, index, asked.T).T)
 
-    def sample(
-        self,
-        asked: Float[AnyArray, "k c"],
-        wanted: Bool[AnyArray, "k c"],
-        index: Index = None,
-        mixtures: Float[AnyArray, "c p"] | None = None,
-    ) -> tuple[Samples, Int[AnyArray, " c"]]:
-        """Evaluate the wanted points in one round. Also returns each line's number of calls.
-
-        The line at an index of `MIXED` runs along its row of weights on the directions.
-        """
+    def sample(self, asked: Float[AnyArray, "k c"], index: Index = None) -> Samples:
+        """Evaluate k points on each of some lines in one round. An offset of 0 asks for none."""
         xp, (k, c) = self.xp, asked.shape
-        asked = frozen(xp.where(wanted & self.usable, asked, 0))
+        asked = frozen(xp.where(self.usable, asked, 0))
         lines = np.arange(c) if index is None else index
         if self.on_axes:
             places = self.targets(asked, index)
-            offsets, axes = frozen(places - _at(self.x, index)), np.arange(self.directions.n)
+            places, offsets = together(xp, (places, frozen(places - _at(self.x, index))))
+            axes = np.arange(self.directions.n)
 
-            def on_line(line: AnyArray, place: AnyArray) -> AnyArray:
+            def points(line: AnyArray, place: AnyArray) -> AnyArray:
                 return xp.where(line[:, None] == axes, place[:, None], self.x)
         else:
             places, offsets = asked, frozen(self._projected(asked, xp.asarray(lines)))
+            offsets = xp.where(asked != 0, offsets, 0)
 
-            def on_line(line: AnyArray, place: AnyArray) -> AnyArray:
-                return self.targets(place[:, None] * self.directions.rows(line))
+            def points(line: AnyArray, place: AnyArray) -> AnyArray:
+                moves = place[:, None] * self.directions.rows(line)
+                if self.shared is not None:
+                    moves = xp.where(absolute(moves) > self.shared.caps, 0, moves)
+                return self.targets(moves)
 
-        def points(line: AnyArray, place: AnyArray, step: AnyArray | None = None) -> AnyArray:
-            if step is None:
-                return on_line(line, place)
-            mixed = self.moved(place[:, None] * step)
-            return xp.where(line[:, None] == MIXED, mixed, on_line(line, place))
-
-        steps = []
-        if mixtures is not None:
-            places, offsets = (xp.where(lines == MIXED, asked, x) for x in (places, offsets))
-            mixtures = self.representable(mixtures) if self.on_axes else mixtures
-            steps = [xp.tile(self.directions.combine(mixtures), (k, 1))]
-        wanted = (asked != 0) & (offsets != 0)
-        rows = xp.asarray(lines[None].repeat(k, axis=0).ravel()), places.ravel(), *steps
-        evaluate = self.evaluate
-        if not evaluate.skips and k > 2 and _FEWEST_AT_ONCE <= c <= evaluate.chunk:
-            evaluate = evaluate._replace(chunk=c)
-        values = evaluate(points, rows, wanted.reshape(-1)).reshape(k, c, -1)
-        return Samples(asked, xp.where(wanted, offsets, 0), values), self.evaluate.cost(wanted)
+        wanted = offsets != 0
+        rows = xp.asarray(lines[None].repeat(k, axis=0).ravel()), places.ravel()
+        values = self.evaluate(points, rows, wanted.reshape(-1)).reshape(k, c, -1)
+        if self.shared is not None:
+            values = xp.where(
+                absolute(asked)[..., None] > _at(self.shared.room, index), np.nan, values
+            )
+        return Samples(asked, offsets, values)

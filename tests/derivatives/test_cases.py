@@ -78,8 +78,8 @@ def test_box_limits(wrap):
 
     box = jsx.blackbox(inside_only)
     found = wrap(lambda x: jsx.estimate(box, x, lower=(1, 2), upper=(5, 2)))(np.array([1.0, 2.0]))
-    np.testing.assert_allclose(found.gradient, [2, np.nan], rtol=1e-12)
-    assert found.status == Status.NO_ROOM
+    np.testing.assert_allclose(found.gradient, [2, 0], rtol=1e-12)
+    assert found.status == Status.OK
 
 
 @both_ways

@@ -75,7 +75,8 @@ def test_an_entry_that_cannot_be_determined_is_nan():
     np.testing.assert_allclose(found.hessian, expected, atol=1e-8)
     assert np.isnan(jsx.hessian(jsx.blackbox(lambda t: max(t, 0) ** 2))(0.0))
     pinned = jsx.estimate_hessian(jsx.blackbox(rosen), X, lower=X, upper=X + [1, 1, 0])
-    assert pinned.status == Status.NO_ROOM and np.isnan(pinned.hessian).sum() == 5
+    assert pinned.status == Status.OK and pinned.gradient[2] == 0
+    np.testing.assert_allclose(pinned.hessian, rosen_hess(X) * np.outer(*[[1, 1, 0]] * 2), 1e-6)
     assert jsx.estimate_hessian(jsx.blackbox(np.sum), X).status == Status.OK
 
 

@@ -89,10 +89,10 @@ def test_under_a_trace_a_wrong_row_is_nan():
     assert np.argwhere(np.isnan(wrong)).tolist() == [[5, 4], [5, 5], [5, 6]]
 
 
-def test_complex_outputs_and_variables_with_no_room():
+def test_complex_outputs_and_fixed_variables():
     box = jsx.blackbox(lambda x: np.exp(1j * x))
     found = jsx.jacobian(box, sparsity=np.eye(3), lower=1.0, upper=[2, 1, 2])(np.array([1.5, 1, 2]))
-    expected = 1j * np.exp(1j * np.array([1.5, np.nan, 2]))
+    expected = 1j * np.exp(1j * np.array([1.5, 1, 2])) * [1, 0, 1]
     np.testing.assert_allclose(np.diag(found), expected, atol=1e-10)
 
 

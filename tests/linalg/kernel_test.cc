@@ -9,7 +9,6 @@
 #include <vector>
 
 #include "instruction_sets.h"
-#include "vouch.h"
 
 namespace jaxsimplex {
 namespace {
@@ -166,36 +165,6 @@ void check_steps(const char* build, const Kernel<T>& kernel, Index p, Index n, I
   }
 }
 
-// Lines of slope 3, read by the mean of their secants; and then with each number spoilt in turn.
-void check_vouch(Index rungs, Index order, Index p, Index m) {
-  vouch::Rules rules{};
-  rules.rungs = rungs;
-  rules.order = order;
-  rules.probes = 1;
-  for (vouch::Window* windows : {rules.one_sided, rules.centred}) {
-    for (Index i = 0; i < 2 * rungs; ++i) windows[0].weights[i][0] = 0.5 / rungs;
-    windows[0].span = 2;
-  }
-  const Index points = 2 * rungs * p, values = m + 6 * p + points;
-  std::vector<double> given(7 * p + points + (points + 10) * m + 3, 1), found((3 * p + 2) * m + p);
-  std::fill_n(given.begin() + values, points * m, 4);
-  const auto run = [&](Index spare) {
-    return vouch::run_one(rules, p, m, given.data(), given.size() + spare, found.data(),
-                          found.size());
-  };
-  rules.books_eps = 1;
-  bool holds = run(0).has_value() && std::abs(found[p * m - 1] - 3) < 1e-14 && !run(1).has_value();
-  for (double& number : given) {
-    for (const double hostile : {0.0, 5e-324, -1e308, vouch::kInfinity, std::nan(""), number}) {
-      number = hostile;
-      holds &= run(0).has_value();
-    }
-  }
-  if (holds) return;
-  ++failures;
-  std::printf("vouch, %td rungs, order %td, %tdx%td: wrong\n", rungs, order, p, m);
-}
-
 }  // namespace
 }  // namespace jaxsimplex
 
@@ -209,10 +178,6 @@ int main() {
                               {false, true, false, false},     {true, false, true, true},
                               {false, false, false, true},     {true, false, true, false, true},
                               {false, true, true, false, true}};
-  for (Index rungs = 2; rungs <= vouch::kMostRungs; ++rungs) {
-    check_vouch(rungs, 1, 1, 1);
-    check_vouch(rungs, 1 + rungs % 2, 3, 2);
-  }
   for (const InstructionSet& set : instruction_sets()) {
     for (const auto& [p, n] : shapes) {
       for (const Index measures : {kOneSidedMeasures, kCentredMeasures, kAdaptedMeasures}) {

@@ -25,7 +25,6 @@ HANDLERS = (
     "jaxsimplex_factorise",
     "jaxsimplex_extremes",
     "jaxsimplex_measure_steps",
-    "jaxsimplex_vouch",
 )
 # `kInterface` in src/task.h.
 _INTERFACE = 2
@@ -39,8 +38,6 @@ class Library(NamedTuple):
     # The one that was asked for. With none, a cached program may move to another CPU.
     pinned_set: str
     shared_size: Callable[[int, int], int]
-    # `jaxsimplex_vouch_one` in src/vouch_handler.cc.
-    vouch_one: Callable[..., int]
 
     @property
     def instruction_set(self) -> str:
@@ -111,12 +108,7 @@ def _open(path: Path, wanted: str) -> Library | Missing:
     if not _accepted(library):
         return Missing("this version of jaxlib refused it")
     shared_size = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 3)(("jaxsimplex_shared_size", library))
-    size, array = ctypes.c_ssize_t, [ctypes.c_void_p, ctypes.c_ssize_t]
-    vouch = ctypes.CFUNCTYPE(ctypes.c_int, size, size, *array * 3)(
-        ("jaxsimplex_vouch_one", library)
-    )
-    functions = map(functools.partial, (shared_size, vouch))  # which, unlike these, can be hashed
-    return Library(runnable, wanted, *functions)
+    return Library(runnable, wanted, functools.partial(shared_size))  # a partial can be hashed
 
 
 @functools.cache
