@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsimplex as jsx
-from testbed.problems import Problem
+from testbed.problems import Problem, badly_scaled_fits
 from testbed.scoring import MODES, Score, cases
 
 from .adaptive import smooth
@@ -107,8 +107,8 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0, help="of the moved starting points")
     parser.add_argument("--tools", nargs="*", default=list(TOOLS))
     options = parser.parse_args()
-    chosen = cases(options.seed)
-    print(f"{machine()}; {len(chosen) // 2} problems at 2 points each")
+    chosen = cases(options.seed) + badly_scaled_fits(options.seed)
+    print(f"{machine()}; {len(chosen)} Hessians")
     for mode in ("float64", "float32", "6 digits"):
         print(f"\n{mode:20} digits  worst 10%   calls  covered  error/true")
         for name in options.tools:

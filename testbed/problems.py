@@ -339,3 +339,13 @@ def problems() -> list[Problem]:
     found += [(name, _fit(*fit[:3]), fit[3]) for name, fit in FITS.items()]
     found += [(name, *pair) for name, pair in CLASSICS.items()]
     return [Problem(name, fun, np.array(x, float)) for name, fun, x in found]
+
+
+def badly_scaled_fits(seed: int) -> list[Problem]:
+    """Each fit near its minimum, with every parameter in a random unit."""
+    rng, found = np.random.default_rng(seed), []
+    for name, (model, span, truth, _) in FITS.items():
+        fun, units = _fit(model, span, truth), 10.0 ** rng.integers(-6, 7, len(truth))
+        scaled = Problem(f"{name}, scaled", lambda x, f=fun, u=units: f(x / like(x, u)), units)
+        found.append(scaled._replace(x=units * truth))
+    return found

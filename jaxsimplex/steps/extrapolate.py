@@ -249,7 +249,9 @@ def extrapolate(ladder: Ladder, table: Table, deviation: Deviation, order: int) 
     up = xp.maximum(xp.floor(xp.minimum(useful, free + 0.5)), 0)
     descends = down > 0
     shift = xp.where(descends, -down, up)
-    gain = xp.exp2(order * xp.where(descends, shift, xp.minimum(up, free - dropped)))
+    # A window without the lowest rungs already has some of a longer ladder's gain in the slope.
+    ahead = free - dropped if order == 1 else free
+    gain = xp.exp2(order * xp.where(descends, shift, xp.minimum(up, ahead)))
     gain = xp.where(descends, excess * gain, gain)
     found = Extrapolation(
         slope,
