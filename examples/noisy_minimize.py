@@ -16,9 +16,12 @@ def main(dim=6, noise=1e-6):
         return rosen(x) + noise * rng.normal()
 
     distances = {}
-    for name, jac in (("SciPy's own", None), ("jaxsimplex", jsx.grad(jsx.blackbox(noisy)))):
+    for name, fun, jac in (
+        ("SciPy's own", noisy, None),
+        ("jaxsimplex", jsx.objective(noisy), True),
+    ):
         calls = 0
-        found = minimize(noisy, np.full(dim, 0.3), jac=jac, method="BFGS")
+        found = minimize(fun, np.full(dim, 0.3), jac=jac, method="BFGS")
         distances[name] = np.linalg.norm(found.x - 1)
         print(f"{name:12} ends {distances[name]:.1e} from the minimum, after {calls} calls")
     return distances

@@ -1,14 +1,16 @@
-"""Fit a predator-prey model that SciPy integrates, with the stock `optax.lbfgs`."""
+"""Fit a predator-prey model that SciPy integrates, with `optax.lbfgs` and with `least_squares`."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from scipy.integrate import solve_ivp
+from scipy.optimize import least_squares
 
 import jaxsimplex as jsx
 
 RATES = np.array([1.1, 0.4, 0.1, 0.4])
+START = np.log([0.8, 0.3, 0.15, 0.6])
 TIMES = np.linspace(0, 6, 25)
 
 
@@ -20,36 +22,44 @@ def populations(log_rates):
         return [birth - predation * predators, growth * prey - death]
 
     run = solve_ivp(change, (0, TIMES[-1]), np.log([10, 5]), "DOP853", TIMES, rtol=1e-9, atol=1e-9)
-    return run.y
+    return run.y.ravel()
 
 
-def main(steps=40, **options):
-    observed = populations(np.log(RATES))
-    box = jsx.blackbox(populations, on_error="nan", result_shape=observed.shape)
-    model = jsx.differentiable(box, **options)
+def with_scipy(observed):
+    residuals = jsx.objective(lambda log_rates: populations(log_rates) - observed)
+    found = least_squares(residuals.fun, START, jac=residuals.jac)
+    return np.exp(found.x), residuals.evaluations
 
-    def loss(log_rates):  # JAX differentiates this part exactly
-        return jnp.mean((model(log_rates) - observed) ** 2)
 
-    optimizer = optax.lbfgs()
+def with_optax(observed, steps):
+    box = jsx.blackbox(lambda log_rates: np.mean((populations(log_rates) - observed) ** 2))
+    tracker = jsx.tracker(box)
+    # optax's default line search would differentiate the loss, and this one only evaluates it.
+    optimizer = optax.lbfgs(
+        linesearch=optax.scale_by_backtracking_linesearch(20, increase_factor=4)
+    )
 
-    @jax.jit
-    def step(params, state):
-        value, grad = optax.value_and_grad_from_state(loss)(params, state=state)
-        updates, state = optimizer.update(
-            grad, state, params, value=value, grad=grad, value_fn=loss
+    def step(carry, _):
+        params, inner, state = carry
+        found, state = tracker.update(state, params)
+        updates, inner = optimizer.update(
+            found.gradient, inner, params, value=found.value, grad=found.gradient, value_fn=box
         )
-        return optax.apply_updates(params, updates), state, value
+        return (optax.apply_updates(params, updates), inner, state), None
 
-    params = jnp.log(jnp.array([0.8, 0.3, 0.15, 0.6]))
-    state = optimizer.init(params)
-    for _ in range(steps):
-        params, state, value = step(params, state)
-        if value < 1e-12:
-            break
-    print("true rates  ", RATES)
-    print("fitted rates", np.exp(params).round(4))
-    return np.exp(params)
+    params = jnp.asarray(START)
+    start = params, optimizer.init(params), tracker.init(params)
+    (params, _, state), _ = jax.lax.scan(step, start, length=steps)
+    return np.exp(params), state.evaluations
+
+
+def main(steps=40):
+    observed = populations(np.log(RATES))
+    fits = {"least_squares": with_scipy(observed), "optax.lbfgs": with_optax(observed, steps)}
+    print(f"{'true rates':14}{RATES}")
+    for name, (rates, calls) in fits.items():
+        print(f"{name:14}{rates.round(4)}, with {calls} calls for values and derivatives")
+    return [rates for rates, _ in fits.values()]
 
 
 if __name__ == "__main__":

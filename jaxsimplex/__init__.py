@@ -6,6 +6,8 @@ from .core.status import Status
 from .derivatives.differentiable import differentiable
 from .derivatives.estimate import FunctionEstimate, estimate
 from .derivatives.estimate_hessian import FunctionHessian, estimate_hessian
+from .derivatives.objective import Objective, objective
+from .derivatives.tracker import Tracker, TrackerState, tracker
 from .derivatives.transforms import grad, hessian, jacobian, value_and_grad
 from .functions.blackbox import blackbox
 from .simplex.hessian_stencils import HessianStencil, gcsh, gsh
@@ -23,8 +25,11 @@ __all__ = [
     "FunctionHessian",
     "HessianEstimate",
     "HessianStencil",
+    "Objective",
     "Status",
     "Stencil",
+    "Tracker",
+    "TrackerState",
     "__version__",
     "blackbox",
     "bounds",
@@ -41,9 +46,11 @@ __all__ = [
     "gsh",
     "hessian",
     "jacobian",
+    "objective",
     "optim",
     "solve",
     "solve_hessian",
     "sweep",
+    "tracker",
     "value_and_grad",
 ]

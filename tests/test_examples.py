@@ -76,7 +76,7 @@ def test_quantised_classifier(without_x64):
 
 
 def test_ode_fit():
-    np.testing.assert_allclose(ode_fit.main(steps=20, step=1e-4), ode_fit.RATES, rtol=0.05)
+    np.testing.assert_allclose(ode_fit.main(), [ode_fit.RATES] * 2, rtol=0.01)
 
 
 def test_noisy_minimize():

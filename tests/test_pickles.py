@@ -67,6 +67,13 @@ def test_results_of_the_second_release():
         np.testing.assert_allclose(found.hessian, [[2, 3], [3, 0]], atol=1e-5)
 
 
+def test_a_tracker_state_carries_on():
+    objective = jsx.objective(lambda x: float(f"{np.sin(x).sum():.6g}"))
+    objective.state = stored("tracker-state", 3)
+    np.testing.assert_allclose(objective.jac([0.32, 1.03]), np.cos([0.32, 1.03]), atol=5e-3)
+    assert objective.evaluations == 3 and objective.state.version >= 1
+
+
 @pytest.mark.lenient
 def test_an_in_place_state_carries_on_as_it_would_have():
     """The five steps include two calibrations."""

@@ -27,7 +27,8 @@ _FLOATS = set(map(jnp.dtype, ("float64", "float32", "bfloat16", "float16")))
 def is_traced(value: PyTree) -> bool:
     if type(value) is np.ndarray or isinstance(value, float):
         return False
-    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(value))
+    kinds = set(map(type, jax.tree.leaves(value)))
+    return any(issubclass(kind, Tracer) for kind in kinds)
 
 
 def is_leaf(value: PyTree) -> bool:

@@ -126,7 +126,19 @@ def possibly(mask: Bool[ArrayLike, "..."]) -> bool:
 
     NumPy uses it to skip work whose result would be masked out.
     """
-    return not isinstance(mask, _ON_HOST) or bool(np.count_nonzero(mask))
+    if type(mask) is np.ndarray:
+        return bool(mask) if mask.size == 1 else bool(np.count_nonzero(mask))
+    return not isinstance(mask, _ON_HOST) or bool(mask)
+
+
+def largest(x: Float[AnyArray, "..."]) -> Float[AnyArray, ""]:
+    """`x.max()`. NumPy's reductions take as long on one entry as five other operations do."""
+    return x.flat[0] if type(x) is np.ndarray and x.size == 1 else x.max()
+
+
+def some(mask: Bool[AnyArray, "..."]) -> Bool[AnyArray, ""]:
+    """`mask.any()`, likewise sooner."""
+    return np.bool_(np.count_nonzero(mask)) if type(mask) is np.ndarray else mask.any()  # type: ignore[return-value]
 
 
 def select(mask: Bool[AnyArray, "..."], chosen: Fields, other: Fields) -> Fields:
@@ -270,6 +282,17 @@ def repeat(
             state = advance(state)
         return state
     return lax.while_loop(going, advance, _as_it_will_vary(advance, state))
+
+
+def when(wanted: Bool[AnyArray, ""], change: Callable[[State], State], state: State) -> State:
+    """`change(state)` if it is wanted. Unlike `lax.cond`, `vmap` skips it if no member wants it."""
+    if namespace(wanted) is np:
+        return change(state) if wanted else state
+
+    def once(pair: tuple[AnyArray, State]) -> tuple[AnyArray, State]:
+        return ~pair[0], jax.tree.map(lambda a, b: b.astype(a.dtype), pair[1], change(pair[1]))
+
+    return repeat(lambda pair: pair[0], once, (wanted, state))[1]
 
 
 def _as_it_will_vary(advance: Callable[[State], State], state: State) -> State:

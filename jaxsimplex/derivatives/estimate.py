@@ -16,7 +16,7 @@ from ..functions.variables import Layout
 from ..simplex.solve import Estimate
 from ..steps.guess import Guess
 from .gradients import worst_status
-from .jacobians import estimate_jacobian
+from .jacobians import Jacobian, estimate_jacobian
 from .options import Options
 
 if TYPE_CHECKING:
@@ -167,7 +167,10 @@ def estimate(
         atol=atol,
         guess=guess,
     )
-    found = estimate_jacobian(Target(fun, lambda point: ((point,), {})), x, options)
+    return as_estimate(estimate_jacobian(Target(fun, lambda point: ((point,), {})), x, options))
+
+
+def as_estimate(found: Jacobian) -> FunctionEstimate:
     problem, flat, dtype = found.problem, found.gradients, size_dtype(found.layout)
     with numpy_rules():
         bound, error, entry_error = (

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
     from ..core.typing import AnyArray
 
-_WORST_FIRST = (
+WORST_FIRST = (
     Status.NONFINITE_POINT,
     Status.NONFINITE_VALUE,
     Status.NO_ROOM,
@@ -33,7 +33,7 @@ _WORST_FIRST = (
     Status.OVERFLOW,
     Status.NOT_CONVERGED,
 )
-_RANKED = list(enumerate(reversed(_WORST_FIRST), 1))
+_RANKED = list(enumerate(reversed(WORST_FIRST), 1))
 # Random signs under which the lines' errors are solved for, to see how they are amplified.
 _SIGN_PATTERNS = 4
 # How many times its guessed size the gradient outside the directions' span is allowed to be.

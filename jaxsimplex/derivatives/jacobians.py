@@ -105,13 +105,9 @@ def find_slopes(
         if options.guess is not None:
             guess = checked(options.guess, xp, p, len(lines.value))
         request = Request(options.centred, budget, stop, 1, lipschitz is not None, guess)
-        slopes, guess, _ = problem.search(lines, request)
+        slopes, guess, *_ = problem.search(lines, request)
     else:
         slopes = fixed.slopes(lines, problem.stated(), options.centred, steps, lipschitz)
-    if lines.fixed is not None:
-        known = lines.fixed[:, None] & xp.isfinite(lines.value)
-        names = "slope", "error", "curvature", "status"
-        slopes = slopes._replace(**{k: xp.where(known, 0, getattr(slopes, k)) for k in names})
     return slopes, guess
 
 
@@ -141,10 +137,22 @@ def with_tolerance(problem: Problem, status: AnyArray, error: AnyArray, size: An
 
 
 def _jacobian(chosen: Directions, steps: AnyArray | None, problem: Problem) -> Jacobian:
-    xp, lines, options = problem.xp, problem.along(chosen), problem.options
+    lines = problem.along(chosen)
     slopes, guess = find_slopes(problem, lines, steps)
-    found = gradients.gradients(lines, slopes, guess is None, options)
-    if guess is None and isinstance(chosen, Dense) and not isinstance(options.directions, str):
+    return assembled(problem, lines, slopes, guess, guess is None)
+
+
+def assembled(
+    problem: Problem, lines: Lines, slopes: Slopes, guess: Guess | None, one_stencil: bool
+) -> Jacobian:
+    """The Jacobian from the slopes along its lines."""
+    xp, options, chosen = problem.xp, problem.options, lines.directions
+    if lines.fixed is not None:
+        known = lines.fixed[:, None] & xp.isfinite(lines.value)
+        names = "slope", "error", "curvature", "status"
+        slopes = slopes._replace(**{k: xp.where(known, 0, getattr(slopes, k)) for k in names})
+    found = gradients.gradients(lines, slopes, one_stencil, options)
+    if one_stencil and isinstance(chosen, Dense) and not isinstance(options.directions, str):
         slopes, found = gradients.with_slope_across(lines, slopes, found, options)
     if problem.shift:
         bend = xp.where(xp.isfinite(slopes.curvature), slopes.curvature, 0)
@@ -153,8 +161,8 @@ def _jacobian(chosen: Directions, steps: AnyArray | None, problem: Problem) -> J
             error=found.error + moved, entry_error=found.entry_error + moved[:, None]
         )
     if not lines.on_axes:
-        names = "gradient", "entry_error", "entry_status"
-        found = found._replace(**{k: problem.zero_if_fixed(getattr(found, k)) for k in names})
+        fields = "gradient", "entry_error", "entry_status"
+        found = found._replace(**{k: problem.zero_if_fixed(getattr(found, k)) for k in fields})
     layout, found = _delivered(problem, lines, found)
     return Jacobian(problem, lines, slopes, _with_failures(problem, slopes, found), layout, guess)
 

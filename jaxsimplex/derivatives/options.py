@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from typing import TYPE_CHECKING
 
 import jax
@@ -72,6 +73,10 @@ class Options:
         if unknown := [name for name in given if name not in known]:
             raise TypeError(f"unknown option {unknown[0]!r}; the options are {', '.join(known)}")
         return cls(**given)
+
+    @functools.cached_property
+    def traced(self) -> bool:
+        return is_traced([getattr(self, field.name) for field in dataclasses.fields(self)])
 
     @property
     def centred(self) -> bool:

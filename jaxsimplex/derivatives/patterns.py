@@ -82,6 +82,10 @@ class Pattern:
                 f"got {self.shape}"
             )
 
+    def indices(self, n: int) -> tuple[Int[np.ndarray, " entries"], Int[np.ndarray, " entries"]]:
+        """Each entry's output and variable."""
+        return np.divmod(self.places, n)
+
     def colours(self, n: int) -> Int[np.ndarray, " n"]:
         """A colour for each column, such that no two of one colour share a row."""
         if n not in self._colours:
@@ -89,22 +93,22 @@ class Pattern:
         return self._colours[n]
 
     def _coloured(self, n: int) -> Int[np.ndarray, " n"]:
-        rows, columns = np.divmod(self.places, n)
+        rows, columns = self.indices(n)
         found, counts = _first_fit(rows, columns, n), np.bincount(rows, minlength=1)
         if found.max() < counts.max() or (counts * (counts - 1) // 2).sum() > _MOST_EDGES:
             return found
         better = _by_saturation(rows, columns, n)
         return better if better is not None and better.max() < found.max() else found
 
-    def filled(self, entries: Shaped[AnyArray, " entries"]) -> PyTree:
-        """A matrix of the pattern's own kind."""
+    def filled(self, entries: Shaped[AnyArray, " entries"], export: bool = True) -> PyTree:
+        """A matrix of the pattern's own kind. Without `export`, a dense one stays with NumPy."""
         xp = namespace(entries)
         if self.kind is None:
             dense = xp.zeros(math.prod(self.shape), entries.dtype)
             if isinstance(dense, jax.Array):
                 return dense.at[self.places].set(entries).reshape(self.shape)
             dense[self.places] = entries
-            return exported(dense.reshape(self.shape))
+            return exported(dense.reshape(self.shape)) if export else dense.reshape(self.shape)
         indices = np.unravel_index(self.places, self.shape)
         if self.kind.__module__.startswith("scipy") and xp is np:
             short = entries.dtype.itemsize < 4  # SciPy has no 16-bit floats

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeVar
 
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..core.arguments import as_array, is_narrowed, is_traced
-from ..core.backend import frozen, is_staging, namespace, numpy_rules, possibly
+from ..core.backend import frozen, is_staging, namespace, numpy_rules, possibly, some
 from ..core.norms import norm
 from ..core.pytrees import flatten
 from ..core.status import Status, first_status
@@ -61,7 +60,7 @@ class Problem:
     def outputs(self) -> Layout:
         return self.evaluate.outputs
 
-    @functools.cached_property
+    @property
     def usable(self) -> Bool[AnyArray, ""]:
         return self.refusal == Status.OK.value
 
@@ -80,20 +79,20 @@ class Problem:
 
     def _eps(self) -> Float[AnyArray, " m"]:
         zeros = self.xp.zeros(self.outputs.size, self.x.dtype)
-        return zeros + self.outputs.per_entry(lambda fmt: fmt.eps)
+        return zeros + self.outputs.eps
 
     def stated(self) -> Stated:
         zero, given = self.xp.zeros((), self.x.dtype), map(self.constant, ("noise", "abs_noise"))
         return Stated(self._eps(), *(zero if size is None else size for size in given))
 
-    def _noise(self, centre: Float[AnyArray, " m"]) -> Noise:
+    def noise(self, centre: Float[AnyArray, " m"]) -> Noise:
         if self.options.states_noise:
             return Noise.of(self.stated(), centre)
         return Noise.of_rounding(self._eps())
 
     def search(self, lines: Lines, request: Request) -> SearchResult:
         def run() -> SearchResult:
-            return adaptive.find(lines, self._noise(lines.value), request)
+            return adaptive.find(lines, self.noise(lines.value), request)
 
         # `vmap` takes one program faster than its operations one by one, even under `jit`.
         return run() if self.xp is np else jax.jit(run)()
@@ -147,10 +146,11 @@ def solve_problem(
     options: Options,
     name: str,
     plan: Callable[[Namespace, Layout], Callable[[Problem], Result]],
+    also: PyTree = None,
 ) -> Result:
     """Run what `plan` returns; it can refuse a request before the function is first called.
 
-    All runs in NumPy, unless JAX is tracing something that the result depends on.
+    All runs in NumPy, unless JAX is tracing something that the result depends on, such as `also`.
     """
     errstate = np.geterr()
 
@@ -163,7 +163,9 @@ def solve_problem(
         with numpy_rules():
             return compute(problem)
 
-    if not (is_staging() or is_traced((vars(options), target.call(x), flatten(x, True)[0]))):
+    if not (
+        is_staging() or options.traced or is_traced((target.call(x), flatten(x, True)[0], also))
+    ):
         try:
             return run(np)
         except _ClosesOverTracers:
@@ -200,17 +202,20 @@ def _pose(
                 # To the search a fixed variable is a free one that the function ignores.
                 pinned = Pinned(fixed, centre)
                 limits = xp.where(fixed, -np.inf, limits[0]), xp.where(fixed, np.inf, limits[1])
-        finite = xp.isfinite(start).all()
+        finite = ~some(~xp.isfinite(start))
         refusal = first_status((~finite, Status.NONFINITE_POINT), (~inside, Status.NO_ROOM))
         point = passed.unravel(centre, None if on_host else jnp.asarray)
 
     expected = None
-    if not isinstance(fun, BlackBox):
+    if isinstance(fun, BlackBox) and xp is not np:
+        expected = target.expected(point, lower, upper)
+    if target.value is not None:
+        result = target.value
+    elif not isinstance(fun, BlackBox):
         result = target.run(point)
     elif xp is np:
         result = fun.eager(target.call(point))
     else:
-        expected = target.expected(point, lower, upper)
         result = fun.traced(target.call(point), expected)
     value, aux = target.split(result)
     if xp is np and is_traced(value):

@@ -51,7 +51,7 @@ class _Groups(Directions):
         return weights[:, self.colours] * self.lengths + weights[:, -1:] * self.check
 
 
-def _groups(problem: Problem, colours: Int[np.ndarray, " n"], steps: AnyArray | None) -> _Groups:
+def groups_of(problem: Problem, colours: Int[np.ndarray, " n"], steps: AnyArray | None) -> _Groups:
     xp, n = problem.xp, len(colours)
     axes = problem.along(Coordinate(n, n))
     extent = axes.extent()
@@ -69,7 +69,7 @@ def _groups(problem: Problem, colours: Int[np.ndarray, " n"], steps: AnyArray | 
     return _Groups(int(colours.max()) + 2, n, colours, lengths, check)
 
 
-def _with_own_lengths(
+def with_own_lengths(
     problem: Problem, lines: Lines, groups: _Groups, rows: np.ndarray, columns: np.ndarray
 ) -> Lines:
     """Lines on which a variable that has reached its limit does not hold back the others.
@@ -92,11 +92,21 @@ def _with_own_lengths(
     return lines._replace(shared=Shared(caps, rooms, xp.append(reach, 1)[owners]))
 
 
-def _row_sums(
-    terms: Float[AnyArray, " entries"], rows: np.ndarray, m: int
-) -> Float[AnyArray, " m"]:
+def sums_by(
+    terms: Float[AnyArray, " entries"], groups: Int[np.ndarray, " entries"], count: int
+) -> Float[AnyArray, " count"]:
+    """The sum of the terms in each of `count` groups."""
     xp = namespace(terms)
-    return np.bincount(rows, terms, m) if xp is np else xp.zeros(m, terms.dtype).at[rows].add(terms)
+    if xp is np:
+        return np.bincount(groups, terms, count)
+    return xp.zeros(count, terms.dtype).at[groups].add(terms)
+
+
+def incomplete_pattern(row: int) -> ValueError:
+    return ValueError(
+        f"sparsity leaves out an entry of row {row}: that output also depends on a variable that "
+        "the pattern does not list"
+    )
 
 
 def allowed_gap(
@@ -109,7 +119,7 @@ def allowed_gap(
     return (_OFF if searched else _OFF_FOR_ONE_STENCIL) * error + faint * size
 
 
-def _left_out(
+def left_out(
     problem: Problem,
     groups: _Groups,
     slopes: Slopes,
@@ -120,9 +130,9 @@ def _left_out(
     xp, m, own = problem.xp, slopes.slope.shape[1], (groups.colours[columns], rows)
     slope, shares = frozen(slopes.slope), xp.nan_to_num(groups.check / groups.lengths)[columns]
     terms = slope[own] * shares
-    gap = absolute(_row_sums(terms, rows, m) - slope[-1])
-    error = _row_sums(slopes.error[own] * absolute(shares), rows, m) + slopes.error[-1]
-    return gap > allowed_gap(problem, error, _row_sums(absolute(terms), rows, m))
+    gap = absolute(sums_by(terms, rows, m) - slope[-1])
+    error = sums_by(slopes.error[own] * absolute(shares), rows, m) + slopes.error[-1]
+    return gap > allowed_gap(problem, error, sums_by(absolute(terms), rows, m))
 
 
 def _entries(
@@ -132,28 +142,25 @@ def _entries(
     kinds = [wrapper is not None for wrapper in outputs.wrappers]
     shapes = tuple(s[:-1] if paired else s for s, paired in zip(outputs.shapes, kinds, strict=True))
     pattern.check_shape(problem.inputs.shapes, shapes)
-    groups = _groups(problem, colours, steps)
+    groups = groups_of(problem, colours, steps)
     unit = None if steps is None else xp.ones(groups.p, problem.x.dtype)
-    rows, columns = np.divmod(pattern.places, groups.n)
+    rows, columns = pattern.indices(groups.n)
     paired = np.repeat(kinds, [int(np.prod(shape)) for shape in shapes])
     # A complex output's two parts are neighbours among the flat outputs.
     first = (np.arange(len(paired)) + np.cumsum(paired) - paired)[rows]
     lines = problem.along(groups)
     if options.searches:
         outputs_of = np.concatenate([first, first + paired[rows]])
-        lines = _with_own_lengths(problem, lines, groups, outputs_of, np.tile(columns, 2))
+        lines = with_own_lengths(problem, lines, groups, outputs_of, np.tile(columns, 2))
     slopes, _ = find_slopes(problem, lines, unit)
 
     def part(flat_rows: np.ndarray) -> AnyArray:
-        wrong = _left_out(problem, groups, slopes, flat_rows, columns)
+        wrong = left_out(problem, groups, slopes, flat_rows, columns)
         # The outputs of the other part have no entries here.
         wrong = wrong & ~np.isin(np.arange(len(wrong)), others(flat_rows))
         if xp is np and wrong.any():
             output = int(np.searchsorted(np.cumsum(1 + paired), wrong.argmax(), side="right"))
-            raise ValueError(
-                f"sparsity leaves out an entry of row {output}: that output also depends on a "
-                "variable that the pattern does not list"
-            )
+            raise incomplete_pattern(output)
         own = colours[columns], flat_rows
         sound = problem.usable & (slopes.status[own] == Status.OK.value) & ~wrong[flat_rows]
         found = divide(slopes.slope[own], groups.lengths[columns])

@@ -34,6 +34,7 @@ class BlackBox:
         functools.update_wrapper(self, caller.fun, updated=())
         self._caller, self._on_error, self._result_shape = caller, on_error, result_shape
         self._memory = results.Memory()
+        self._count: Callable[[int], None] | None = None
 
     def __get__(self, instance: object, owner: type | None = None) -> BlackBox:
         """A method is bound. Any other function that a class holds stays as it is."""
@@ -56,8 +57,21 @@ class BlackBox:
     def lets_search_retreat(self) -> bool:
         return self._on_error is None
 
+    @property
+    def is_parallel(self) -> bool:
+        """Whether points that are evaluated in one round take less time than one by one."""
+        return self._caller.executor is not None or bool(self._caller.vectorized)
+
+    def counted(self, count: Callable[[int], None]) -> BlackBox:
+        """The same black box, which tells `count` the size of each round before it starts."""
+        box = copy.copy(self)
+        box._count = count
+        return box
+
     def map(self, calls: Sequence[Call], searching: bool = False) -> list[PyTree]:
         """The result of each call in order, or FAILED."""
+        if self._count is not None:
+            self._count(len(calls))
         forgiven: Errors = DOMAIN_ERRORS if searching and self.lets_search_retreat else ()
         return self._caller(calls, (Exception,) if self._on_error == "nan" else forgiven)
 
@@ -65,7 +79,8 @@ class BlackBox:
         (result,) = self.map([call])
         if result is FAILED:
             return results.conform(FAILED, results.with_aux(self.expected(call, None), False))
-        self._memory.note(call, result)
+        if self._count is None:  # a counted box is never traced, so it needs no shapes
+            self._memory.note(call, result)
         return result
 
     def expected(self, call: Call, stand_in: Call | None) -> PyTree:

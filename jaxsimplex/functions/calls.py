@@ -69,12 +69,12 @@ def _run(fun: Function, call: Call, forgiven: Errors) -> PyTree:
     if len(args) > 1 or kwargs:
         args = (*args[:1], *map(_on_host, args[1:]))
         kwargs = {name: _on_host(value) for name, value in kwargs.items()}
-    given = args and (_copied(args[0]), *args[1:])
     try:
-        result = fun(*given, **kwargs)
+        result = fun(_copied(args[0]), *args[1:], **kwargs) if args else fun(**kwargs)
     except forgiven:
         return FAILED
-    return _copied(result)  # at once, since the function may reuse it
+    # At once, since the function may reuse it.
+    return result if isinstance(result, float) else _copied(result)
 
 
 @dataclasses.dataclass(frozen=True)

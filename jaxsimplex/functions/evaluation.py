@@ -61,6 +61,9 @@ class Target:
     scalar_only: bool = False
     # Whether a trace may take a black box's result for one number, without calling it to see.
     assume_scalar: bool = True
+    # An earlier value, whose shapes spare a trace that call; and the value at x, if it is known.
+    like: PyTree = None
+    value: PyTree = None
 
     def __post_init__(self) -> None:
         if not callable(self.fun):
@@ -81,6 +84,8 @@ class Target:
     def expected(self, x: PyTree, lower: PyTree, upper: PyTree) -> PyTree:
         """A black box's result shapes, found without a call outside the limits."""
         assert isinstance(self.fun, BlackBox)
+        if self.like is not None:
+            return map_leaves(results.shape_of, self.like)
         stand_in = None
         if not (self.assume_scalar or is_traced((lower, upper))):
             layout, ones = Layout.of_variables(x, "x"), np.ones(1)
@@ -161,7 +166,7 @@ class Evaluator(NamedTuple):
         def on_host(*part: np.ndarray) -> AnyArray:
             return self._eager(np.asarray(built(*part)))
 
-        if wanted.all():
+        if np.count_nonzero(wanted) == len(wanted):
             return map_rows(on_host, rows, self.chunk)
         values = np.full((len(wanted), self.outputs.size), np.nan)
         if wanted.any():
@@ -213,7 +218,7 @@ class Evaluator(NamedTuple):
         outputs = self.outputs
         if self.target.has_aux:
             found = [item[0] if isinstance(item, tuple | list) else item for item in found]
-        if outputs.shapes == ((),) and all(isinstance(item, float) for item in found):
+        if outputs.shapes == ((),) and set(map(type, found)) <= {float, np.float64}:
             return np.array(found)[:, None]
         like = outputs.with_dtype(np.dtype(float)).unravel(np.zeros(outputs.size))
         return np.stack([outputs.ravel(np, results.conform(item, like)) for item in found])

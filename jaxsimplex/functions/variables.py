@@ -6,6 +6,7 @@ import dataclasses
 import functools
 import itertools
 import math
+import operator
 from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING
 
@@ -15,7 +16,7 @@ import numpy as np
 
 from ..core.arguments import as_array, float_array
 from ..core.backend import namespace, working_dtype
-from ..core.precision import Format, parse_format, round_to, widen
+from ..core.precision import Format, parse_format, round_to, widen, x64_enabled
 from ..core.pytrees import alone, fields_of, flatten
 from . import wrappers
 from .wrappers import Masked, Wrapper
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
 
     from ..core.pytrees import Restore
     from ..core.typing import AnyArray, Namespace, Shape
+
+_PLAIN_FLOATS = np.ndarray, np.float64, float
 
 
 def to_working(xp: Namespace, array: ArrayLike) -> Float[AnyArray, "..."]:
@@ -72,6 +75,9 @@ class Layout:
     def _of(
         cls, tree: PyTree, name: str, keep_float64: bool, kind: Callable[[PyTree], Wrapper | None]
     ) -> Layout:
+        plain = type(tree) in _PLAIN_FLOATS and np.result_type(tree) == np.float64
+        if plain and (keep_float64 or x64_enabled()) and (shape := np.shape(tree)).count(0) == 0:
+            return _of_one_array(shape)
         leaves, restore = flatten(tree, every_dataclass=True)
         kinds = tuple(map(kind, leaves))
         arrays = [float_array(leaf, name) for leaf in map(_unwrapped, leaves, kinds)]
@@ -87,7 +93,7 @@ class Layout:
     def sizes(self) -> list[int]:
         return list(map(math.prod, self.shapes))
 
-    @property
+    @functools.cached_property
     def size(self) -> int:
         return sum(self.sizes)
 
@@ -95,7 +101,7 @@ class Layout:
     def formats(self) -> dict[np.dtype, Format]:
         return {dtype: parse_format(dtype) for dtype in self.dtypes}
 
-    @property
+    @functools.cached_property
     def finest_eps(self) -> float:
         return min(fmt.eps for fmt in self.formats.values())
 
@@ -177,6 +183,8 @@ class Layout:
         return parts[0] if len(parts) == 1 else xp.concatenate(parts, axis=-1)
 
     def ravel(self, xp: Namespace, tree: PyTree, batch: Shape = ()) -> Float[AnyArray, "*batch n"]:
+        if self.restore is alone and xp is np and self.wrappers == (None,):
+            return np.array(tree, np.float64).reshape(*batch, self.size)
         return self.join(xp, self.floats(tree), batch)
 
     def leaves_if_alike(self, tree: PyTree) -> list[PyTree] | None:
@@ -220,13 +228,17 @@ class Layout:
     def per_entry(self, read: Callable[[Format], float]) -> Float[np.ndarray, " #n"]:
         """A property of each entry's format."""
         if len(self.formats) == 1:
-            return np.array([read(self.formats[self.dtypes[0]])])
+            return _as_entry(read, self.formats[self.dtypes[0]])[...]
         return np.repeat([read(self.formats[dtype]) for dtype in self.dtypes], self.sizes)
+
+    @property
+    def eps(self) -> Float[np.ndarray, " #n"]:
+        return self.per_entry(_eps_of)
 
     def spacing(self, flat: Float[AnyArray, "*batch n"]) -> Float[AnyArray, "*batch n"]:
         """One to two units in the last place, and never so small that JAX would flush it."""
         least = self.per_entry(_least_spacing)
-        return namespace(flat).maximum(abs(flat) * self.per_entry(lambda fmt: fmt.eps), least)
+        return namespace(flat).maximum(abs(flat) * self.eps, least)
 
     def round(
         self, flat: Float[AnyArray, "*batch k"], entries: Int[AnyArray, " k"] | None = None
@@ -243,7 +255,20 @@ class Layout:
         return rounded
 
 
-@functools.cache
+@functools.lru_cache(maxsize=16)
+def _of_one_array(shape: Shape) -> Layout:
+    """The commonest layout is shared, so that its cached properties serve every call."""
+    return Layout(alone, (shape,), (np.dtype(np.float64),), (None,))
+
+
+_eps_of = operator.attrgetter("eps")
+
+
+@functools.lru_cache(maxsize=64)
+def _as_entry(read: Callable[[Format], float], fmt: Format) -> Float[np.ndarray, " 1"]:
+    return np.array([read(fmt)])
+
+
 def _least_spacing(fmt: Format) -> float:
     return max(fmt.tiny * fmt.eps, float(np.finfo(fmt.carrier).tiny))
 

@@ -70,8 +70,9 @@ def find(lines: Lines, stated: Noise, request: Request) -> SearchResult:
     xp, plan, extent = lines.xp, Plan.of(lines, request), together(lines.xp, lines.extent())
     noise = stated if request.known_noise is None else request.known_noise
     usable = lines.usable & xp.isfinite(lines.value).any() & ~extent.cramped
+    usable = usable if request.wanted is None else usable & request.wanted
     # An exception may be forgiven only if there are calls to draw in with, and then to raise it.
-    forgiving = plan.affords(2 * plan.rungs + CALLS_TO_RAISE)
+    forgiving = not request.raises or plan.affords(2 * plan.rungs + CALLS_TO_RAISE)
     lines, attempt, unsettled = lines.searching(forgiving), None, usable
     if request.guess is not None:
         attempt = two_rungs.from_guess(plan, lines, extent, noise, request.guess, usable)
@@ -79,7 +80,7 @@ def find(lines: Lines, stated: Noise, request: Request) -> SearchResult:
 
     close, probing = None, plan.probes & unsettled.any()
     if plan.probes and possibly(probing):
-        close = probe.measure(lines, extent, noise.precision, probing)
+        close = probe.measure(lines, extent, noise.precision, probing, request.wanted)
     reach = extent.reach[:, None] if lines.shared is None else lines.shared.reach
     setting = Setting(lines.value, extent, reach, usable, noise, close, request.tolerance)
     noisy, calls = _is_noisy(lines, noise, close), (1 + probe.POINTS * probing).astype(np.int32)
@@ -90,7 +91,7 @@ def find(lines: Lines, stated: Noise, request: Request) -> SearchResult:
         state = aimed(plan, two_rungs.adopted(state, attempt))
 
     state = drivers.run(plan, lines, state)
-    if forgiving and lines.evaluate.can_forgive:
+    if forgiving and request.raises and lines.evaluate.can_forgive:
         state = _raising_if_nothing_helped(plan, lines, state)
     found = search.finalize(plan, state)
     if request.guess is not None and attempt is not None:

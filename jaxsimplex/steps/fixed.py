@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..core.backend import frozen, leading_bits, lowest_bit, namespace
+from ..core.backend import frozen, leading_bits, lowest_bit, namespace, possibly
 from ..core.norms import divide, norm
 from ..core.status import Status, first_status
 from .lines import Curvatures, Extent, Lines, Samples, Slopes
@@ -69,10 +69,14 @@ def _on_the_lines(lines: Lines, steps: Float[AnyArray, " p"]) -> Float[AnyArray,
     return lines.over_rows(nudged, steps)
 
 
-def _asked(steps: Float[AnyArray, " p"], extent: Extent, centred: bool) -> Float[AnyArray, "k p"]:
+def pair_within(
+    steps: Float[AnyArray, " p"], extent: Extent, centred: bool
+) -> Float[AnyArray, "k p"]:
     """A centred pair if it fits, then an uneven one, then both points on the open side."""
     xp = namespace(steps)
-    outer = xp.where(steps <= extent.ahead, 1, extent.open_side) * xp.minimum(steps, extent.room)
+    outer = steps
+    if possibly(beyond := ~(steps <= extent.ahead)):
+        outer = xp.where(beyond, extent.open_side, 1) * xp.minimum(steps, extent.room)
     if not centred:
         return outer[None]
     opposite = xp.minimum(xp.where(outer > 0, extent.behind, extent.ahead), xp.abs(outer))
@@ -84,7 +88,7 @@ def sample_pairs(
     lines: Lines, extent: Extent, steps: Float[AnyArray, " p"], centred: bool
 ) -> tuple[Samples, AnyArray]:
     """One or two points on each line, and the calls that they took."""
-    xp, asked = lines.xp, _asked(steps, extent, centred)
+    xp, asked = lines.xp, pair_within(steps, extent, centred)
     asked, offsets, values = lines.sample(xp.where(steps > 0, asked, 0))
     calls = lines.evaluate.cost(offsets != 0)
     distinct = (offsets != 0).all(0) & ((offsets[0] != offsets[-1]) | (not centred))

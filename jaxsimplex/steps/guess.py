@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
+from ..core.backend import absolute, namespace
 from ..functions.variables import to_working
 
 if TYPE_CHECKING:
@@ -16,6 +17,11 @@ if TYPE_CHECKING:
     from ..core.typing import AnyArray, Namespace
 
     PerEntry = Float[AnyArray, "p m"]
+
+# A whole ladder's truncation, as a share of the slope, is (top step / radius)**8 over this number.
+_LADDER_CONSTANT = 750
+# The radius of convergence is taken to be at most this many times the top step.
+_MOST_RADIUS = 32
 
 
 @jax.tree_util.register_dataclass
@@ -34,6 +40,19 @@ class Guess:
     error: PerEntry
     # The standard deviation of the values.
     deviation: PerEntry
+
+    @property
+    def size(self) -> PerEntry:
+        """Of the slopes along the ladder."""
+        return namespace(self.top).maximum(
+            absolute(self.slope), absolute(self.curvature) * self.top
+        )
+
+    def radius(self) -> PerEntry:
+        """The radius of convergence that a whole ladder's error implies."""
+        xp = namespace(self.top)
+        reached = xp.fmin((_LADDER_CONSTANT * self.error / self.size) ** (1 / 8), 1)
+        return self.top / xp.maximum(reached, 1 / _MOST_RADIUS)
 
 
 def checked(guess: object, xp: Namespace, p: int, outputs: int | None) -> Guess:

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..core.backend import absolute, frozen, map_rows, namespace, together
+from ..core.backend import absolute, frozen, map_rows, namespace, possibly, together
 from ..core.norms import divide, norm
 from ..core.precision import Format, settle
 from ..functions.evaluation import Evaluator
@@ -110,13 +109,11 @@ class Curvatures(NamedTuple):
     evaluations: Int[AnyArray, ""]
 
 
-@functools.cache
 def _faint(fmt: Format) -> float:
     """The size below which an entry of x counts as zero."""
     return float(np.finfo(fmt.carrier).tiny) / fmt.eps**2
 
 
-@functools.cache
 def _largest(fmt: Format) -> float:
     return 2.0**fmt.max_exponent * (2 - fmt.eps)
 
@@ -273,6 +270,20 @@ class Lines(NamedTuple):
 
     def sample(self, asked: Float[AnyArray, "k c"], index: Index = None) -> Samples:
         """Evaluate k points on each of some lines in one round. An offset of 0 asks for none."""
+        return self.sample_around(asked, index, False)[0]
+
+    def confirmed(self, value: Float[AnyArray, " m"]) -> Float[AnyArray, " m"]:
+        """The value at x. If it failed in a search, call again to let an exception through."""
+        failed = self.xp.isnan(value).all()
+        if not (self.evaluate.can_forgive and possibly(failed)):
+            return value
+        again = self.searching(False).evaluate(lambda x: x, [self.x[None]], failed[None])[0]
+        return self.xp.where(failed, again, value)
+
+    def sample_around(
+        self, asked: Float[AnyArray, "k c"], index: Index, centre: bool
+    ) -> tuple[Samples, Float[AnyArray, " m"]]:
+        """`sample`, and the value at x, which with `centre` is evaluated in the same round."""
         xp, (k, c) = self.xp, asked.shape
         asked = frozen(xp.where(self.usable, asked, 0))
         lines = np.arange(c) if index is None else index
@@ -293,11 +304,19 @@ class Lines(NamedTuple):
                     moves = xp.where(absolute(moves) > self.shared.caps, 0, moves)
                 return self.targets(moves)
 
-        wanted = offsets != 0
+        wanted = (offsets != 0).reshape(-1)
         rows = xp.asarray(lines[None].repeat(k, axis=0).ravel()), places.ravel()
-        values = self.evaluate(points, rows, wanted.reshape(-1)).reshape(k, c, -1)
+        if centre:
+            still = self.x[0] if self.on_axes else 0
+            rows, wanted = (
+                (xp.append(rows[0], 0), xp.append(rows[1], still)),
+                xp.append(wanted, True),
+            )
+        values = self.evaluate(points, rows, wanted)
+        value = self.confirmed(values[-1]) if centre else self.value
+        values = values[: k * c].reshape(k, c, -1)
         if self.shared is not None:
             values = xp.where(
                 absolute(asked)[..., None] > _at(self.shared.room, index), np.nan, values
             )
-        return Samples(asked, offsets, values)
+        return Samples(asked, offsets, values), value

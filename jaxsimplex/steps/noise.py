@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 # The standard deviation of a rounding error, as a share of the gap between numbers.
 ROUNDING = 0.3
 # That of a term gᵢ·xᵢ counts for less, since some are exact and the others partly cancel.
-_INPUT_ROUNDING = 0.1
+INPUT_ROUNDING = 0.1
 # Unless values vary, a short one such as 5.0 is no evidence of rounding. One this long is.
 _TELLING_DIGITS, _TELLING_BITS = 4, 14
 # A value with more bits than this may just have happened to end in zeros.
@@ -85,7 +85,7 @@ def input_rounding(
     `eps` is that of x's format, and `precision` that of the function's arithmetic.
     """
     size = namespace(precision).minimum(extent.scale, extent.resolution / eps)
-    return _INPUT_ROUNDING * precision * size[:, None]
+    return INPUT_ROUNDING * precision * size[:, None]
 
 
 def _last_decimal(digits: Float[AnyArray, "k *rest"], eps: float) -> Float[AnyArray, "k *rest"]:

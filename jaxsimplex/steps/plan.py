@@ -8,7 +8,7 @@ from . import probe
 from .lines import Lines
 
 if TYPE_CHECKING:
-    from jaxtyping import Float
+    from jaxtyping import Bool, Float
 
     from ..core.typing import AnyArray
     from .guess import Guess
@@ -43,6 +43,10 @@ class Request(NamedTuple):
     # The noise that a search along the axes found, for lines whose lengths suit the function.
     # There is then no probe, and the first ladders' top step is 1.
     known_noise: Noise | None = None
+    # The lines to search, if not all.
+    wanted: Bool[AnyArray, " p"] | None = None
+    # Whether an exception that no shorter step avoids is passed on.
+    raises: bool = True
 
 
 def least_budget(p: int) -> int:

@@ -135,7 +135,9 @@ class Probe(NamedTuple):
         return xp.maximum(gap[0], gap[1])
 
 
-def _unit_step(lines: Lines, extent: Extent, share: AnyArray | float, span: AnyArray) -> AnyArray:
+def _unit_step(
+    lines: Lines, extent: Extent, share: AnyArray | float, span: AnyArray | float
+) -> AnyArray:
     """Weights on the directions for a step of about `share` of x, with room for `span` of them."""
     xp, p = lines.xp, lines.directions.p
     uneven, signs = afresh(_irregular(p), xp)
@@ -149,20 +151,48 @@ def _unit_step(lines: Lines, extent: Extent, share: AnyArray | float, span: AnyA
 
 
 def measure(
-    lines: Lines, extent: Extent, precision: Float[AnyArray, " m"], wanted: Bool[AnyArray, ""]
+    lines: Lines,
+    extent: Extent,
+    precision: Float[AnyArray, " m"],
+    wanted: Bool[AnyArray, ""],
+    moving: Bool[AnyArray, " p"] | None = None,
 ) -> Probe:
-    """Evaluate the close points, if they are `wanted`. `precision` is the values' eps."""
-    xp, centre = lines.xp, frozen(lines.value)
-    pattern = afresh(_ONE_SCALE, xp)
+    """Evaluate the close points, if they are `wanted`, along the lines that are `moving`.
+
+    `precision` is the values' eps.
+    """
+    xp, pattern = lines.xp, afresh(_ONE_SCALE, lines.xp)
     hidden: Bool[AnyArray, ""] = xp.zeros((), bool)
     if lines.is_float64:
         # A value of 17 to 24 bits was very likely computed in float32.
-        least = lowest_bit(centre).min()
+        least = lowest_bit(frozen(lines.value)).min()
         hidden = (least >= _FLOAT32_BIT) & (least <= _SHORT_BIT)
         pattern = select(~hidden, afresh(_TWO_SCALES, xp), pattern)
-    places = xp.asarray(pattern.places, centre.dtype)
-    unit = frozen(_unit_step(lines, extent, pattern.unit, places[-1]))
-    line = lines.directions.combine(unit[None])
+    unit = _unit_step(lines, extent, pattern.unit, xp.asarray(pattern.places[-1], lines.x.dtype))
+    unit = unit if moving is None else unit * moving
+    return _probed(lines, pattern, frozen(unit), precision, wanted, hidden)
+
+
+def scatter_within(
+    lines: Lines, extent: Extent, span: Float[AnyArray, " p"], wanted: Bool[AnyArray, ""]
+) -> Float[AnyArray, " m"]:
+    """The noise's deviation, from points that go up to `span` along each line."""
+    pattern, last = afresh(_ONE_SCALE, lines.xp), _ONE_SCALE.places[-1].item()
+    unit = frozen(_unit_step(lines, extent, span / (last * extent.scale), last) * (span > 0))
+    return _probed(lines, pattern, unit, 0 * lines.value, wanted, lines.xp.zeros((), bool)).scatter
+
+
+def _probed(
+    lines: Lines,
+    pattern: _Pattern,
+    unit: Float[AnyArray, " p"],
+    precision: Float[AnyArray, " m"],
+    wanted: Bool[AnyArray, ""],
+    hidden: Bool[AnyArray, ""],
+) -> Probe:
+    """`hidden` says that the pattern was chosen for float32 arithmetic behind float64 values."""
+    xp, centre = lines.xp, frozen(lines.value)
+    places, line = xp.asarray(pattern.places, centre.dtype), lines.directions.combine(unit[None])
     values = frozen(
         lines.evaluate(lambda t: lines.moved(t[:, None] * line), [places], xp.full(POINTS, wanted))
     )

@@ -40,6 +40,9 @@ if TYPE_CHECKING:
     PerEntry = Float[AnyArray, "p m *batch"]
     EntryFlag = Bool[AnyArray, "p m *batch"]
 
+# Two rungs are taken to reach at least this share of the radius of convergence.
+_LEAST_SHARE = 1e-3
+
 
 def init(
     plan: Plan,
@@ -141,6 +144,15 @@ class SearchResult(NamedTuple):
     slopes: Slopes
     guess: Guess
     noise: Noise
+    # The longest top step on each line, which is inf where two rungs settled it.
+    longest_top: Float[AnyArray, " p"]
+
+    def radius(self) -> PerEntry:
+        """The length over which each entry's Taylor series converges."""
+        xp, guess = namespace(self.longest_top), self.guess
+        # Two rungs count the square of step / radius in their error.
+        brief = guess.top / xp.clip(xp.sqrt(guess.error / guess.size), _LEAST_SHARE, 1)
+        return xp.where(self.longest_top[:, None] == np.inf, brief, guess.radius())
 
     @property
     def curvatures(self) -> Curvatures:
@@ -165,4 +177,4 @@ def finalize(plan: Plan, state: State) -> SearchResult:
     slopes = Slopes(slope, error, best.curvature, codes, step, pair, deviations, state.evaluations)
     trusted = xp.where(best.smooth & (codes == 0), best.error, np.inf)
     guess = Guess(top, frozen(slope), frozen(best.curvature), trusted, state.deviation)
-    return SearchResult(slopes, guess, state.noise)
+    return SearchResult(slopes, guess, state.noise, state.longest_top)

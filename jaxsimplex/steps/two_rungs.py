@@ -26,10 +26,6 @@ if TYPE_CHECKING:
 
     PerEntry = Float[AnyArray, "p m"]
 
-# A whole ladder's truncation, as a share of the slope, is (top step / radius)**8 over this number.
-_LADDER_CONSTANT = 750
-# The radius of convergence is taken to be at most this many times the guess's top step.
-_MOST_RADIUS = 32
 # A guess fits while the terms, the slope and the noise are within this factor of what it predicts.
 _FITTING = 16
 # Two rungs can meet a tolerance that asks for at most this share of the values' digits.
@@ -88,10 +84,7 @@ def from_guess(
     plan: Plan, lines: Lines, extent: Extent, noise: Noise, guess: Guess, wanted: AnyArray
 ) -> Attempt:
     """Two rungs at the step that the guess suggests, checked against what it predicts."""
-    xp = lines.xp
-    size = xp.maximum(absolute(guess.slope), absolute(guess.curvature) * guess.top)
-    reached = xp.fmin((_LADDER_CONSTANT * guess.error / size) ** (1 / 8), 1)
-    radius = guess.top / xp.maximum(reached, 1 / _MOST_RADIUS)
+    xp, radius = lines.xp, guess.radius()
     size = xp.maximum(absolute(guess.slope), absolute(guess.curvature) * radius)
     # The even term, size·(step / radius)³, equals the noise at this step.
     assumed = xp.maximum(guess.deviation, guess.error * guess.top / _FITTING)
@@ -143,7 +136,7 @@ def to_save_calls(plan: Plan, lines: Lines, state: State, noisy: AnyArray) -> At
         size = absolute(found.derivative(plan.order))
         whole = xp.where(size > MARGIN * found.error, size, 0).max(0)
         met = found.error <= stopping.tolerated(plan, tolerance, size, whole)
-        settled = wanted & (met & (found.steepness > 0)).all(1)
+        settled = wanted & met.all(1) & (found.steepness > 0).any(1)
     return Attempt(absolute(ladder.top), samples, found, deviation, settled)
 
 

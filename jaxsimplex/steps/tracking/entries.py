@@ -1,0 +1,129 @@
+"""The entries of a Jacobian, dense or sparse, each of which belongs to one line and one output."""
+
+from __future__ import annotations
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple, Self
+
+from ...core.backend import frozen
+from ..lines import Lines
+from ..search import SearchResult
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int, Shaped
+
+    from ...core.typing import AnyArray
+
+    PerEntry = Float[AnyArray, "*#entries"]
+    PerLine = Float[AnyArray, " p"]
+    PerOutput = Float[AnyArray, " m"]
+
+
+class Sampled(NamedTuple):
+    """k points on each line, and the value at x."""
+
+    offsets: Float[AnyArray, "k p"]
+    values: Float[AnyArray, "k *entries"]
+    centre: PerOutput
+    evaluations: Int[AnyArray, ""]
+
+
+class Searched(NamedTuple):
+    """What a step search found."""
+
+    slope: PerEntry
+    error: PerEntry
+    status: Int[AnyArray, "*entries"]
+    curvature: PerEntry
+    step: PerLine
+    # The length over which the entry's Taylor series converges.
+    radius: PerEntry
+    deviation: PerEntry
+    precision: PerOutput
+    evaluations: Int[AnyArray, ""]
+
+
+@dataclasses.dataclass(frozen=True)
+class Entries(abc.ABC):
+    lines: Lines
+    # Runs a step search along the given lines, or those of them that a mask names.
+    find: Callable[[Lines, Bool[AnyArray, " p"] | None], SearchResult]
+
+    def with_value(self, value: PerOutput) -> Self:
+        return dataclasses.replace(self, lines=self.lines._replace(value=value))
+
+    @abc.abstractmethod
+    def of_lines(self, per_line: Shaped[AnyArray, "*batch p"]) -> Shaped[AnyArray, "..."]:
+        """Each entry's line's number, in a shape that broadcasts to the entries'."""
+
+    @abc.abstractmethod
+    def of_outputs(self, per_output: Shaped[AnyArray, " m"]) -> Shaped[AnyArray, "..."]:
+        """Likewise for its output's."""
+
+    @abc.abstractmethod
+    def line_sums(self, terms: PerEntry) -> PerLine: ...
+
+    @abc.abstractmethod
+    def output_sums(self, terms: PerEntry) -> PerOutput: ...
+
+    @abc.abstractmethod
+    def line_max(self, terms: PerEntry) -> PerLine:
+        """Of numbers that are not negative; 0 for a line without entries."""
+
+    @abc.abstractmethod
+    def sample(self, asked: Float[AnyArray, "k p"], centre: bool) -> Sampled:
+        """Evaluate the points in one round, and with `centre` also x. 0 asks for no point."""
+
+    @abc.abstractmethod
+    def search(self, wanted: Bool[AnyArray, " p"]) -> Searched: ...
+
+    def line_any(self, flags: Bool[AnyArray, "*entries"]) -> Bool[AnyArray, " p"]:
+        return self.line_sums(flags.astype(self.lines.x.dtype)) > 0
+
+    def moves(self, earlier: Float[AnyArray, " n"]) -> PerLine:
+        """How far x is from an earlier point, along each line."""
+        lines, move = self.lines, frozen(self.lines.x) - earlier
+        if lines.on_axes:
+            return move
+        return lines.over_rows(lambda rows: (rows * move).sum(1) / (rows * rows).sum(1))
+
+
+class DenseEntries(Entries):
+    """Every output along every line, in arrays of shape (p, m)."""
+
+    def of_lines(self, per_line: Shaped[AnyArray, "*batch p"]) -> Shaped[AnyArray, "..."]:
+        return per_line[..., None]
+
+    def of_outputs(self, per_output: Shaped[AnyArray, " m"]) -> Shaped[AnyArray, "..."]:
+        return per_output
+
+    def line_sums(self, terms: PerEntry) -> PerLine:
+        return terms[:, 0] if terms.shape[1] == 1 else terms.sum(1)
+
+    def output_sums(self, terms: PerEntry) -> PerOutput:
+        return self.lines.xp.add.reduce(terms, 0)
+
+    def line_max(self, terms: PerEntry) -> PerLine:
+        return terms.max(1)
+
+    def sample(self, asked: Float[AnyArray, "k p"], centre: bool) -> Sampled:
+        found, value = self.lines.sample_around(asked, None, centre)
+        calls = self.lines.xp.count_nonzero(found.offsets)
+        return Sampled(found.offsets, found.values, value, self.lines.xp.int32(calls))
+
+    def search(self, wanted: Bool[AnyArray, " p"]) -> Searched:
+        found = self.find(self.lines, wanted)
+        slopes = found.slopes
+        return Searched(
+            slopes.slope,
+            slopes.error,
+            slopes.status,
+            slopes.curvature,
+            slopes.step,
+            found.radius(),
+            found.guess.deviation,
+            found.noise.precision,
+            slopes.evaluations - 1,
+        )

@@ -1,0 +1,144 @@
+"""One point of a path: its noise, the error that is allowed there, and the steps that suit it."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ...core.backend import absolute, largest, possibly
+from ..lines import Extent
+from ..noise import INPUT_ROUNDING, Noise
+from ..plan import Tolerance
+from .differences import Steps
+from .entries import Entries
+from .memory import Memory, NoiseTrend, Shape
+
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    from jaxtyping import Bool, Float
+
+    from ...core.typing import AnyArray
+
+    PerEntry = Float[AnyArray, "*#entries"]
+    PerOutput = Float[AnyArray, " m"]
+    LineFlag = Bool[AnyArray, " p"]
+
+# A move of this many radii makes a line's curvature doubtful.
+_FAR = 4
+# So does a fall of its variable by this factor, which may have brought it near a singularity at 0.
+_COLLAPSE = 1e3
+# An output whose slopes are below this share of the average output's counts as if they were that.
+_FAINT_OUTPUT = 0.1
+
+
+class Goal(NamedTuple):
+    """What the caller asks for."""
+
+    centred: bool
+    # The noise that is stated, or that the dtype implies, at a value.
+    stated: Callable[[PerOutput], Noise]
+    tolerance: Tolerance | None
+    budget: int | None
+
+
+@dataclasses.dataclass
+class Point:
+    entries: Entries
+    goal: Goal
+    memory: Memory
+    extent: Extent
+
+    def __post_init__(self) -> None:
+        lines, extent = self.entries.lines, self.extent
+        # From the previous point, along each line.
+        self.distance = absolute(self.entries.moves(self.memory.x))
+        near = lines.xp.minimum(_FAR * self.memory.shape.radius, _COLLAPSE * extent.scale)
+        self.far = self.distance > near
+        # The lines that can be evaluated.
+        self.open = lines.usable & ~extent.cramped
+        self.all_open = not possibly(~self.open)
+        self.size = largest(absolute(lines.value))
+        self.stated = self.goal.stated(lines.value)
+        self.stated_deviation = self.stated.at(lines.value)
+        # The size of x along each line, which is 0 where x is.
+        self.lever = lines.xp.minimum(extent.scale, extent.resolution / lines.layout.finest_eps)
+
+    def rounding(self, size: PerEntry, precision: PerOutput) -> PerOutput:
+        """The stated noise and the rounding of x, for slopes of this size."""
+        inside = self.entries.output_sums(size * self.entries.of_lines(self.lever))
+        return self.stated_deviation + INPUT_ROUNDING * precision * inside
+
+    def deviation(self, noise: NoiseTrend, size: PerEntry) -> PerEntry:
+        lines, deviation = self.entries.lines, self.rounding(size, noise.precision)
+        if possibly(noise.deviation):
+            deviation = lines.xp.fmax(deviation, noise.at(lines.value))
+        return self.entries.of_outputs(deviation)
+
+    def allowed(self, slope: PerEntry) -> PerEntry:
+        """The sum of its entries' errors that each output may have.
+
+        By default that is the slopes' own size. The true error is then about a fifth of it, at
+        which quasi-Newton methods lose less than a pair on every line would cost.
+        """
+        entries, lines, tolerance = self.entries, self.entries.lines, self.goal.tolerance
+        size = absolute(slope)
+        if lines.limits is not None and len(lines.value) == 1 and tolerance is None:
+            # A slope that pushes its variable against a limit is of no use to a minimiser.
+            behind, ahead = (entries.of_lines(x) for x in (self.extent.behind, self.extent.ahead))
+            size = size * (lines.xp.where(slope > 0, behind, ahead) > 0)
+        total = entries.output_sums(size)
+        if tolerance is not None:
+            allowed = tolerance.atol + tolerance.rtol * total / lines.directions.p**0.5
+        elif len(total) > 1:
+            allowed = lines.xp.maximum(total, _FAINT_OUTPUT * total.mean())
+        else:
+            allowed = total
+        return entries.of_outputs(allowed + _least_allowed(size.dtype))
+
+    def inaccurate(
+        self, error: PerEntry, slope: PerEntry, steps: Float[AnyArray, " p"]
+    ) -> LineFlag:
+        """The lines with more than their share of the error of an output that has too much."""
+        entries, xp = self.entries, self.entries.lines.xp
+        if self.goal.tolerance is None:
+            # In units of its step each line has the same curvature, as a minimiser would scale it.
+            units = entries.of_lines(steps)
+            error, slope = error * units, slope * units
+        allowed = self.allowed(slope)
+        over = ~(entries.of_outputs(entries.output_sums(error)) <= allowed)
+        if not possibly(over):
+            return xp.zeros(self.open.shape, bool)
+        count = entries.of_outputs(entries.output_sums(xp.ones_like(error)))
+        return entries.line_any(over & ~(error * count <= allowed))
+
+    def steps(self, shape: Shape, noise: NoiseTrend, slope: PerEntry) -> tuple[Steps, PerEntry]:
+        """The best steps, and the values' deviation."""
+        lines, size = self.entries.lines, absolute(slope)
+        deviation, several = self.deviation(noise, size), len(lines.value) > 1
+        least = lines.xp.maximum(self.extent.resolution, largest(noise.precision) * self.lever)
+        weight = 1 / self.allowed(slope) if several else None
+        return Steps.of(self.entries, shape, size, deviation, weight, least), deviation
+
+    def with_bend(self, shape: Shape, bend: PerEntry) -> Shape:
+        """A curvature that grows while its variable shrinks shows that the radius has shrunk."""
+        entries, xp, radius = self.entries, self.entries.lines.xp, shape.radius
+        if possibly(radius > self.extent.scale):
+            shrunk = radius * xp.sqrt(entries.line_sums(shape.bend) / entries.line_sums(bend))
+            radius = xp.fmin(radius, xp.maximum(shrunk, self.extent.scale))
+        return Shape(shape.curvature, bend, radius)
+
+    def affordable(self, asked: Float[AnyArray, "k p"], spent: AnyArray) -> Float[AnyArray, "k p"]:
+        """As many lines' points as the budget has room for, after `spent` calls and that at x."""
+        if self.goal.budget is None:
+            return asked
+        return asked * ((asked != 0).sum(0).cumsum() < self.goal.budget - spent)
+
+
+@functools.cache
+def _least_allowed(dtype: np.dtype) -> float:
+    """Keeps the reciprocal of an allowed error finite."""
+    return float(np.finfo(dtype).tiny) ** 0.5
