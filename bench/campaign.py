@@ -17,6 +17,8 @@ PARTS = {
     "estimate": (plan.of_estimate, 2e-4, 200),
     "paper": (plan.of_paper, 0.005, 10_000),
     "hessians": (plan.of_hessians, 0.012, 10_000),
+    "operator": (plan.of_operators, 0.004, 10_000),
+    "fit": (plan.of_fits, 0.1, 20_000),
     "solve": (plan.of_solve, 1.0, 20_000),
 }
 # The share of the sets that plain JAX takes. It is some ten times slower, and compiles for seconds.
@@ -40,7 +42,7 @@ def run_part(name: str, sets: int, share: tuple[int, int], portable: int) -> col
     for index in range(share[0], len(trials), share[1]):
         trial, size = trials[index], int(min(batch, max(wanted[index], 100)))
         rounds = int(np.ceil(wanted[index] / size))
-        on_both = name in ("solve", "hessians") and index % portable == 0
+        on_both = name in ("solve", "hessians", "fit") and index % portable == 0
         for seed in range(rounds + on_both * int(np.ceil(PORTABLE * portable * rounds))):
             path = "xla" if seed >= rounds else None
             found = trial([index, seed], size, path)

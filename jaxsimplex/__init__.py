@@ -9,6 +9,8 @@ from .derivatives.estimate_hessian import FunctionHessian, estimate_hessian
 from .derivatives.objective import Objective, objective
 from .derivatives.tracker import Tracker, TrackerState, tracker
 from .derivatives.transforms import grad, hessian, jacobian, value_and_grad
+from .fits.fit import FitEstimate, fit
+from .fits.operator import GradientOperator, gradient_operator
 from .functions.blackbox import blackbox
 from .simplex.hessian_stencils import HessianStencil, gcsh, gsh
 from .simplex.solve import Estimate, solve
@@ -20,9 +22,11 @@ _pickles.register_old_modules()
 
 __all__ = [
     "Estimate",
+    "FitEstimate",
     "Format",
     "FunctionEstimate",
     "FunctionHessian",
+    "GradientOperator",
     "HessianEstimate",
     "HessianStencil",
     "Objective",
@@ -36,12 +40,14 @@ __all__ = [
     "differentiable",
     "estimate",
     "estimate_hessian",
+    "fit",
     "from_points",
     "gacsg",
     "gcsg",
     "gcsh",
     "general",
     "grad",
+    "gradient_operator",
     "gsg",
     "gsh",
     "hessian",

@@ -50,10 +50,20 @@ def _shapes(function):
     return found
 
 
+def _is_array(value):
+    """Not a pandas object, or an array of lists."""
+    return (
+        hasattr(value, "shape")
+        and hasattr(value, "T")
+        and not hasattr(value, "index")
+        and value.dtype != object
+    )
+
+
 def _check(function, given):
     with jaxtyping.jaxtyped("context"):
         for name, kind in _shapes(function).items():
-            if hasattr(given.get(name), "shape") and not isinstance(given[name], kind):
+            if _is_array(given.get(name)) and not isinstance(given[name], kind):
                 came = {k: v.shape for k, v in given.items() if hasattr(v, "shape")}
                 where = f"{function.__module__}.{function.__qualname__}"
                 raise AssertionError(f"{where}: {name} is not {kind.dim_str!r} in {came}")

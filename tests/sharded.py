@@ -1,5 +1,6 @@
 """Each public transformation on two devices. It runs in a process of its own, which has them."""
 
+import re
 import sys
 from pathlib import Path
 
@@ -52,7 +53,23 @@ def training(in_place):
     return run
 
 
+def fitting(x, steps):
+    found = jsx.fit(steps, x, lipschitz=1.0)
+    fields = jsx.solve(
+        jsx.gsg(x[:, None], steps[:, None]), jnp.concatenate([steps, 0 * x[..., None]], 2)
+    )
+    return found.gradient, found.standard_error, fields.gradient / 100
+
+
+def on_a_cloud(x, steps):
+    """Each point's neighbours are the same few, which lie on one device."""
+    near = jnp.zeros_like(steps, int).reshape(len(x), 9) + np.arange(9)
+    return jsx.gradient_operator(x, near)(kinked(x))
+
+
 RUNS = {
+    "fit": fitting,
+    "operator": on_a_cloud,
     "native": solving(None),
     "xla": solving("xla"),
     "solve_hessian": second,
@@ -78,7 +95,11 @@ def check(name, way):
     with jax.set_mesh(mesh if way == "explicit" else None):
         compiled = jax.jit(run).lower(*arrays).compile()
         found = compiled(*arrays)
-    assert "all-gather" not in compiled.as_text(), "all-gather"
+    # A neighbour may be anywhere, so an operator shares the points and the values, but no more.
+    gathered = re.findall(r"= \w+\[([\d,]*)\]\S* all-gather", compiled.as_text())
+    assert all(
+        name == "operator" and np.prod(np.int64(x.split(","))) <= X.size for x in gathered
+    ), gathered
     for ours, theirs in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
         assert ours.sharding.shard_shape(ours.shape)[0] == 32, ours.sharding
         np.testing.assert_allclose(ours, theirs, atol=2e-3)

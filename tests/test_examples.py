@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 from examples import (
+    ensemble_gradient,
     finetune_language_model,
+    mesh_gradients,
     noisy_minimize,
     ode_fit,
     opening_table,
@@ -82,6 +84,17 @@ def test_ode_fit():
 def test_noisy_minimize():
     distance = noisy_minimize.main(dim=2)
     assert distance["jaxsimplex"] < 1e-2 < distance["SciPy's own"]
+
+
+def test_mesh_gradients(tmp_path):
+    orders, weighted, unweighted = mesh_gradients.main((12, 24, 48), tmp_path / "mesh.png")
+    assert orders[1] > 0.8 and orders[2] > 1.6 and unweighted > 5 * weighted
+    assert (tmp_path / "mesh.png").stat().st_size > 10_000
+
+
+def test_ensemble_gradient():
+    angles = ensemble_gradient.main()
+    assert angles["truncated"] < angles["plain"] - 5 and angles["ridge"] < angles["plain"] - 5
 
 
 def test_opening_table():

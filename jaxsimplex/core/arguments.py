@@ -35,11 +35,26 @@ def is_leaf(value: PyTree) -> bool:
     return jax.tree_util.all_leaves([value])
 
 
+def without_mask(value: PyTree, fill: float = np.nan) -> PyTree:
+    """A masked array, or a list of them, as a plain array with NaN for what was masked."""
+    if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
+        return np.array([without_mask(row, fill) for row in value])
+    if not np.ma.isMaskedArray(value):
+        return value
+    whole = value.dtype.kind in "biu" and np.isnan(fill) and np.ma.is_masked(value)
+    return (
+        np.ma.filled(value.astype(float) if whole else value, fill)
+        if np.ma.is_masked(value)
+        else value.data
+    )
+
+
 def as_array(value: object, name: str) -> AnyArray:
     """A JAX or NumPy array. Host data stays on the host, where float64 is still float64."""
     if isinstance(value, Array):
         return value
     try:
+        value = without_mask(value)
         return jnp.asarray(value) if is_traced(value) else np.asarray(value)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be an array of floats, got {type(value).__name__}") from error

@@ -30,6 +30,8 @@ class Status(enum.IntEnum):
     NOT_SMOOTH = 8
     UNRESOLVED = 9
     TOLERANCE_NOT_MET = 10
+    BAD_WEIGHT = 11
+    BAD_INDEX = 12
 
     @property
     def message(self) -> str:
@@ -73,6 +75,12 @@ _MESSAGES = {
     Status.TOLERANCE_NOT_MET: (
         "This is the best estimate found, but its `error` is above rtol and atol. "
         "Loosen them, raise max_evaluations, or compute the function more precisely."
+    ),
+    Status.BAD_WEIGHT: (
+        "A weight is negative, inf or NaN, so its sample was left out. Use 0 for an absent sample."
+    ),
+    Status.BAD_INDEX: (
+        "A neighbour's index is out of range, so that neighbour was left out. Use -1 for none."
     ),
 }
 

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
+from ..core.arguments import without_mask
 from ..core.pytrees import flatten, map_leaves
 
 if TYPE_CHECKING:
@@ -63,6 +64,11 @@ def _copied(tree: PyTree) -> PyTree:
     return tree.copy()[()] if type(tree) is np.ndarray else map_leaves(own_copy, tree)
 
 
+def _unmasked(result: PyTree) -> PyTree:
+    """A value that is masked counts as failed."""
+    return result if type(result) is np.ndarray else map_leaves(without_mask, result)
+
+
 def _run(fun: Function, call: Call, forgiven: Errors) -> PyTree:
     """One call. Errors are caught here, in the worker, where none can be the executor's."""
     args, kwargs = call
@@ -74,7 +80,7 @@ def _run(fun: Function, call: Call, forgiven: Errors) -> PyTree:
     except forgiven:
         return FAILED
     # At once, since the function may reuse it.
-    return result if isinstance(result, float) else _copied(result)
+    return result if isinstance(result, float) else _copied(_unmasked(result))
 
 
 @dataclasses.dataclass(frozen=True)

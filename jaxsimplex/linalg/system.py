@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import abc
 import dataclasses
+import enum
 from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
 
 import jax
@@ -15,7 +16,7 @@ from jax import Array
 from ..core.precision import Format
 
 if TYPE_CHECKING:
-    from jaxtyping import Float, Int
+    from jaxtyping import Bool, Float, Int
 
 SOLVERS = ("svd", "qr")
 Factors = TypeVar("Factors")
@@ -38,7 +39,8 @@ class System(NamedTuple):
     matrix: Float[Array, "#sets p n"]
     # The matrix as it would be if its points had not been rounded.
     nominal: Float[Array, "#sets p n"]
-    rhs: Float[Array, "#sets p"]
+    # With `fields`, several right sides share each matrix.
+    rhs: Float[Array, "#sets *fields p"]
     # A solver may form the matrices from this, so that they are never written out.
     placement: Placement | None = None
 
@@ -62,12 +64,75 @@ class Enclosure:
 
 
 class Solution(NamedTuple):
-    solution: Float[Array, "sets n"]
-    condition: Float[Array, " sets"]
-    status: Int[Array, " sets"]
+    solution: Float[Array, "sets *fields n"]
+    condition: Float[Array, "sets *fields"]
+    status: Int[Array, "sets *fields"]
     # At least ‖pinv(X)·(b - X·solution)‖ for every system X·y = b of the enclosure, but for the
     # rounding of its last few operations. It is NaN or inf unless every X has full rank.
     bound: Float[Array, " sets"] | None
+
+
+class Constant(enum.IntEnum):
+    """What becomes of a constant that is added to every right side."""
+
+    NONE = 0
+    # It is fitted, or it is such that the first row is met exactly.
+    FREE = 1
+    FIRST_ROW = 2
+
+
+class Regularisation(NamedTuple):
+    """`fit` documents each field."""
+
+    rcond: Float[Array, " #sets"] | None = None
+    rank: Int[Array, " #sets"] | None = None
+    ridge: Float[Array, " #sets"] | None = None
+
+    @property
+    def asked(self) -> bool:
+        return any(x is not None for x in self)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Regression:
+    """Minimise Σ weightsᵢ·(constant + matrixᵢ·x - rhsᵢ)² + ridge·‖x‖² for each field of `rhs`.
+
+    A row is left out if its weight is 0, or if it or the first field's entry is not finite. A
+    singular value is left out if the entries' errors could account for it. Without regularisation
+    that does not depend on the columns' units.
+    """
+
+    matrix: Float[Array, "#sets p n"]
+    weights: Float[Array, "#sets p"]
+    # None asks for the weight of each row's right side in x, with the constant held at 0.
+    rhs: Float[Array, "#sets fields p"] | None
+    # The error of an entry is at most `rounding`, plus `relative` times its size.
+    rounding: Float[Array, "#sets n"]
+    how: Regularisation = Regularisation()
+    constant: Constant = dataclasses.field(default=Constant.NONE, metadata={"static": True})
+    relative: float = dataclasses.field(default=0.0, metadata={"static": True})
+
+
+class Regressed(NamedTuple):
+    solution: Float[Array, "sets fields n"]
+    # Why a row was left out or the SVD failed, if it was or did; and the rows that count.
+    status: Int[Array, " sets"]
+    rows: Int[Array, " sets"]
+    # The singular values that were kept, and those that the regularisation alone would keep.
+    rank: Int[Array, " sets"]
+    wanted: Int[Array, " sets"]
+    # Whether one was left out only because of the entries' errors.
+    flat: Bool[Array, " sets"]
+    # Over the kept singular values.
+    condition: Float[Array, " sets"]
+    # The rest is empty without `rhs`. Each entry's deviation, for noise of variance 1 / weight.
+    spread: Float[Array, "sets n"]
+    # The model is level + (row - centre)·x.
+    centre: Float[Array, "sets n"]
+    level: Float[Array, "sets fields"]
+    # The root of the weighted sum of squares.
+    residual: Float[Array, "sets fields"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,6 +155,23 @@ class LeastSquares(abc.ABC, Generic[Factors]):
         self, system: System, enclosure: Enclosure | None = None, factors: Factors | None = None
     ) -> Solution:
         """The minimum-norm solutions over the finite rows, in the dtype of the system."""
+
+    @abc.abstractmethod
+    def solve_fields(self, system: System) -> Solution:
+        """`solve` for several right sides with one factorisation, in the hardware's formats."""
+
+    @abc.abstractmethod
+    def regress(self, given: Regression) -> Regressed:
+        """The solutions of least norm, in the dtype of the system. It always takes an SVD."""
+
+    @abc.abstractmethod
+    def multiply(
+        self,
+        matrix: Float[Array, "sets p n"],
+        places: Int[Array, "sets p+1"],
+        values: Float[Array, "size fields"],
+    ) -> Float[Array, "sets fields n"]:
+        """Each matrix's rows, weighted by the values at its later places less that at its first."""
 
     @abc.abstractmethod
     def extremes(self, matrix: Float[Array, "sets p n"]) -> Float[Array, "sets 2"]:

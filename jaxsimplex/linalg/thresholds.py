@@ -38,3 +38,8 @@ def headroom(p: int, n: int, fmt: Format) -> int:
     if fmt.exponent_bits >= 8:
         return 0
     return int((fmt.max_exponent - math.log2(8 * p * n)) // 2)
+
+
+def svd_cutoff(p: int, n: int, fmt: Format) -> float:
+    """`rank_cutoff` for a whole SVD, whose many rotations leave more rounding in a zero."""
+    return rank_cutoff(p, n, fmt) * (1 if fmt.emulated else 4)

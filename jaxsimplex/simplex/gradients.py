@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -16,13 +17,14 @@ from jax.custom_derivatives import SymbolicZero
 from ..core.arithmetic import Arithmetic
 from ..core.backend import numpy_rules
 from ..core.batching import Platform, map_chunks, over_sets, set_count
-from ..core.precision import Format, parse_format, widen, widest
+from ..core.fields import as_one_field, for_fields
+from ..core.precision import Format, narrow, parse_format, widen, widest
 from ..core.pytrees import partition
 from ..core.status import Status
 from ..linalg.dispatch import Method
 from ..linalg.pseudo_inverse import apply_pseudo_inverse
-from ..linalg.system import Placement, System
-from . import residual_bound
+from ..linalg.system import Placement, Solution, System
+from . import flatness, residual_bound
 from .constants import Constants
 from .linear_system import Sets, differences, is_placed_in, nominal_rows, rows
 
@@ -34,7 +36,7 @@ if TYPE_CHECKING:
 
 class Batch(NamedTuple):
     sets: Sets
-    values: Float[Array, "#sets points"]
+    values: Float[Array, "#sets *fields points"]
     constants: Constants | None
 
     def dtype(self, fmt: Format) -> np.dtype:
@@ -105,17 +107,56 @@ class _Solver:
             found = kernel.solve(system, enclosure, factors)
             if enclosure is not None and constants is not None and found.bound is not None:
                 bound = residual_bound.bound(sets, enclosure, found.bound, constants)
-            status = found.status
-            if sets.method in ("gcsg", "gacsg"):
-                # A centred pair may not use f(x), but a pole there must not pass for a gradient.
-                pole = ~jnp.isfinite(values[:, 0]) & (status == Status.OK.value)
-                status = jnp.where(pole, np.int32(Status.NONFINITE_VALUE), status)
-            gradient, condition = found.solution, found.condition.astype(fmt.carrier)
-            results = Results(gradient.astype(fmt.storage), status, condition, bound)
-            size = set_count(part)
-            return jax.tree.map(lambda x: jnp.broadcast_to(x, (size, *x.shape[1:])), results)
+            return self._checked(part, system, found._replace(bound=bound), platform)
 
         return map_chunks(solve, batch, kernel.chunk_size(p, n))
+
+    def _checked(self, part: Batch, system: System, found: Solution, platform: Platform) -> Results:
+        """With the failures that the linear system alone does not show."""
+        fmt, size = self.method.format, set_count(part)
+        found = jax.tree.map(lambda x: jnp.broadcast_to(x, (size, *x.shape[1:])), found)
+        if part.sets.method == "gsg" and part.sets._sampled is not None:
+            exact = self.method._replace(format=parse_format(system.rhs.dtype))
+            found = flatness.checked(
+                part.sets, system, found, exact.on(platform, *system.matrix.shape[1:])
+            )
+        status = found.status
+        if part.sets.method in ("gcsg", "gacsg"):
+            # A centred pair may not use f(x), but a pole there must not pass for a gradient.
+            pole = ~jnp.isfinite(part.values[..., 0]) & (status == Status.OK.value)
+            status = jnp.where(pole, np.int32(Status.NONFINITE_VALUE), status)
+        gradient = narrow(found.solution, fmt) if part.sets._sampled is not None else found.solution
+        condition = found.condition.astype(fmt.carrier)
+        return Results(gradient.astype(fmt.storage), status, condition, found.bound)
+
+
+@dataclasses.dataclass(frozen=True)
+class _FieldSolver(_Solver):
+    """For values with an axis of fields after that of the sets."""
+
+    def __call__(self, batch: Batch, platform: Platform) -> Results:
+        fmt, (_, p, n), fields = (
+            self.method.format,
+            batch.sets.directions.shape,
+            batch.values.shape[1],
+        )
+        kernel = self.method.on(platform, p, n)
+
+        def solve(part: Batch) -> Results:
+            first = _system(part._replace(values=part.values[:, 0]), fmt)
+            rhs = jax.vmap(lambda x: _system(part._replace(values=x), fmt).rhs, 1, 1)(part.values)
+            system = first._replace(rhs=rhs)
+            return self._checked(part, system, kernel.solve_fields(system), platform)
+
+        return map_chunks(solve, batch, max(1, kernel.chunk_size(p, n) * n // (n + fields)))
+
+
+def has_fields(sets: Shape, constants: Constants | None, method: Method) -> bool:
+    """Whether values that differ along other axes than the sets' are solved for together.
+
+    One set for the whole batch has a faster way still, in `_common_matrix`.
+    """
+    return math.prod(sets) > 1 and constants is None and not method.format.emulated
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -123,7 +164,16 @@ def results(batch: Batch, method: Method) -> Results:
     """Everything about each set. Only the gradient has a derivative."""
     bound = None if batch.constants is None else batch.dtype(method.format)
     one = Results.of_one_set(batch.sets.x.shape[1:], method.format, bound)
-    return over_sets(_Solver(method), batch, one)
+    if not has_fields((set_count(batch.sets),), batch.constants, method):
+        return over_sets(_Solver(method), batch, one)
+
+    def solve(sets: Sets, values: Float[Array, "#sets fields points"]) -> Results:
+        if values.shape[1] == 1:
+            found = over_sets(_Solver(method), Batch(sets, values[:, 0], None), one)
+            return jax.tree.map(lambda x: x[:, None], found)
+        return over_sets(_FieldSolver(method), Batch(sets, values, None), for_fields(one, values))
+
+    return as_one_field(solve, batch.sets, batch.values)
 
 
 def _differentiable_gradients(batch: Batch, method: Method) -> Float[Array, "sets n"]:

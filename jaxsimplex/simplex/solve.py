@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from ..core.arguments import is_narrowed, one_of, sample_values, upper_constant
-from ..core.batching import flatten_batch
+from ..core.fields import Axes
 from ..core.norms import gamma
 from ..core.precision import FiniteFormat, parse_format, requested_format, round_to, widest
 from ..core.status import Status
@@ -150,17 +150,18 @@ def over_batch(
 ) -> gradients.Results:
     """`results` for a flat batch of this `kind`, with the leading axes put back."""
     shape = np.broadcast_shapes(stencil.batch_shape, values.shape[:-1])
-    batch = kind(
-        stencil._map(lambda array, rank: flatten_batch(array, rank, shape)),
-        flatten_batch(values, 1, shape),
-        jax.tree.map(lambda x: flatten_batch(x, 0, shape), constants),
-    )
-    fmt = method.format
-    if isinstance(fmt, FiniteFormat):
-        found = _into_finite(results(batch, method._replace(format=fmt.covering)), fmt)
-    else:
-        found = results(batch, method)
-    if found.bound is None:
-        unknown = jnp.full_like(found.condition, np.inf, batch.dtype(method.format))
-        found = found._replace(bound=unknown)
-    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), found)
+    apart = kind is gradients.Batch and gradients.has_fields(stencil.batch_shape, constants, method)
+    axes, fmt = Axes(shape, stencil.batch_shape if apart else shape), method.format
+    sets = stencil._map(axes.of_sets)
+
+    def one_field(values: Array, constants: Constants | None) -> gradients.Results:
+        batch = kind(sets, values, constants)
+        if isinstance(fmt, FiniteFormat):
+            found = _into_finite(results(batch, method._replace(format=fmt.covering)), fmt)
+        else:
+            found = results(batch, method)
+        if found.bound is not None:
+            return found
+        return found._replace(bound=jnp.full_like(found.condition, np.inf, batch.dtype(fmt)))
+
+    return axes.over_fields(one_field, values, constants)

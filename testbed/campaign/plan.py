@@ -10,6 +10,7 @@ import numpy as np
 
 from testbed.sets import DTYPES
 
+from .fits import fits, operators
 from .functions import estimates
 from .stencils import general, gradients, hessians, paper
 
@@ -108,3 +109,22 @@ def of_hessians():
         options = variants[(i + j) % 4] | {"way": _WAYS[(i // 2 + j) % 3]}
         yield Trial(hessians, (method, *shape, dtype), options, dtype == "float64" or j % 2 == 0)
     yield from (Trial(hessians, (method, 6, 6, "float32")) for method in ("gsh", "gcsh"))
+
+
+def of_fits():
+    variants = [{}, {"intercept": False}, {"rcond": 0.1}, {"ridge": 1e-3}, {"solve": "bfloat16"}]
+    for i, (dtype, shape) in enumerate(
+        itertools.product(DTYPES, [(3, 1), (5, 2), (8, 3), (16, 6)])
+    ):
+        yield Trial(fits, (*shape, dtype), variants[i % 5], dtype == "float64" or i % 2 == 0)
+    for dtype in DTYPES[:2]:
+        yield Trial(fits, (5, 1, dtype), {"degree": 2})
+        yield Trial(fits, (10, 2, dtype), {"degree": 2, "intercept": False})
+    # float64 data with x64 off.
+    yield Trial(fits, (6, 2, "float64"), {}, x64=False)
+
+
+def of_operators():
+    for dtype, x64 in (("float64", True), ("float32", False), ("bfloat16", True)):
+        yield Trial(operators, (6, 2, dtype), {}, x64)
+    yield Trial(operators, (5, 1, "float32"), {"degree": 2})

@@ -165,6 +165,81 @@ void check_steps(const char* build, const Kernel<T>& kernel, Index p, Index n, I
   }
 }
 
+// Three right sides for each matrix, through each routine that takes several.
+template <class T>
+void check_fields(const char* build, const Kernel<T>& kernel, Index p, Index n) {
+  const Index sets = p * n > 1000 ? 3 : 37, fields = 3;
+  const Problem<T> clean = ordinary<T>(sets, p, n, 0.5), mixed = spoiled(clean);
+  const double eps = std::numeric_limits<T>::epsilon();
+  const Settings settings{true,
+                          sizeof(T) == 4 ? 8 : 11,
+                          std::numeric_limits<T>::digits - 1,
+                          false,
+                          0,
+                          8 * eps,
+                          std::pow(eps, -0.75),
+                          8 * eps};
+  std::vector<T> rhs(sets * fields * p), found(sets * fields * n), each(sets * fields), level(each);
+  for (Index e = 0; e < sets * fields * p; ++e) rhs[e] = mixed.rhs[e / (fields * p) * p + e % p];
+  const auto expect_first_rows = [&](const char* what) {
+    for (Index e = 0; e < sets * fields * n; ++e) {
+      const Index set = e / (fields * n);
+      if (set % 3 == 1 || std::abs(found[e] - clean.matrix[set * p * n + e % n]) < 256 * eps)
+        continue;
+      ++failures;
+      std::printf("%s, %zu bytes, %tdx%td: %s is wrong at %td\n", build, sizeof(T), p, n, what, e);
+    }
+  };
+  const Batch<T> matrix{mixed.matrix.data(), sets, p * n}, sides{rhs.data(), sets, fields * p};
+  std::vector<std::int32_t> status(sets * fields);
+  Task<T> task{sets,   p,       n,  settings,     matrix,      matrix,
+               sides,  nullptr, {}, found.data(), each.data(), status.data(),
+               nullptr};
+  task.fields = fields;
+  kernel.solve(task, 0, sets);
+  expect_first_rows("solve");
+
+  const std::vector<T> ones(p, 1), zeros(n);
+  std::vector<T> summary(sets * kSummary), spread(sets * n), centre(spread), inverse(sets * p * n);
+  Regression<T> fit{sets,
+                    p,
+                    n,
+                    fields,
+                    settings,
+                    kNone,
+                    0,
+                    matrix,
+                    {ones.data(), 1, p},
+                    sides,
+                    {zeros.data(), 1, n},
+                    {},
+                    {},
+                    {},
+                    found.data(),
+                    summary.data(),
+                    spread.data(),
+                    centre.data(),
+                    level.data(),
+                    each.data()};
+  kernel.regress(fit, 0, sets);
+  expect_first_rows("regress");
+  fit.constant = p > 1 ? kFirstRow : kFree, fit.rank = fit.ridge = {ones.data(), 1, 1};
+  kernel.regress(fit, 0, sets);
+  fit.constant = kNone, fit.rank = fit.ridge = fit.rhs = {}, fit.fields = p,
+  fit.solution = inverse.data();
+  kernel.regress(fit, 0, sets);
+
+  // The table's last row is zero, and an index out of range reads it.
+  std::vector<T> table((sets * p + 1) * fields);
+  std::vector<std::int32_t> places(sets * (p + 1), -1);
+  for (Index e = 0; e < sets * p * fields; ++e) table[e] = mixed.rhs[e / fields];
+  for (Index e = 0; e < sets * p; ++e) places[e + e / p + 1] = static_cast<std::int32_t>(e);
+  kernel.multiply(
+      {sets, p, n, sets * p + 1, fields, inverse.data(), places.data(), table.data(), found.data()},
+      0, sets);
+  expect_first_rows("the inverse");
+}
+
 }  // namespace
 }  // namespace jaxsimplex
 
@@ -184,6 +259,8 @@ int main() {
         check_steps(set.name, set.kernels.float32, p, n, measures);
         check_steps(set.name, set.kernels.float64, p, n, measures);
       }
+      check_fields(set.name, set.kernels.float32, p, n);
+      check_fields(set.name, set.kernels.float64, p, n);
       for (const Variant& variant : variants) {
         check(set.name, set.kernels.float32, p, n, variant);
         check(set.name, set.kernels.float64, p, n, variant);

@@ -12,17 +12,19 @@ from jax import Array
 
 from ...core.batching import set_count
 from .. import thresholds
-from ..system import Enclosure, LeastSquares, Solution, System
+from ..system import Enclosure, LeastSquares, Regressed, Regression, Solution, System
 from .loader import Library
 
 if TYPE_CHECKING:
-    from jaxtyping import Float
+    from jaxtyping import Float, Int, PyTree
 
 # Of each array of matrices that XLA writes and the kernel reads. With more, a call's memory passes
 # 32 MB, and glibc maps it afresh each time. With less, handing work between threads takes over.
 _CHUNK_BYTES = 2**22
 # So that the largest sets still keep the threads busy.
 _LEAST_CHUNK = 16
+# `kSummary` in src/task.h.
+_SUMMARY = 6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,43 +44,86 @@ class NativeLeastSquares(LeastSquares[Array]):
         call = jax.ffi.ffi_call("jaxsimplex_extremes", like)
         return call(matrix, instruction_set=self.library.pinned_set)
 
+    def _settings(self, p: int, n: int) -> dict[str, PyTree]:
+        fmt = self.format
+        return {
+            "instruction_set": self.library.pinned_set,
+            "svd": self.solver == "svd",
+            "exponent_bits": np.int32(fmt.exponent_bits),
+            "mantissa_bits": np.int32(fmt.mantissa_bits),
+            "subnormals": fmt.tiny > float(np.finfo(fmt.carrier).tiny),
+            "headroom": np.int32(thresholds.headroom(p, n, fmt)),
+            "rank_cutoff": thresholds.rank_cutoff(p, n, fmt),
+            "easy_condition": thresholds.easy_condition(p, n, fmt),
+            "resolution": thresholds.resolution(p, n, fmt),
+        }
+
+    def regress(self, given: Regression) -> Regressed:
+        (_, p, n), sets, dtype = given.matrix.shape, set_count(given), given.matrix.dtype
+        fields, own = (p, 0) if given.rhs is None else (given.rhs.shape[1], sets)
+        shapes = (
+            (sets, fields, n),
+            (sets, _SUMMARY),
+            (own, n),
+            (own, n),
+            (own, fields),
+            (own, fields),
+        )
+        arrays = given.matrix, given.weights, given.rhs, given.rounding, *given.how
+        settings = self._settings(p, n) | {"rank_cutoff": thresholds.svd_cutoff(p, n, self.format)}
+        like = [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
+        solution, summary, *rest = jax.ffi.ffi_call("jaxsimplex_regress", like)(
+            *(jnp.zeros(0, dtype) if x is None else x.astype(dtype) for x in arrays),
+            constant=np.int32(given.constant),
+            relative=given.relative,
+            **settings,
+        )
+        status, rows, rank, wanted = (summary[:, i].astype(np.int32) for i in range(4))
+        rest = [jnp.zeros((sets, 0), dtype)] * 4 if given.rhs is None else rest
+        return Regressed(
+            solution, status, rows, rank, wanted, summary[:, 4] > 0, summary[:, 5], *rest
+        )
+
+    def multiply(
+        self,
+        matrix: Float[Array, "sets p n"],
+        places: Int[Array, "sets p+1"],
+        values: Float[Array, "size fields"],
+    ) -> Float[Array, "sets fields n"]:
+        like = jax.ShapeDtypeStruct((len(matrix), values.shape[1], matrix.shape[2]), matrix.dtype)
+        call = jax.ffi.ffi_call("jaxsimplex_multiply", like)
+        return call(matrix, places, values, instruction_set=self.library.pinned_set)
+
+    def solve_fields(self, system: System) -> Solution:
+        return self.solve(system)
+
     def solve(
         self, system: System, enclosure: Enclosure | None = None, factors: Array | None = None
     ) -> Solution:
-        sets, (_, p, n), dtype = (
-            set_count((system, enclosure)),
-            system.matrix.shape,
-            system.rhs.dtype,
-        )
-        fmt, optional = self.format, [factors, None, None, None, None, None]
+        sets, (_, p, n) = set_count((system, enclosure)), system.matrix.shape
+        optional = [factors, None, None, None, None, None]
         if enclosure is not None:
             # The kernel loads a system once if its bound is about the same one.
             same = enclosure.matrix is system.matrix and enclosure.rhs is system.rhs
             optional[1:3] = (None, None) if same else (enclosure.matrix, enclosure.rhs)
             optional[3:] = enclosure.matrix_radius, enclosure.rhs_radius, enclosure.common
-        placed = system.placement
-        given: tuple[Array | None, ...] = (system.matrix, system.nominal, system.rhs, None)
+        placed, rhs = system.placement, system.rhs if system.rhs.ndim == 3 else system.rhs[:, None]
+        given: tuple[Array | None, ...] = (system.matrix, system.nominal, rhs, None)
         if placed is not None:
-            given = (None, placed.steps, system.rhs, placed.origin)
+            given = (None, placed.steps, rhs, placed.origin)
+        each, dtype = (sets, rhs.shape[1]), rhs.dtype
         results = (
-            jax.ShapeDtypeStruct((sets, n), dtype),
-            jax.ShapeDtypeStruct((sets,), dtype),
-            jax.ShapeDtypeStruct((sets,), np.int32),
+            jax.ShapeDtypeStruct((*each, n), dtype),
+            jax.ShapeDtypeStruct(each, dtype),
+            jax.ShapeDtypeStruct(each, np.int32),
             jax.ShapeDtypeStruct((0 if enclosure is None else sets,), dtype),
         )
-        solution, condition, status, bound = jax.ffi.ffi_call("jaxsimplex_solve", results)(
+        *found, bound = jax.ffi.ffi_call("jaxsimplex_solve", results)(
             *(jnp.zeros(0, dtype) if array is None else array for array in (*given, *optional)),
             centred=placed is not None and placed.centred,
-            instruction_set=self.library.pinned_set,
-            svd=self.solver == "svd",
-            exponent_bits=np.int32(fmt.exponent_bits),
-            mantissa_bits=np.int32(fmt.mantissa_bits),
-            subnormals=fmt.tiny > float(np.finfo(fmt.carrier).tiny),
-            headroom=np.int32(thresholds.headroom(p, n, fmt)),
-            rank_cutoff=thresholds.rank_cutoff(p, n, fmt),
-            easy_condition=thresholds.easy_condition(p, n, fmt),
-            resolution=thresholds.resolution(p, n, fmt),
             relative=0.0 if enclosure is None else enclosure.relative,
             absolute=0.0 if enclosure is None else enclosure.absolute,
+            **self._settings(p, n),
         )
+        solution, condition, status = found if system.rhs.ndim == 3 else (x[:, 0] for x in found)
         return Solution(solution, condition, status, None if enclosure is None else bound)

@@ -25,9 +25,11 @@ HANDLERS = (
     "jaxsimplex_factorise",
     "jaxsimplex_extremes",
     "jaxsimplex_measure_steps",
+    "jaxsimplex_regress",
+    "jaxsimplex_multiply",
 )
 # `kInterface` in src/task.h.
-_INTERFACE = 2
+_INTERFACE = 3
 _FILE = "libkernel.so"
 _REBUILD = "Install GCC or Clang, and reinstall jaxsimplex with pip's --no-cache-dir"
 

@@ -1,7 +1,8 @@
-"""The fast path: one factorisation a set, which also reports the sets it cannot vouch for."""
+"""The fast path: one factorisation a set, which also reports the sets that need more care."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -13,7 +14,8 @@ from ...core.norms import magnitude
 from ...core.precision import ldexp, power_of_two, widest
 from .. import thresholds
 from . import kernels
-from .lanes import frobenius
+from .lanes import frobenius, matmul
+from .spectrum import Decomposition
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float
@@ -22,9 +24,9 @@ if TYPE_CHECKING:
 class Attempt(NamedTuple):
     """Solutions that stand only where `easy` is set."""
 
-    solution: Float[Array, "n lanes"]
+    solution: Float[Array, "n *fields lanes"]
     condition: Float[Array, " lanes"]
-    easy: Bool[Array, " lanes"]
+    easy: Bool[Array, "*fields lanes"]
 
 
 @jax.jit(static_argnums=(3, 4))  # traced once for all methods
@@ -50,14 +52,39 @@ def solve(
     wide = widest(solution.dtype, matrix.dtype)
     solution = ldexp(solution.astype(wide), (rhs_power - matrix_power + headroom)[None])
     solution = fl.enter(solution)
-    # If rounding moved the matrix by more than σ_min, it may have made or hidden a dependence.
-    # A non-finite entry makes this NaN, which fails the test too.
     moved = frobenius((matrix - nominal) * scale) * 2.0**headroom
-    easy = (top < thresholds.easy_condition(p, n, fl.format) * bottom) & ~jnp.any(
-        ~jnp.isfinite(solution), 0
-    )
-    easy &= 2 * moved.astype(bottom.dtype) < bottom
+    easy = _is_easy(matrix, top, bottom, moved, fl) & ~jnp.any(~jnp.isfinite(solution), 0)
     return Attempt(solution, top / bottom, easy)
+
+
+def solve_fields(
+    matrix: Float[Array, "p n lanes"],
+    nominal: Float[Array, "p n lanes"],
+    rhs: Float[Array, "p fields lanes"],
+    decompose: Callable[[Array], Decomposition],
+    fl: Arithmetic,
+) -> Attempt:
+    """`solve` for several right sides, which each have their own place in `solution` and `easy`."""
+    scale = power_of_two(-magnitude(matrix, (0, 1)), matrix.dtype)
+    left, values, right = decompose(matrix * scale)
+
+    def inverted(sides: Array) -> Array:
+        return matmul(right, matmul(left.swapaxes(0, 1), sides) / values[:, None]) * scale
+
+    solution = inverted(rhs)
+    solution += inverted(rhs - matmul(matrix, solution))
+    top, bottom = values.max(0), values.min(0)
+    easy = _is_easy(matrix, top, bottom, frobenius((matrix - nominal) * scale), fl)
+    return Attempt(solution, top / bottom, easy & jnp.isfinite(solution).all(0))
+
+
+def _is_easy(matrix: Array, top: Array, bottom: Array, moved: Array, fl: Arithmetic) -> Array:
+    """If rounding moved the matrix by more than σ_min, it may have made or hidden a dependence.
+
+    A non-finite entry makes `moved` NaN, which fails the test too.
+    """
+    most = thresholds.easy_condition(matrix.shape[0], matrix.shape[1], fl.format)
+    return (top < most * bottom) & (2 * moved.astype(bottom.dtype) < bottom)
 
 
 def _by_svd(

@@ -16,8 +16,8 @@ from jax import Array, lax
 from ...core.arithmetic import Arithmetic
 from .. import thresholds
 from . import householder
-from .lanes import matmul
-from .spectrum import Spectrum
+from .lanes import identity, matmul
+from .spectrum import Decomposition, Spectrum
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float
@@ -41,31 +41,54 @@ def svd(
     rows = jnp.concatenate([matrix, rhs[:, None]], axis=1)
     unsettled = jnp.zeros(lanes, bool)
     if p > 1:
-        rows, unsettled = _orthogonalise(rows, fl, max(negligible**2, fl.format.tiny / 16))
+        rows, unsettled = _orthogonalise(rows, n, fl, max(negligible**2, fl.format.tiny / 16))
     values = fl(jnp.sqrt(fl.dot(rows[:, :n], rows[:, :n], 1)))
     vectors = fl(rows[:, :n] / jnp.where(values > 0, values, 1)[:, None])
     return Spectrum(values, vectors, rows[:, n], ~unsettled)
 
 
+def decompose(matrix: Float[Array, "p n lanes"], fl: Arithmetic) -> Decomposition:
+    """The whole SVD of a scaled matrix. The identity is rotated along, and ends as a factor."""
+    wide = matrix.shape[0] <= matrix.shape[1]
+    short = matrix if wide else matrix.swapaxes(0, 1)
+    k, n, lanes = short.shape
+    rows = jnp.concatenate([short, identity(k, short)], axis=1)
+    unsettled = jnp.zeros(lanes, bool)
+    if k > 1:
+        negligible = fl.format.eps / 4 * 2.0 ** thresholds.headroom(k, n, fl.format)
+        floor = max(negligible**2, fl.format.tiny / 16)
+        rows, unsettled = _orthogonalise(rows, n, fl, floor, to_the_end=True)
+    values = fl(jnp.sqrt(fl.dot(rows[:, :n], rows[:, :n], 1)))
+    long = fl(rows[:, :n] / jnp.where(values > 0, values, 1)[:, None]).swapaxes(0, 1)
+    square, values = rows[:, n:].swapaxes(0, 1), jnp.where(unsettled, np.nan, values)
+    return Decomposition(square, values, long) if wide else Decomposition(long, values, square)
+
+
 def _orthogonalise(
-    rows: Float[Array, "p columns lanes"], fl: Arithmetic, floor: float
+    rows: Float[Array, "p columns lanes"],
+    n: int,
+    fl: Arithmetic,
+    floor: float,
+    to_the_end: bool = False,
 ) -> tuple[Float[Array, "p columns lanes"], Bool[Array, " lanes"]]:
+    """Of the first n columns. `to_the_end` adds a sweep, which squares the cosines that remain."""
     p, _, lanes = rows.shape
     rows = jnp.pad(rows, ((0, p % 2), (0, 0), (0, 0)))
 
     def sweep(state: tuple) -> tuple:
-        rows, active, done = state
+        rows, active, oblique, done = state
         rows = lax.fori_loop(
-            0, len(rows) - 1, lambda _, rows: _round(rows, active, fl, floor), rows
+            0, len(rows) - 1, lambda _, rows: _round(rows, n, active, fl, floor), rows
         )
-        return rows, active & _oblique(rows[:, :-1], fl, floor), done + 1
+        still = active & _oblique(rows[:, :n], fl, floor)
+        return rows, still | (oblique & to_the_end), still, done + 1
 
-    rows, active, _ = lax.while_loop(
-        lambda state: jnp.any(state[1]) & (state[2] < _MAX_SWEEPS),
+    rows, _, oblique, _ = lax.while_loop(
+        lambda state: jnp.any(state[1]) & (state[3] < _MAX_SWEEPS),
         sweep,
-        (rows, jnp.ones(lanes, bool), np.int32(0)),
+        (rows, jnp.ones(lanes, bool), jnp.ones(lanes, bool), np.int32(0)),
     )
-    return rows[:p], active
+    return rows[:p], oblique
 
 
 def _oblique(
@@ -83,13 +106,14 @@ def _oblique(
 
 def _round(
     rows: Float[Array, "p columns lanes"],
+    n: int,
     active: Bool[Array, " lanes"],
     fl: Arithmetic,
     floor: float,
 ) -> Float[Array, "p columns lanes"]:
     """Make each row of the upper half orthogonal to its partner below, then change partners."""
     pairs = len(rows) // 2
-    u, v = rows[:pairs, :-1], rows[pairs:, :-1]
+    u, v = rows[:pairs, :n], rows[pairs:, :n]
     uu, vv, uv = fl.dot(u, u, 1), fl.dot(v, v, 1), fl.dot(u, v, 1)
     # A finished set stands still, so its result does not depend on its neighbours.
     turning = active[None] & (lax.min(uu, vv) > floor) & (lax.abs(uv) > floor * fl.format.eps**0.5)

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from ...core.arithmetic import Arithmetic
 from .lanes import from_lanes, to_lanes
-from .spectrum import Spectrum
+from .spectrum import Decomposition, Spectrum
 
 if TYPE_CHECKING:
     from jaxtyping import Float, PyTree
@@ -67,6 +67,18 @@ def svd(
     if basis is not None:
         vectors = jnp.matmul(vectors, basis.mT, precision=_HIGHEST)
     return Spectrum(values.T, to_lanes(vectors), projections.T, ~jnp.any(jnp.isnan(values.T), 0))
+
+
+def decompose(matrix: Float[Array, "p n lanes"], fl: Arithmetic) -> Decomposition:
+    """The whole SVD of a finite matrix."""
+    p, n, _ = matrix.shape
+    stack, basis = from_lanes(matrix) if p >= n else from_lanes(matrix).mT, None
+    if _qr_shrinks(p, n):
+        basis, stack = _each(lambda x: tuple(jnp.linalg.qr(x)), stack)
+    long, values, short = _each(lambda x: tuple(jnp.linalg.svd(x, full_matrices=False)), stack)
+    long = long if basis is None else jnp.matmul(basis, long, precision=_HIGHEST)
+    left, right = (long, short.mT) if p >= n else (short.mT, long)
+    return to_lanes(Decomposition(left, values, right))
 
 
 def singular_values(matrix: Float[Array, "p n lanes"]) -> Float[Array, "k lanes"]:

@@ -13,12 +13,14 @@ from ...core.arithmetic import Arithmetic
 from ...core.batching import set_count
 from ...core.norms import magnitude
 from ...core.precision import parse_format, power_of_two
-from ..system import Enclosure, LeastSquares, Solution, System
-from . import certificate, direct, kernels, lapack, rank_revealing, shared
+from .. import thresholds
+from ..system import Enclosure, LeastSquares, Regressed, Regression, Solution, System
+from . import certificate, direct, gathered, kernels, lapack, rank_revealing, regression, shared
 from .lanes import from_lanes, redo, to_lanes
+from .spectrum import Decomposition
 
 if TYPE_CHECKING:
-    from jaxtyping import Float
+    from jaxtyping import Float, Int
 
 # A chunk's sets and entries on an accelerator: several threads for each core of the largest GPUs.
 _MOST_SETS, _MOST_ENTRIES = 2**14, 2**26
@@ -84,6 +86,49 @@ class PortableLeastSquares(LeastSquares[SharedFactors]):
                 to_lanes(enclosure), solution, measured, reference, 8 * self._redo_size(p, n)
             )
         return Solution(from_lanes(solution), condition, status, bound)
+
+    def solve_fields(self, system: System) -> Solution:
+        fl, (_, p, n), lanes = Arithmetic(self.format), system.matrix.shape, set_count(system[:3])
+        matrix, nominal = (jnp.broadcast_to(x, (p, n, lanes)) for x in to_lanes(system[:2]))
+        rhs = jnp.broadcast_to(system.rhs.T, (p, system.rhs.shape[1], lanes))
+        attempt, fields = (
+            direct.solve_fields(matrix, nominal, rhs, self.decompose, fl),
+            rhs.shape[1],
+        )
+        easy = attempt.easy & ~rank_revealing.lost_steps(matrix, nominal)
+        condition = jnp.broadcast_to(attempt.condition, easy.shape).ravel()
+        hopeful = attempt.solution.reshape(n, -1), condition, jnp.zeros(easy.size, np.int32)
+
+        def carefully(places: Array) -> tuple[Array, Array, Array]:
+            field, lane = jnp.divmod(places, lanes)
+            own = matrix[..., lane], nominal[..., lane], rhs[:, field, lane]
+            return rank_revealing.solve(*own, fl)
+
+        places = jnp.arange(easy.size, dtype=np.int32)
+        found = redo(carefully, places, hopeful, ~easy.ravel(), self._redo_size(p, n))
+        solution, condition, status = (x.reshape(*x.shape[:-1], fields, lanes).T for x in found)
+        return Solution(solution, condition, status, None)
+
+    def regress(self, given: Regression) -> Regressed:
+        return regression.regress(given, self.decompose, self.format)
+
+    def decompose(self, matrix: Float[Array, "p n lanes"]) -> Decomposition:
+        """The SVD in the matrix's own dtype. An entry that is not finite is read as zero."""
+        (p, n, _), fl, dtype = matrix.shape, Arithmetic(self.format), matrix.dtype
+        matrix = jnp.where(jnp.isfinite(matrix), matrix, 0)
+        power, headroom = magnitude(matrix, (0, 1)), 2.0 ** thresholds.headroom(p, n, self.format)
+        scaled = fl.enter(matrix * power_of_two(-power, dtype) * headroom)
+        found = kernels.svd_kernel(p, n, self.format).decompose(scaled, fl)
+        left, values, right = (x.astype(dtype) for x in found)
+        return Decomposition(left, values / headroom * power_of_two(power, dtype), right)
+
+    def multiply(
+        self,
+        matrix: Float[Array, "sets p n"],
+        places: Int[Array, "sets p+1"],
+        values: Float[Array, "size fields"],
+    ) -> Float[Array, "sets fields n"]:
+        return gathered.multiply(matrix, places, values)
 
     def extremes(self, matrix: Float[Array, "sets p n"]) -> Float[Array, "sets 2"]:
         matrix, fmt = to_lanes(matrix), parse_format(matrix.dtype)

@@ -34,3 +34,11 @@ class Spectrum(NamedTuple):
         # One correction squares whatever the vectors lack in orthogonality.
         missing = kept(fl(coordinates - fl.apply(self.vectors, first)))
         return fl(first + fl.apply_transposed(self.vectors, missing))
+
+
+class Decomposition(NamedTuple):
+    """M = left·diag(values)·rightᵀ, in no set order. The values are NaN if the SVD failed."""
+
+    left: Float[Array, "p k lanes"]
+    values: Float[Array, "k lanes"]
+    right: Float[Array, "n k lanes"]

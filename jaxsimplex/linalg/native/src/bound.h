@@ -122,9 +122,9 @@ template <class T>
 [[gnu::noinline]] T balanced_bound(const Task<T>& task, Index set, T plain, Arena arena) {
   const Index p = task.p, n = task.n, m = std::max(p, n), k = std::min(p, n);
   const Enclosure<T>& given = task.enclosure;
-  T* entries = given.matrix.data ? load<T>(given.matrix, p * n, set, arena)
-                                 : load_matrices<T>(task, p, n, set, arena).matrix;
-  const Matrix<T> matrix = by_rows(entries, p, n);
+  Task<T> exact = task;
+  exact.matrix = given.matrix;
+  const Matrix<T> matrix = Loaded<T>(exact, p, n, set, arena).matrix;
   const Enclosed<T> sets =
       enclose(given, matrix, given.rhs.of(set), task.solution + set * n, set, arena);
   const Misfit<T>& z = sets.misfit;

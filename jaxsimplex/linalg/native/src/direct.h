@@ -1,4 +1,4 @@
-// The fast path: one factorisation a set, which also reports the sets that it cannot vouch for.
+// The fast path: one factorisation a set, which also reports the sets that need the careful path.
 #pragma once
 
 #include "full_rank.h"
@@ -27,19 +27,22 @@ Mask<V> lost_row(Matrix<V> matrix, Matrix<V> nominal) {
   return lost;
 }
 
+template <class V>
+Mask<V> is_finite_pair(const V* rhs, Index p, const V* solution, Index n) {
+  return all_finite(solution, n) & all_finite(rhs, p);
+}
+
 // `nominal` is the matrix before its points were rounded, and is overwritten. By QR, `inverse` gets
-// R⁻¹ of the matrix over the binade of its largest entry.
+// R⁻¹ of the matrix over the binade of its largest entry. `easy` speaks of the matrix alone.
 template <class Arithmetic, class V>
 Attempt<V> solve_directly(const Arithmetic& fl, const Settings& settings, Matrix<V> matrix,
-                          Matrix<V> nominal, const V* rhs, Matrix<V> inverse, V* solution,
-                          Arena arena) {
+                          Matrix<V> nominal, Sides<V> sides, Matrix<V> inverse, Arena arena) {
   const Index p = matrix.rows, n = matrix.columns;
   const Mask<V> whole = p == n ? V{} == 0 : !lost_row(matrix.upright(), nominal.upright());
   const V scale = reciprocal_of_binade(binade(largest(matrix.data, p * n)));
-  const V rhs_unit = binade(largest(rhs, p)), rhs_scale = reciprocal_of_binade(rhs_unit);
   const V headroom = splat<V>(Arithmetic::kEmulated ? std::ldexp(1.0, settings.headroom) : 1.0);
 
-  V *scaled_rhs = arena.take<V>(p), *scaled = nominal.data, moved{};
+  V *scaled = nominal.data, moved{};
   for (Index i = 0; i < p; ++i) {
     V row{};
     for (Index e = i * n; e < (i + 1) * n; ++e) {
@@ -48,20 +51,27 @@ Attempt<V> solve_directly(const Arithmetic& fl, const Settings& settings, Matrix
       scaled[e] = fl(matrix.data[e] * scale * headroom);
     }
     moved += row;
-    scaled_rhs[i] = fl(rhs[i] * rhs_scale);
+  }
+  V *rhs = arena.take<V>(sides.count * p), *units = arena.take<V>(sides.count);
+  for (Index f = 0; f < sides.count; ++f) {
+    units[f] = binade(largest(sides.rhs + f * p, p));
+    const V inverse_unit = reciprocal_of_binade(units[f]);
+    for (Index i = f * p; i < (f + 1) * p; ++i) rhs[i] = fl(sides.rhs[i] * inverse_unit);
   }
 
-  const auto [top, bottom] = settings.svd
-                                 ? solve_by_svd(fl, nominal, scaled_rhs, solution, arena)
-                                 : solve_by_qr(fl, nominal, scaled_rhs, solution, inverse, arena);
-  const Rescale<V> rescale(rhs_unit, scale);
-  for (Index j = 0; j < n; ++j) solution[j] = fl(rescale(solution[j] * headroom));
+  V* solution = sides.solution;
+  const Sides<V> own{rhs, solution, sides.count};
+  const auto [top, bottom] = settings.svd ? solve_by_svd(fl, nominal, own, arena)
+                                          : solve_by_qr(fl, nominal, own, inverse, arena);
+  for (Index f = 0; f < sides.count; ++f) {
+    const Rescale<V> rescale(units[f], scale);
+    for (Index j = f * n; j < (f + 1) * n; ++j) solution[j] = fl(rescale(solution[j] * headroom));
+  }
 
   // If rounding moved the matrix by more than σ_min, it may have made or hidden a dependence.
   // A non-finite entry makes `moved` NaN, which fails the test too.
   Mask<V> easy = whole & (2 * sqrt(moved) * headroom < bottom);
   easy &= top < splat<V>(settings.easy_condition) * bottom;
-  easy &= all_finite(solution, n) & all_finite(rhs, p);
   return {solution, top / bottom, easy};
 }
 

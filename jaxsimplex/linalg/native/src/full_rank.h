@@ -14,6 +14,14 @@ Matrix<V> upright_copy(const Arithmetic& fl, Matrix<V> matrix, Arena& arena) {
   return copy;
 }
 
+// Right sides that share a matrix, and their solutions, each back to back.
+template <class V>
+struct Sides {
+  const V* rhs;
+  V* solution;
+  Index count = 1;
+};
+
 // Refinement stops after this many steps. Each gains a factor of κ·eps, which is at most eps^¼.
 constexpr int kMostRefinements = 3;
 
@@ -54,15 +62,23 @@ void solve_refined(const Arithmetic& fl, Matrix<V> matrix, const V* rhs, const O
   }
 }
 
+template <class Arithmetic, class V, class InvertCore>
+void solve_each(const Arithmetic& fl, Matrix<V> matrix, Sides<V> sides, const Orthogonal<V>* q,
+                InvertCore invert_core, V condition, Arena arena) {
+  for (Index f = 0; f < sides.count; ++f) {
+    solve_refined(fl, matrix, sides.rhs + f * matrix.rows, q, invert_core, condition,
+                  sides.solution + f * matrix.columns, arena);
+  }
+}
+
 // By the first stage of the SVD, since the solution needs no more. The extremes are the true ones.
 template <class Arithmetic, class V>
-Extremes<V> solve_by_svd(const Arithmetic& fl, Matrix<V> matrix, const V* rhs, V* solution,
-                         Arena arena) {
+Extremes<V> solve_by_svd(const Arithmetic& fl, Matrix<V> matrix, Sides<V> sides, Arena arena) {
   const auto finish = [&](Matrix<V> core, const Orthogonal<V>* q) {
     const Bidiagonal<V> b(fl, core, arena);
     const Extremes<V> found = extremes(b);
     const auto invert_core = [&](V* x, bool transposed) { b.solve(fl, x, transposed); };
-    solve_refined(fl, matrix, rhs, q, invert_core, found.top / found.bottom, solution, arena);
+    solve_each(fl, matrix, sides, q, invert_core, found.top / found.bottom, arena);
     return found;
   };
   const Matrix<V> work = upright_copy(fl, matrix, arena);
@@ -86,8 +102,8 @@ Extremes<V> extremes_of(Matrix<V> matrix, Arena arena) {
 
 // The extremes are estimates from outside, by Frobenius norms. R⁻¹ is left in `inverse`.
 template <class Arithmetic, class V>
-Extremes<V> solve_by_qr(const Arithmetic& fl, Matrix<V> matrix, const V* rhs, V* solution,
-                        Matrix<V> inverse, Arena arena) {
+Extremes<V> solve_by_qr(const Arithmetic& fl, Matrix<V> matrix, Sides<V> sides, Matrix<V> inverse,
+                        Arena arena) {
   const Index k = inverse.rows;
   const QR<V> qr(fl, upright_copy(fl, matrix, arena), arena);
   qr.invert(fl, inverse);
@@ -104,7 +120,7 @@ Extremes<V> solve_by_qr(const Arithmetic& fl, Matrix<V> matrix, const V* rhs, V*
       for (Index i = 0; i < k; ++i) x[i] = fl.dot(&inverse(i, i), x + i, k - i);
     }
   };
-  solve_refined(fl, matrix, rhs, &qr.q, invert_core, found.top / found.bottom, solution, arena);
+  solve_each(fl, matrix, sides, &qr.q, invert_core, found.top / found.bottom, arena);
   return found;
 }
 

@@ -55,7 +55,7 @@ ffi::Future spread_sets(ffi::ThreadPool& pool, void (*run)(const Work&, Index, I
 
 template <class T>
 Index work_for_an_entry(const Task<T>& task) {
-  return task.shared ? 4 : std::min(task.p, task.n) + 8;
+  return task.shared ? 4 : std::min(task.p, task.n) + 8 * task.fields;
 }
 
 std::pair<Index, Index> sides(const Array& matrix) {
@@ -73,20 +73,25 @@ ffi::Future solve(ffi::ThreadPool pool, Array matrix, Array nominal, Array rhs, 
     using T = decltype(zero);
     const bool placed = origin.element_count() > 0;
     const auto [p, n] = sides(placed ? nominal : matrix);
-    const Index sets = static_cast<Index>(status->element_count());
+    require(status->dimensions().size() == 2, "statuses of shape (sets, fields)");
+    const Index sets = status->dimensions()[0], fields = status->dimensions()[1];
     Task<T> task{sets,
                  p,
                  n,
                  settings_of<T>(attributes),
                  placed ? Batch<T>{} : batch_of<T>(matrix, sets, "matrix", p, n),
                  batch_of<T>(nominal, sets, "nominal", p, n),
-                 batch_of<T>(rhs, sets, "rhs", p),
+                 batch_of<T>(rhs, sets, "rhs", fields, p),
                  nullptr,
                  {},
-                 checked<T>(*solution, {sets, n}, "solution"),
-                 checked<T>(*condition, {sets}, "condition"),
-                 checked<std::int32_t>(*status, {sets}, "status"),
+                 checked<T>(*solution, {sets, fields, n}, "solution"),
+                 checked<T>(*condition, {sets, fields}, "condition"),
+                 checked<std::int32_t>(*status, {sets, fields}, "status"),
                  nullptr};
+    task.fields = fields;
+    require(fields == 1 || (fields > 1 && shared.element_count() + bound->element_count() == 0 &&
+                            !task.settings.template emulated<T>()),
+            "one right side for a short format, a shared matrix or a bound");
     if (placed) {
       require(!task.settings.template emulated<T>(), "matrices, not points, for a short format");
       task.origin = batch_of<T>(origin, sets, "origin", n);
@@ -160,6 +165,69 @@ ffi::Future measure_steps(ffi::ThreadPool pool, Array x, Array forward, Array ba
   });
 }
 
+ffi::Future regress(ffi::ThreadPool pool, Array matrix, Array weights, Array rhs, Array rounding,
+                    Array rcond, Array rank, Array ridge, Result solution, Result summary,
+                    Result spread, Result centre, Result level, Result residual,
+                    ffi::Dictionary attributes) {
+  return guarded(matrix, [&](auto zero) {
+    using T = decltype(zero);
+    const auto [p, n] = sides(matrix);
+    const Index fields = sides(*solution).first, sets = solution->dimensions()[0];
+    const auto constant = attribute<std::int32_t>(attributes, "constant");
+    require(constant >= kNone && constant <= kFirstRow && p > (constant == kFirstRow),
+            "a known kind of constant, and a row besides");
+    const auto option = [sets](const Array& array, const char* name, auto... sizes) {
+      return array.element_count() > 0 ? batch_of<T>(array, sets, name, sizes...) : Batch<T>{};
+    };
+    const bool inverting = rhs.element_count() == 0;
+    require(!inverting || fields == p, "one field of the inverse for each row");
+    const Index own = inverting ? 0 : sets;
+    const Regression<T> task{sets,
+                             p,
+                             n,
+                             fields,
+                             settings_of<T>(attributes),
+                             Constant{constant},
+                             static_cast<T>(attribute<double>(attributes, "relative")),
+                             batch_of<T>(matrix, sets, "matrix", p, n),
+                             batch_of<T>(weights, sets, "weights", p),
+                             option(rhs, "rhs", fields, p),
+                             batch_of<T>(rounding, sets, "rounding", n),
+                             option(rcond, "rcond"),
+                             option(rank, "rank"),
+                             option(ridge, "ridge"),
+                             checked<T>(*solution, {sets, fields, n}, "solution"),
+                             checked<T>(*summary, {sets, kSummary}, "summary"),
+                             checked<T>(*spread, {own, n}, "spread"),
+                             checked<T>(*centre, {own, n}, "centre"),
+                             checked<T>(*level, {own, fields}, "level"),
+                             checked<T>(*residual, {own, fields}, "residual")};
+    return spread_sets(pool, kernel_for<T>(attributes).regress, task,
+                       4 * (std::min(p, n) + fields) + 8);
+  });
+}
+
+ffi::Future multiply(ffi::ThreadPool pool, Array matrix, Array places, Array values, Result product,
+                     ffi::Dictionary attributes) {
+  return guarded(matrix, [&](auto zero) {
+    using T = decltype(zero);
+    const auto [p, n] = sides(matrix);
+    const auto table = values.dimensions();
+    require(table.size() == 2 && table[0] > 0, "values of shape (size, fields)");
+    const Index sets = matrix.dimensions()[0], size = table[0], fields = table[1];
+    const Gathered<T> task{sets,
+                           p,
+                           n,
+                           size,
+                           fields,
+                           checked<T>(matrix, {sets, p, n}, "matrix"),
+                           checked<std::int32_t>(places, {sets, p + 1}, "places"),
+                           checked<T>(values, {size, fields}, "values"),
+                           checked<T>(*product, {sets, fields, n}, "product")};
+    return spread_sets(pool, kernel_for<T>(attributes).multiply, task, fields);
+  });
+}
+
 }  // namespace
 }  // namespace jaxsimplex
 
@@ -201,6 +269,33 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxsimplex_measure_steps, jaxsimplex::measure_step
                                   .Arg<jaxsimplex::Array>()  // x
                                   .Arg<jaxsimplex::Array>()  // forward
                                   .Arg<jaxsimplex::Array>()  // backward
+                                  .Ret<jaxsimplex::Array>()
+                                  .Attrs());
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxsimplex_regress, jaxsimplex::regress,
+                              xla::ffi::Ffi::Bind()
+                                  .Ctx<xla::ffi::ThreadPool>()
+                                  .Arg<jaxsimplex::Array>()  // matrix
+                                  .Arg<jaxsimplex::Array>()  // weights
+                                  .Arg<jaxsimplex::Array>()  // rhs
+                                  .Arg<jaxsimplex::Array>()  // rounding
+                                  .Arg<jaxsimplex::Array>()  // rcond
+                                  .Arg<jaxsimplex::Array>()  // rank
+                                  .Arg<jaxsimplex::Array>()  // ridge
+                                  .Ret<jaxsimplex::Array>()  // solution
+                                  .Ret<jaxsimplex::Array>()  // summary
+                                  .Ret<jaxsimplex::Array>()  // spread
+                                  .Ret<jaxsimplex::Array>()  // centre
+                                  .Ret<jaxsimplex::Array>()  // level
+                                  .Ret<jaxsimplex::Array>()  // residual
+                                  .Attrs());
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxsimplex_multiply, jaxsimplex::multiply,
+                              xla::ffi::Ffi::Bind()
+                                  .Ctx<xla::ffi::ThreadPool>()
+                                  .Arg<jaxsimplex::Array>()  // matrix
+                                  .Arg<jaxsimplex::Array>()  // places
+                                  .Arg<jaxsimplex::Array>()  // values
                                   .Ret<jaxsimplex::Array>()
                                   .Attrs());
 

@@ -4,7 +4,9 @@
 
 #include "bound.h"
 #include "even_sets.h"
+#include "gathered.h"
 #include "rank_revealing.h"
+#include "regression.h"
 #include "step_measures.h"
 
 #if defined(__SSE__)
@@ -59,9 +61,7 @@ class Scratch {
 template <class V>
 struct Block {
   Index first, count;
-  Matrix<V> matrix;
-  // Null if it is still to be loaded.
-  V* nominal;
+  Loaded<V> loaded;
   const V* rhs;
   V* solution;
   Matrix<V> inverse;
@@ -72,49 +72,45 @@ struct Block {
 template <class V>
 Block<V> load_block(const Task<Scalar<V>>& task, Index p, Index n, Index first, Index last,
                     Arena& arena) {
-  const Loaded<V> loaded = load_matrices<V>(task, p, n, first, arena);
   return {first,
           std::min(kWidth<V>, last - first),
-          by_rows(loaded.matrix, p, n),
-          loaded.nominal,
+          Loaded<V>(task, p, n, first, arena),
           load<V>(task.rhs, p, first, arena),
           arena.take<V>(n),
           arena.rows<V>(std::min(p, n), std::min(p, n))};
 }
 
-// Each set takes the first path that vouches for it, so its neighbours cannot change its answer.
+// Each set takes the first path that suits it, so its neighbours cannot change its answer.
 template <class Arithmetic, class V>
 void solve_block(const Arithmetic& fl, const Task<Scalar<V>>& task, Block<V>& block,
                  Mask<V>* put_off, Arena arena) {
-  const Index p = block.matrix.rows, n = block.matrix.columns, first = block.first;
-  const auto nominal = [&] {
-    return by_rows(block.nominal ? block.nominal : load<V>(task.nominal, p * n, first, arena), p,
-                   n);
-  };
+  const Matrix<V> matrix = block.loaded.matrix;
+  const Index p = matrix.rows, n = matrix.columns, first = block.first;
+  const auto nominal = [&] { return block.loaded.nominal(task, first, arena); };
   Attempt<V> found{block.solution, V{}, Mask<V>{}};
   if constexpr (!Arithmetic::kEmulated) {
     if (task.shared) {
       const Shared<const Scalar<V>> shared(task.shared, p, n);
-      found = solve_nearby(shared, task.settings, block.matrix, block.rhs, block.solution,
-                           block.drift, arena);
-      if (p != n) found.easy &= !lost_row(block.matrix.upright(), nominal().upright());
+      found = solve_nearby(shared, task.settings, matrix, block.rhs, block.solution, block.drift,
+                           arena);
+      if (p != n) found.easy &= !lost_row(matrix.upright(), nominal().upright());
     }
   }
   if (any(!found.easy)) {
     V* solution = any(found.easy) ? arena.take<V>(n) : block.solution;
     const Matrix<V> asked = nominal();
-    const Attempt<V> own = solve_directly(fl, task.settings, block.matrix, asked, block.rhs,
-                                          block.inverse, solution, arena);
+    const Attempt<V> own = solve_directly(fl, task.settings, matrix, asked,
+                                          Sides<V>{block.rhs, solution}, block.inverse, arena);
     for (Index j = 0; j < n; ++j) block.solution[j] = found.easy ? block.solution[j] : solution[j];
     found.condition = found.easy ? found.condition : own.condition;
-    found.easy |= own.easy;
+    found.easy |= own.easy & is_finite_pair(block.rhs, p, solution, n);
     block.inverted = !task.settings.svd && !Arithmetic::kEmulated && !task.shared;
   }
 
   V status{};
   if constexpr (Arithmetic::kEmulated) {
-    status = solve_even_sets(fl, task.settings, block.matrix, nominal(), block.rhs, found, put_off,
-                             arena);
+    status =
+        solve_even_sets(fl, task.settings, matrix, nominal(), block.rhs, found, put_off, arena);
   }
 
   store(block.solution, n, block.count, task.solution + first * n);
@@ -126,7 +122,7 @@ void solve_block(const Arithmetic& fl, const Task<Scalar<V>>& task, Block<V>& bl
   const V hard = found.easy ? V{} : splat<V>(1);
   for (Index i = 0; i < block.count; ++i) {
     if (lane(hard, i) == 0) continue;
-    solve_carefully(fl, task, first + i, arena);
+    solve_carefully(fl, task, first + i, 0, arena);
     const Scalar<V>* solution = task.solution + (first + i) * n;
     for (Index j = 0; j < n; ++j) set_lane(block.solution[j], i, solution[j]);
   }
@@ -135,15 +131,16 @@ void solve_block(const Arithmetic& fl, const Task<Scalar<V>>& task, Block<V>& bl
 template <class V>
 void bound_block(const Task<Scalar<V>>& task, Block<V> block, Arena arena) {
   using T = Scalar<V>;
-  const Index p = block.matrix.rows, n = block.matrix.columns, first = block.first;
+  Matrix<V> matrix = block.loaded.matrix;
+  const Index p = matrix.rows, n = matrix.columns, first = block.first;
   const Enclosure<T>& given = task.enclosure;
   // A short format solved a rounded copy of the system.
   const bool same = given.matrix.data == task.matrix.data && given.rhs.data == task.rhs.data;
   if (!same) {
-    block.matrix.data = load<V>(given.matrix, p * n, first, arena);
+    matrix.data = load<V>(given.matrix, p * n, first, arena);
     block.rhs = load<V>(given.rhs, p, first, arena);
   }
-  const Enclosed<V> sets = enclose(given, block.matrix, block.rhs, block.solution, first, arena);
+  const Enclosed<V> sets = enclose(given, matrix, block.rhs, block.solution, first, arena);
   V bound = splat<V>(kInfinity<V>);
   if (task.shared && same) {
     bound = borrowed_bound(Shared<const T>(task.shared, p, n), given, sets, block.drift, arena);
@@ -215,6 +212,34 @@ void solve_range(const Arithmetic& fl, const Task<Scalar<V>>& task, Index p, Ind
   }
 }
 
+// Sets with several right sides, which are factorised once.
+template <class V>
+void solve_fields(const Task<Scalar<V>>& task, Index first, Index last) {
+  const Index p = task.p, n = task.n, k = std::min(p, n), fields = task.fields;
+  const Scratch scratch(Arena::bytes_for(p, n, sizeof(V) + sizeof(Scalar<V>)) +
+                        (2 * p + n + 1) * fields * sizeof(V) + kWidth<V> * sizeof(V));
+  for (; first < last; first += kWidth<V>) {
+    Arena arena = scratch.arena();
+    const Index count = std::min(kWidth<V>, last - first);
+    const Loaded<V> loaded(task, p, n, first, arena);
+    const Sides<V> sides{load<V>(task.rhs, fields * p, first, arena), arena.take<V>(fields * n),
+                         fields};
+    const Matrix<V> nominal = loaded.nominal(task, first, arena), inverse = arena.rows<V>(k, k);
+    const Attempt<V> found =
+        solve_directly(Hardware{}, task.settings, loaded.matrix, nominal, sides, inverse, arena);
+    store(sides.solution, fields * n, count, task.solution + first * fields * n);
+    for (Index f = 0; f < fields; ++f) {
+      const Mask<V> finite = is_finite_pair(sides.rhs + f * p, p, sides.solution + f * n, n);
+      const V hard = found.easy & finite ? V{} : splat<V>(1);
+      for (Index i = 0; i < count; ++i) {
+        task.condition[(first + i) * fields + f] = lane(found.condition, i);
+        task.status[(first + i) * fields + f] = kOk;
+        if (lane(hard, i) != 0) solve_carefully(Hardware{}, task, first + i, f, arena);
+      }
+    }
+  }
+}
+
 // The same code with its loops written out, which is what most of a small set's time would go on.
 template <Index Size, class T>
 [[gnu::flatten, gnu::noinline]] void solve_small(const Task<T>& task, Index first, Index last) {
@@ -232,6 +257,10 @@ void solve_any(const Arithmetic& fl, const Task<T>& task, Index first, Index las
 template <class T>
 void solve(const Task<T>& task, Index first, Index last) {
   const FlushSubnormals flush;
+  if (task.fields > 1) {
+    if (task.p * task.n > kMostEntriesInLanes) return solve_fields<T>(task, first, last);
+    return solve_fields<Lanes<T>>(task, first, last);
+  }
   if (task.settings.template emulated<T>())
     return solve_any(Emulated<T>(task.settings), task, first, last);
   switch (task.p == task.n ? task.n : 0) {
@@ -291,11 +320,41 @@ void measure_steps(const Steps<T>& steps, Index first, Index last) {
   measure_range<Lanes<T>>(steps, first, last);
 }
 
+template <class V, class Arithmetic>
+void regress_range(const Arithmetic& fl, const Regression<Scalar<V>>& task, Index first,
+                   Index last) {
+  const Index for_fields = (task.rhs.data ? task.p : 0) + 3 * task.n + 8;
+  const Scratch scratch(Arena::bytes_for(task.p, task.n, sizeof(V)) +
+                        ((task.fields + 1) * for_fields + 16 * kWidth<V>)*sizeof(V));
+  for (; first < last; first += kWidth<V>) {
+    regress_block<V>(fl, task, first, std::min(kWidth<V>, last - first), scratch.arena());
+  }
+}
+
+template <class T>
+void regress(const Regression<T>& task, Index first, Index last) {
+  const FlushSubnormals flush;
+  const auto run = [&](const auto& fl) {
+    const Index entries = task.p * std::max(task.n, task.rhs.data ? task.fields / 4 : 0);
+    if (entries > kMostEntriesInLanes) return regress_range<T>(fl, task, first, last);
+    regress_range<Lanes<T>>(fl, task, first, last);
+  };
+  task.settings.template emulated<T>() ? run(Emulated<T>(task.settings)) : run(Hardware{});
+}
+
+template <class T>
+void multiply(const Gathered<T>& task, Index first, Index last) {
+  const FlushSubnormals flush;
+  multiply_gathered(task, first, last);
+}
+
+template <class T>
+Kernel<T> kernel() {
+  return {solve<T>, find_extremes<T>, factorise<T>, measure_steps<T>, regress<T>, multiply<T>};
+}
+
 }  // namespace
 
-Kernels kernels() {
-  return {{solve<float>, find_extremes<float>, factorise<float>, measure_steps<float>},
-          {solve<double>, find_extremes<double>, factorise<double>, measure_steps<double>}};
-}
+Kernels kernels() { return {kernel<float>(), kernel<double>()}; }
 
 }  // namespace jaxsimplex::JAXSIMPLEX_ISA

@@ -12,31 +12,42 @@ template <class V>
   return (abs(x) + abs(step)) - abs(x);
 }
 
+// The one place that chooses between a given matrix and a formed one.
 template <class V>
-struct Loaded {
-  V* matrix;
-  // Null if it is still to be loaded.
-  V* nominal;
-};
-
-template <class V>
-Loaded<V> load_matrices(const Task<Scalar<V>>& task, Index p, Index n, Index first, Arena& arena) {
-  if (!task.origin.data) return {load<V>(task.matrix, p * n, first, arena), nullptr};
-  V *matrix = arena.take<V>(p * n), *steps = load<V>(task.nominal, p * n, first, arena);
-  Arena inner = arena;
-  const V* x = load<V>(task.origin, n, first, inner);
-  for (Index row = 0; row < p * n; row += n) {
-    if (task.centred) {
-      for (Index j = 0; j < n; ++j) {
-        const V reach = with_sign(centred_reach(x[j], steps[row + j]), steps[row + j]);
-        matrix[row + j] = (x[j] + reach) - (x[j] - reach);
-        steps[row + j] *= 2;
-      }
-    } else {
-      for (Index j = 0; j < n; ++j) matrix[row + j] = (x[j] + steps[row + j]) - x[j];
+class Loaded {
+ public:
+  Loaded(const Task<Scalar<V>>& task, Index p, Index n, Index first, Arena& arena) {
+    if (!task.origin.data) {
+      matrix = by_rows(load<V>(task.matrix, p * n, first, arena), p, n);
+      return;
     }
+    V *formed = arena.take<V>(p * n), *steps = load<V>(task.nominal, p * n, first, arena);
+    Arena inner = arena;
+    const V* x = load<V>(task.origin, n, first, inner);
+    for (Index row = 0; row < p * n; row += n) {
+      if (task.centred) {
+        for (Index j = 0; j < n; ++j) {
+          const V reach = with_sign(centred_reach(x[j], steps[row + j]), steps[row + j]);
+          formed[row + j] = (x[j] + reach) - (x[j] - reach);
+          steps[row + j] *= 2;
+        }
+      } else {
+        for (Index j = 0; j < n; ++j) formed[row + j] = (x[j] + steps[row + j]) - x[j];
+      }
+    }
+    matrix = by_rows(formed, p, n), steps_ = steps;
   }
-  return {matrix, steps};
-}
+
+  // The matrix before its points were rounded. A given one is loaded only now, and each time.
+  Matrix<V> nominal(const Task<Scalar<V>>& task, Index first, Arena& arena) const {
+    const Index p = matrix.rows, n = matrix.columns;
+    return by_rows(steps_ ? steps_ : load<V>(task.nominal, p * n, first, arena), p, n);
+  }
+
+  Matrix<V> matrix;
+
+ private:
+  V* steps_ = nullptr;
+};
 
 }  // namespace jaxsimplex::JAXSIMPLEX_ISA

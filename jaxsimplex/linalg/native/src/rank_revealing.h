@@ -71,7 +71,7 @@ Pass<T> examine(const Arithmetic& fl, const Settings& settings, const Compact<T>
 
   Pass<T> found{rank, kInfinity<T>, scaling.spread(), true};
   if (rank == system.full_rank()) {
-    const auto [top, bottom] = solve_by_svd(fl, matrix, rhs, solution, arena);
+    const auto [top, bottom] = solve_by_svd(fl, matrix, Sides<T>{rhs, solution}, arena);
     found.condition = top / bottom;
   }
   // Reflections settle a set that is clear of the cut-off. Only Jacobi resolves a graded one.
@@ -95,13 +95,13 @@ Pass<T> examine(const Arithmetic& fl, const Settings& settings, const Compact<T>
 // Writes the minimum-norm solution over the finite rows, with the status that explains it.
 template <class Arithmetic, class T>
 [[gnu::noinline]] void solve_carefully(const Arithmetic& fl, const Task<T>& task, Index set,
-                                       Arena arena) {
+                                       Index field, Arena arena) {
   const Index p = task.p, n = task.n;
-  const Loaded<T> loaded = load_matrices<T>(task, p, n, set, arena);
-  const auto matrix = by_rows<const T>(loaded.matrix, p, n);
-  const auto nominal =
-      by_rows<const T>(loaded.nominal ? loaded.nominal : task.nominal.of(set), p, n);
-  const T* rhs = task.rhs.of(set);
+  Loaded<T> loaded(task, p, n, set, arena);
+  const auto matrix = by_rows<const T>(loaded.matrix.data, p, n);
+  const auto nominal = by_rows<const T>(loaded.nominal(task, set, arena).data, p, n);
+  const T* rhs = task.rhs.of(set) + field * p;
+  const Index answer = set * task.fields + field;
   bool *kept = arena.take<bool>(p), bad_point = false, bad_value = false;
   for (Index i = 0; i < p; ++i) {
     const bool finite = all_finite(&matrix(i, 0), n);
@@ -132,16 +132,16 @@ template <class Arithmetic, class T>
     const T measured = pass(real, rank, Purpose::kCondition, unused).condition;
     condition = min(measured, times_power(condition, last.spread));
   }
-  task.condition[set] = condition;
-  T* result = task.solution + set * n;
+  task.condition[answer] = condition;
+  T* result = task.solution + answer * n;
   for (Index j = 0; j < n; ++j) result[j] = real.has_column[j] ? *solution++ : 0;
-  task.status[set] = bad_point                ? kNonfinitePoint
-                     : bad_value              ? kNonfiniteValue
-                     : lost                   ? kStepLost
-                     : deficient              ? kRankDeficient
-                     : !all_finite(result, n) ? kOverflow
-                     : !last.converged        ? kNotConverged
-                                              : kOk;
+  task.status[answer] = bad_point                ? kNonfinitePoint
+                        : bad_value              ? kNonfiniteValue
+                        : lost                   ? kStepLost
+                        : deficient              ? kRankDeficient
+                        : !all_finite(result, n) ? kOverflow
+                        : !last.converged        ? kNotConverged
+                                                 : kOk;
 }
 
 }  // namespace jaxsimplex::JAXSIMPLEX_ISA

@@ -10,7 +10,7 @@ namespace jaxsimplex {
 using Index = std::ptrdiff_t;
 
 // Raised, here and in loader.py, when the handlers' arguments change, so a stale build is not used.
-constexpr int kInterface = 2;
+constexpr int kInterface = 3;
 
 // The codes of jaxsimplex.Status.
 enum Status : std::int32_t {
@@ -21,6 +21,7 @@ enum Status : std::int32_t {
   kNonfinitePoint = 4,
   kOverflow = 5,
   kNotConverged = 6,
+  kBadWeight = 11,
 };
 
 // One array for each of `sets` sets, back to back. If `sets` is 1, they all share it.
@@ -79,6 +80,38 @@ struct Task {
   // `Placement` in linalg/system.py. Only for the hardware's own formats.
   Batch<T> origin{};
   bool centred = false;
+  // The right sides and solutions of each set, back to back. Above 1 only for the hardware's own
+  // formats, without `shared` and without a bound.
+  Index fields = 1;
+};
+
+// `Constant` in linalg/system.py.
+enum Constant : std::int32_t { kNone = 0, kFree = 1, kFirstRow = 2 };
+// The status, rows, rank, wanted, flat and condition of `Regressed` there.
+constexpr Index kSummary = 6;
+
+// `Regression` and `Regressed` in linalg/system.py. Without `rhs` there are p fields, and the last
+// four results are not written. An option that is left out has no data.
+template <class T>
+struct Regression {
+  Index sets, p, n, fields;
+  Settings settings;
+  Constant constant;
+  T relative;
+  Batch<T> matrix, weights, rhs, rounding, rcond, rank, ridge;
+  T *solution, *summary, *spread, *centre, *level, *residual;
+};
+
+// product[set, field] = Σⱼ matrix[set, j]·(values[places[set, j + 1]] - values[places[set,
+// 0]])[field].
+template <class T>
+struct Gathered {
+  Index sets, p, n, size, fields;
+  // Of shapes (sets, p, n), (sets, p + 1), (size, fields) and (sets, fields, n).
+  const T* matrix;
+  const std::int32_t* places;
+  const T* values;
+  T* product;
 };
 
 // How many `StepMeasures` of simplex/step_measures.py each method has, and its `FLUSHES`.
@@ -114,6 +147,8 @@ struct Kernel {
   // Prepares a p×n matrix that every set of a batch is close to.
   void (*factorise)(const T* matrix, Index p, Index n, T* shared);
   void (*measure_steps)(const Steps<T>& steps, Index first, Index last);
+  void (*regress)(const Regression<T>& task, Index first, Index last);
+  void (*multiply)(const Gathered<T>& task, Index first, Index last);
 };
 
 struct Kernels {

@@ -1,0 +1,134 @@
+"""Fits for a flat batch of sets: in chunks, on their devices, and with their derivatives."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from ..core.backend import numpy_rules
+from ..core.batching import Platform, map_chunks, over_sets, set_count
+from ..core.fields import as_one_field, for_fields
+from ..core.precision import parse_format
+from ..core.pytrees import partition
+from ..linalg.dispatch import Method
+from ..linalg.system import Regressed, Regression
+from ..linalg.xla.least_squares import PortableLeastSquares
+from ..simplex.constants import Constants
+from .bound import bound
+from .model import Fitted, Model, Sites, fitted
+
+if TYPE_CHECKING:
+    from jaxtyping import PyTree
+
+    from .model import Regress
+
+
+def chunk_size(
+    model: Model, method: Method, platform: Platform, m: int, n: int, fields: int
+) -> int:
+    columns = n + (n * (n + 1) // 2 if model.degree == 2 else 0)
+    return max(
+        1,
+        method.on(platform, m, columns).chunk_size(m, columns) * columns // (columns + fields - 1),
+    )
+
+
+def regress_on(method: Method, platform: Platform) -> Regress:
+    return lambda given: method.on(platform, *given.matrix.shape[1:]).regress(given)
+
+
+def differentiable_regress(given: Regression) -> Regressed:
+    """In plain JAX, at the data's full precision."""
+    return PortableLeastSquares(parse_format(given.matrix.dtype), "svd", cpu=False).regress(given)
+
+
+def _fit_chunk(model: Model, regress: Regress, exactly: Regress, part: PyTree) -> Fitted:
+    """`exactly` computes in the data's own dtype."""
+    (sites, (values, constants)), size = part, set_count(part)
+
+    def fit(values: Array, constants: Constants | None) -> Fitted:
+        found, coefficients = fitted(regress, model, sites, values)
+        if constants is None:
+            return found
+        each = jax.tree.map(
+            lambda x: jnp.broadcast_to(x, (size, *x.shape[1:])),
+            (sites, values, constants, coefficients),
+        )
+        proved = bound(exactly, model.in_dtype(values.dtype), *each)
+        return found._replace(bound=jnp.where(found.rank > 0, proved, np.inf))
+
+    def one_by_one() -> Fitted:
+        fields = jax.tree.map(lambda x: x.swapaxes(0, 1)[:, :, None], (values, constants))
+        return jax.tree.map(lambda x: x[:, :, 0].swapaxes(0, 1), lax.map(lambda x: fit(*x), fields))
+
+    if values.shape[1] == 1:
+        found = fit(values, constants)
+    else:  # fields that lack different samples need their own factorisations
+        alike = (jnp.isfinite(values) == jnp.isfinite(values[:, :1])).all()
+        found = lax.cond(alike, lambda: fit(values, constants), one_by_one)
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, (size, *x.shape[1:])), found)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Fitter:
+    model: Model
+    method: Method
+
+    def __call__(self, sets: PyTree, platform: Platform) -> Fitted:
+        (_, m, n), values = sets[0].points.shape, sets[1][0]
+        methods = self.method, self.method._replace(format=parse_format(values.dtype))
+        run = functools.partial(_fit_chunk, self.model, *(regress_on(x, platform) for x in methods))
+        return map_chunks(
+            run, sets, chunk_size(self.model, self.method, platform, m, n, values.shape[1])
+        )
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def results(model: Model, method: Method, given: tuple[Sites, Array, Constants | None]) -> Fitted:
+    """For sites, values and constants that have the sets on their first axis."""
+    sites, values, constants = given
+    n, dtype = sites.points.shape[2], values.dtype
+    vector, number = jax.ShapeDtypeStruct((n,), dtype), jax.ShapeDtypeStruct((), dtype)
+    matrix, whole = jax.ShapeDtypeStruct((n, n), dtype), jax.ShapeDtypeStruct((), np.int32)
+    hessian, proved = matrix if model.degree == 2 else None, None if constants is None else number
+    one = Fitted._make((vector, number, hessian, number, vector, whole, number, whole, proved))
+
+    def run(sites: Sites, fields: PyTree) -> Fitted:
+        return over_sets(_Fitter(model, method), (sites, fields), for_fields(one, fields[0]))
+
+    return as_one_field(run, sites, (values, constants))
+
+
+def change_in(function: Callable[[PyTree], PyTree], primal: PyTree, tangent: PyTree) -> PyTree:
+    """A function's derivative along those leaves of the tangent that are not symbolic zeros."""
+    changes = jax.tree.leaves(tangent)
+    moving = [not isinstance(change, SymbolicZero) for change in changes]
+    inputs, restore = partition(primal, moving)
+    with numpy_rules():
+        return jax.jvp(lambda x: function(restore(x)), (inputs,), (partition(changes, moving)[0],))[
+            1
+        ]
+
+
+def _results_jvp(model: Model, method: Method, primals: tuple, tangents: tuple) -> tuple:
+    found, exact = results(model, method, primals[0]), model.in_dtype(primals[0][1].dtype)
+
+    def plain(given: PyTree) -> Fitted:
+        part = given[0], (given[1][:, None], None)
+        chunk = _fit_chunk(exact, differentiable_regress, differentiable_regress, part)
+        return jax.tree.map(lambda x: x[:, 0], chunk)
+
+    change = change_in(plain, primals[0], tangents[0])
+    still = None if found.bound is None else jnp.zeros_like(found.bound)
+    return found, change._replace(bound=still)
+
+
+results.defjvp(_results_jvp, symbolic_zeros=True)

@@ -1,0 +1,118 @@
+"""`FitEstimate.bound`, which is checked after the fact. docs/derivation.md proves it."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core.backend import contract
+from ..core.norms import divide, gamma, magnitude, norm
+from ..core.precision import power_of_two
+from ..linalg.system import Constant, Regularisation
+from ..simplex.constants import Constants, times, value_errors
+from .model import Model, Sites, inverse, quadratic_terms, usable
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+    from .model import Regress
+
+# Roundings in one entry of the design matrix: of narrowing the points, of their offsets, of a
+# quadratic term's product and factor, and of the difference between two rows.
+_ROW_ROUNDINGS = 12
+# Roundings in the bound's own sums, products and roots, beyond those that grow with its size.
+_LAST_ROUNDINGS = 96
+
+
+def _product(a: Float[Array, "sets i j"], b: Float[Array, "sets j k"]) -> Float[Array, "sets i k"]:
+    return contract("sij,sjk->sik", a, b)
+
+
+def _sample_errors(
+    offsets: Float[Array, "sets m n"],
+    values: Float[Array, "sets m fields"],
+    constants: Constants,
+    degree: int,
+) -> Float[Array, "sets m fields"]:
+    """Taylor's remainder and the noise, for each sample."""
+    n, tiny = offsets.shape[2], float(np.finfo(values.dtype).tiny)
+    distance = norm(offsets, 2)[..., None] * (1 + gamma(n + _ROW_ROUNDINGS, values.dtype))
+    lipschitz, noise, abs_noise = (
+        jnp.asarray(x)[:, None] for x in (constants.lipschitz, *constants[2:4])
+    )
+    # The constant goes first, and stays above underflow, so that no factor is lost by itself.
+    remainder = lipschitz
+    for order in range(1, degree + 2):
+        remainder = times(remainder, distance + 4 * n * tiny) / order + tiny * (lipschitz > 0)
+    return remainder + value_errors(values, noise, abs_noise, tiny)
+
+
+def _features(offsets: Float[Array, "sets m n"], degree: int) -> tuple[Array, Array]:
+    """The design matrix, and how far each entry can be from the exact one."""
+    relative, tiny = gamma(_ROW_ROUNDINGS, offsets.dtype), float(np.finfo(offsets.dtype).tiny)
+    doubt = relative * jnp.abs(offsets) + 4 * tiny
+    if degree == 1:
+        return offsets, doubt
+    terms = quadratic_terms(offsets)
+    more = relative * jnp.abs(terms) + 8 * tiny * (1 + jnp.abs(offsets).max(2, keepdims=True))
+    return jnp.concatenate([offsets, terms], 2), jnp.concatenate([doubt, more], 2)
+
+
+def bound(
+    regress: Regress,
+    model: Model,
+    sites: Sites,
+    values: Float[Array, "sets fields m"],
+    constants: Constants,
+    coefficients: Float[Array, "sets fields columns"],
+) -> Float[Array, "sets fields"]:
+    """At least the 2-norm error of the slopes among any coefficients. No array may be shared."""
+    (_, m, n), dtype, columns = sites.points.shape, values.dtype, coefficients.shape[2]
+    kept, tiny = usable(model, sites, values), float(np.finfo(dtype).tiny)
+    sites = sites._replace(weights=jnp.where(kept, sites.weights, 0), how=Regularisation())
+    # Differences are taken from one sample: the first, or else the heaviest.
+    reference = sites.weights.argmax(1)[:, None, None] * (model.constant == Constant.FREE)
+
+    def only_kept(rows: Array) -> Array:
+        return jnp.where(kept[..., None], rows, 0)
+
+    def of_reference(rows: Array) -> Array:
+        return jnp.take_along_axis(rows, reference, 1)
+
+    offsets, values = only_kept(sites.points - sites.at[:, None]), only_kept(values.mT)
+    features, doubt = _features(offsets, model.degree)
+    matrix, doubt = (
+        only_kept(features - of_reference(features)),
+        only_kept(doubt + of_reference(doubt)),
+    )
+    sides = only_kept(values - of_reference(values))
+    errors = only_kept(_sample_errors(offsets, values, constants, model.degree))
+
+    # The residual, and how far it can be from the exact one.
+    short, long = gamma(columns + 3, dtype), gamma(m + 3, dtype)
+    residual = sides - _product(matrix, coefficients.mT)
+    radius = _product(doubt + short * jnp.abs(matrix), jnp.abs(coefficients).mT)
+    radius += short * jnp.abs(sides) + errors + long * jnp.abs(residual) + (2 * columns + 8) * tiny
+
+    # Any matrix would do as the inverse. It is taken in units in which the columns are even.
+    power = magnitude(matrix, 1)[:, None]
+    unit, per_unit = power_of_two(power, dtype), power_of_two(-power, dtype)
+    weights = (inverse(regress, model, sites).matrix * unit).mT
+    matrix, doubt = matrix * per_unit, doubt * per_unit + 2 * tiny
+    sizes, flushed = jnp.abs(weights), 4 * m * tiny
+    defect = jnp.abs(jnp.eye(columns, dtype=dtype) - _product(weights, matrix))
+    defect += _product(sizes, doubt + long * jnp.abs(matrix)) + flushed
+    # The reference's error is in every row, so it counts only as far as the weights do not cancel.
+    common = jnp.abs(only_kept(weights.mT).sum(1)) + long * sizes.sum(2) + flushed
+    first = jnp.abs(_product(weights, residual)) + _product(sizes, radius) + flushed
+    first += common[..., None] * of_reference(errors)
+
+    last, rows = 1 + gamma(2 * m + 6 * columns + _LAST_ROUNDINGS, dtype), norm(defect, 2)
+    contraction = norm(rows, 1)[:, None] * last
+    whole = divide(norm(first, 1) * last, 1 - contraction)
+    each = (first + rows[..., None] * whole[:, None] + tiny) * per_unit.mT
+    result = norm(each[:, :n], 1) * last + 4 * n * tiny
+    return jnp.where((contraction < 1) & ~jnp.isnan(result), result, np.inf)

@@ -1,0 +1,171 @@
+"""The arithmetic of a gradient operator: factorising its cells, and applying them to values."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..core.backend import numpy_rules
+from ..core.batching import Platform, map_chunks, over_sets
+from ..core.fields import with_fields
+from ..core.norms import row_sums
+from ..linalg.dispatch import Method
+from ..linalg.system import Constant, Regularisation
+from ..linalg.xla import gathered
+from .batch import change_in, chunk_size, differentiable_regress, regress_on
+from .model import Model, Sites, inverse, status_of
+
+if TYPE_CHECKING:
+    from jaxtyping import Float, Int, PyTree
+
+    from .model import Regress
+
+
+class Cells(NamedTuple):
+    """Each point's neighbours, seen from that point. An absent one has the offset 0."""
+
+    offsets: Float[Array, "N m n"]
+    # None stands for 1/d².
+    weights: Float[Array, "N m"] | None
+    # That of the point's own coordinates.
+    rounding: Float[Array, "N n"]
+    how: Regularisation
+
+    def sites(self) -> Sites:
+        squares = row_sums(self.offsets**2)
+        if self.weights is not None:
+            weights = jnp.where(row_sums(jnp.abs(self.offsets)) == 0, 0, self.weights)
+        else:
+            if self.how.ridge is None:  # then any multiple will do, and this one stays in range
+                sizes = row_sums(jnp.abs(lax.stop_gradient(self.offsets)))
+                unit = row_sums(jnp.where(sizes < np.inf, sizes, 0))[:, None, None]
+                squares = row_sums((self.offsets / jnp.where(unit > 0, unit, 1)) ** 2)
+            least = 4 * np.finfo(squares.dtype).tiny
+            weights = jnp.where(
+                squares == 0, 0, 1 / jnp.where(squares < np.inf, jnp.maximum(squares, least), 1)
+            )
+        return Sites(self.offsets, weights, jnp.zeros_like(self.rounding), self.rounding, self.how)
+
+    def with_own_points(self) -> Sites:
+        """With each point itself as its first sample."""
+        sites = self.sites()
+        points = jnp.pad(sites.points, ((0, 0), (1, 0), (0, 0)))
+        weights = jnp.pad(sites.weights, ((0, 0), (1, 0)), constant_values=1)
+        return sites._replace(points=points, weights=weights)
+
+
+class Factorised(NamedTuple):
+    matrix: Float[Array, "N m n"]
+    status: Int[Array, " N"]
+    condition: Float[Array, " N"]
+    rank: Int[Array, " N"]
+
+
+@jax.jit(static_argnums=2)
+def offsets_of(
+    points: Float[Array, "N n"], indices: Int[Array, "N m"], eps: float
+) -> tuple[Float[Array, "N m n"], Float[Array, "N n"]]:
+    """The neighbours' offsets, and the rounding of the points."""
+    sharding, n = jax.typeof(indices).sharding, points.shape[1]
+    # On a mesh with explicit axes, the result is divided as the indices are.
+    spec = (
+        sharding.update(spec=jax.P(*sharding.spec, None)) if sharding.mesh.explicit_axes else None
+    )
+    with numpy_rules():
+        # XLA fuses a gather of single numbers with what follows, but not one of rows.
+        places = indices[..., None] * n + np.arange(n, dtype=np.int32)
+        others = (
+            points.ravel()
+            .at[places]
+            .get(mode="clip", wrap_negative_indices=False, out_sharding=spec)
+        )
+        listed = ((indices >= 0) & (indices < len(points)))[..., None]
+        return jnp.where(listed, others - points[:, None], 0), eps * jnp.abs(points)
+
+
+def _factorise_chunk(model: Model, regress: Regress, part: Cells) -> Factorised:
+    found, (_, m, n) = (
+        inverse(regress, dataclasses.replace(model, constant=Constant.NONE), part.sites()),
+        part.offsets.shape,
+    )
+    status, condition = status_of(found.plane, n, n, min(m, n))
+    matrix = jnp.where((found.plane.rank == 0)[:, None, None], np.nan, found.matrix[..., :n])
+    return Factorised(matrix, status, condition, found.plane.rank)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Factoriser:
+    model: Model
+    method: Method
+
+    def __call__(self, cells: Cells, platform: Platform) -> Factorised:
+        run = functools.partial(_factorise_chunk, self.model, regress_on(self.method, platform))
+        _, m, n = cells.offsets.shape
+        return map_chunks(run, cells, chunk_size(self.model, self.method, platform, m, n, n))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def factorised(model: Model, method: Method, cells: Cells) -> Factorised:
+    like, dtype = jax.ShapeDtypeStruct, cells.offsets.dtype
+    one = (
+        like(cells.offsets.shape[1:], dtype),
+        like((), np.int32),
+        like((), dtype),
+        like((), np.int32),
+    )
+    return over_sets(_Factoriser(model, method), cells, Factorised._make(one))
+
+
+def _factorised_jvp(model: Model, method: Method, primals: tuple, tangents: tuple) -> tuple:
+    exact = model.in_dtype(primals[0].offsets.dtype)
+    plain = functools.partial(_factorise_chunk, exact, differentiable_regress)
+    return factorised(model, method, primals[0]), change_in(plain, primals[0], tangents[0])
+
+
+factorised.defjvp(_factorised_jvp, symbolic_zeros=True)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Multiplier:
+    method: Method
+
+    def __call__(self, given: PyTree, platform: Platform) -> Float[Array, "N fields n"]:
+        matrix, places, values = given
+        return self.method.on(platform, *matrix.shape[1:]).multiply(matrix, places, values[0])
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _multiplied(method: Method, given: tuple[Array, Array, Array]) -> Float[Array, "N fields n"]:
+    def run(stored: tuple[Array, Array], values: Float[Array, "N fields"]) -> Array:
+        one = jax.ShapeDtypeStruct((values.shape[1], stored[0].shape[2]), values.dtype)
+        # Every device gets all the values, since a neighbour may be anywhere.
+        return over_sets(_Multiplier(method), (*stored, values[None]), one)
+
+    return with_fields(run, one_by_one=True)(given[:2], given[2])
+
+
+def _multiplied_jvp(method: Method, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    def plain(given: tuple[Array, Array, Array]) -> Array:
+        # A cell without neighbours must not spread its NaN to the derivatives of the others.
+        return gathered.multiply(jnp.where(jnp.isnan(given[0]), 0, given[0]), *given[1:])
+
+    return _multiplied(method, primals[0]), change_in(plain, primals[0], tangents[0])
+
+
+_multiplied.defjvp(_multiplied_jvp, symbolic_zeros=True)
+
+
+@jax.jit(static_argnums=0)
+def gradients(
+    method: Method,
+    matrix: Float[Array, "N m n"],
+    places: Int[Array, "N m+1"],
+    values: Float[Array, "N fields"],
+) -> Float[Array, "N fields n"]:
+    return _multiplied(method, (matrix.astype(values.dtype), places, values))

@@ -1,0 +1,46 @@
+"""Given points that lie in a plane but for their rounding, which must not pass for a direction."""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..core.precision import widen
+from ..core.status import Status
+from ..linalg.system import LeastSquares, Regression, Solution, System
+from .linear_system import Sets
+
+
+def checked(sets: Sets, system: System, found: Solution, kernel: LeastSquares) -> Solution:
+    """The solutions, with the minimum-norm one within the plane wherever the points are flat."""
+    sampled = sets._sampled
+    assert sampled is not None
+    p, dtype, size = system.matrix.shape[1], system.rhs.dtype, len(found.status)
+    x, condition = widen(sets.x, dtype), found.condition.reshape(size, -1)
+    rounding = jnp.where(jnp.isfinite(x), jnp.abs(x), 0) * sets.format.eps
+    largest = jnp.where(jnp.isfinite(system.matrix), jnp.abs(system.matrix), 0).max((1, 2))
+    doubtful = ~(condition * (rounding.sum(1, keepdims=True) * p**0.5) < largest[:, None])
+
+    def examined() -> Solution:
+        # Offsets that were taken before the points were narrowed are finer than those points.
+        offsets = widen(sampled[:, 1:]) - widen(sets.x)[:, None]
+        narrowed = (jnp.abs(offsets - sets.directions) > 0).any((1, 2))
+        own = system.matrix[:, None], jnp.where(narrowed[:, None], 0, rounding)[:, None]
+        # Each field may have lost other rows, so each is a set of its own here.
+        matrix, radius, rhs = (
+            jnp.broadcast_to(a, condition.shape + a.shape[2:]).reshape(-1, *a.shape[2:])
+            for a in (*own, system.rhs.reshape(len(system.rhs), -1, 1, p))
+        )
+        within = kernel.regress(Regression(matrix, jnp.ones((1, p), dtype), rhs, radius))
+        flat = (within.flat & doubtful.ravel()).reshape(found.status.shape)
+        return Solution(
+            jnp.where(
+                flat[..., None], within.solution.reshape(found.solution.shape), found.solution
+            ),
+            jnp.where(flat, np.inf, found.condition),
+            jnp.where(flat & (found.status == 0), np.int32(Status.RANK_DEFICIENT), found.status),
+            None if found.bound is None else jnp.where(flat, np.inf, found.bound),
+        )
+
+    return lax.cond(doubtful.any(), examined, lambda: found)
