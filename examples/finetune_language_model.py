@@ -25,6 +25,9 @@ TEXT = (
     "it in rounding. Somewhere between the two lies the best diameter."
 )
 LENGTH = 65
+# The default, step="adaptive", finds about this step. It first spends 97 forward passes on that,
+# which is as much as twelve of the steps here.
+STEP = 1e-3
 
 
 def finetune(model: gpt2.Model, text: str, steps: int, rate: float, directions: int) -> list[float]:
@@ -36,7 +39,7 @@ def finetune(model: gpt2.Model, text: str, steps: int, rate: float, directions: 
     if length < 2:
         raise gpt2.Unavailable("the text must hold at least two tokens")
     passages = tokens[: len(tokens) // length * length].reshape(-1, 1, length)
-    trainer = jsx.optim.in_place(rate, key=jax.random.key(0), num_directions=directions)
+    trainer = jsx.optim.in_place(rate, key=jax.random.key(0), num_directions=directions, step=STEP)
 
     @functools.partial(jax.jit, donate_argnums=0)
     def step(params, state, tokens):

@@ -15,7 +15,7 @@ from jax import Array
 from ..core.arguments import is_traced
 from . import calibration, moves
 from .loss import arguments, of_leaves
-from .perturbation import Directions, written_out
+from .perturbation import Directions, Part, written_out
 from .sampling import Round, Sampler, gradient, loop, when
 from .settings import Settings
 from .state import ZerothOrderState
@@ -28,6 +28,13 @@ if TYPE_CHECKING:
 
     from ..core.typing import Function
     from .perturbation import Leaves
+
+# One pass of the update adds up to this many directions, and no more than it takes to finish in
+# this many passes. Each further direction in a pass takes longer to compile than it saves.
+_MOST_IN_A_PASS, _PASSES_OF_AN_UPDATE = 4, 4
+# Leaves of up to this many entries, such as biases, are stacked and moved as one. They are most of
+# a model's leaves and so of the time to compile, while their copy takes little memory.
+_MOST_STACKED = 4096
 
 
 class Trainer(NamedTuple):
@@ -42,18 +49,37 @@ class Trainer(NamedTuple):
     step: Callable[..., tuple[PyTree, ZerothOrderState]]
 
 
+def _groups(leaves: Leaves) -> list[list[int]]:
+    """The places of the leaves that are moved in place. Small ones of one shape go together."""
+    groups: dict[object, list[int]] = {}
+    for place, leaf in enumerate(leaves):
+        if moves.moves_in_place(leaf):
+            key = (leaf.shape, leaf.dtype) if leaf.size <= _MOST_STACKED else place
+            groups.setdefault(key, []).append(place)
+    return list(groups.values())
+
+
 @jax.jit(static_argnums=0)
 def _shifted(
-    move: Function, directions: Directions, leaves: Leaves, index: Array, *numbers: Array
+    move: Function, directions: Directions, leaves: Leaves, indices: list[Array], *numbers: Array
 ) -> Leaves:
-    """`move` for the leaves that are moved in place."""
-    pairs, apart = (
-        zip(leaves, directions.parts(leaves, index), strict=True),
-        written_out([*numbers]),
-    )
-    return [
-        move(leaf, part, *apart) if moves.moves_in_place(leaf) else leaf for leaf, part in pairs
-    ]
+    """One pass of `move`, along some directions, over the leaves that are moved in place."""
+    rows = jnp.stack([directions.numbers(leaves, index) for index in indices], 1)
+    groups, apart, found = _groups(leaves), written_out([*numbers]), list(leaves)
+
+    def one(leaf: Array, own: Array) -> Array:
+        return move(leaf, [Part(directions.kind, row, None) for row in own], *apart)
+
+    # Each group gets its numbers apart, so that leaves of one shape share compiled code.
+    own_rows = written_out([jnp.stack([rows[i] for i in group]) for group in groups])
+    for group, own in zip(groups, own_rows, strict=True):
+        if len(group) == 1:
+            found[group[0]] = one(leaves[group[0]], own[0])
+            continue
+        stacked = jax.vmap(one)(jnp.stack([leaves[i] for i in group]), own)
+        for i, leaf in zip(group, written_out([stacked])[0], strict=True):
+            found[i] = leaf
+    return found
 
 
 @jax.jit
@@ -76,23 +102,32 @@ class _InPlaceSampler(Sampler):
     def losses(self, kind: str, plan: Round, held: PyTree, found: Array) -> tuple[PyTree, Array]:
         directions, sides = Directions(kind, plan.p, plan.seed), self.sides
 
-        def stage(number: Array, carry: tuple[Leaves, Array]) -> tuple[Leaves, Array]:
-            """Each direction takes one stage for each side, and one to come back."""
-            line, part = jnp.divmod(number, sides + 1)
-            point, going = line * sides + part, part < sides
-            index, old = plan.point(jnp.maximum(point - 1, line * sides), sides)
-            new = jnp.where(going, plan.point(point, sides)[1], 0)
-            leaves = _shifted(
-                moves.moved_in_place, directions, carry[0], index, jnp.where(part > 0, old, 0), new
-            )
+        def shift_if(
+            wanted: Array, move: Function, leaves: Leaves, indices: list[Array], *steps: Array
+        ) -> Leaves:
+            def once(zero: Array, leaves: Leaves) -> Leaves:
+                # Unless the directions depend on the counter, XLA stores them before the loop.
+                return _shifted(move, directions, leaves, [i + zero for i in indices], *steps)
+
+            return loop(0, wanted.astype(np.int32), once, leaves)
+
+        def stage(point: Array, carry: tuple[Leaves, Array]) -> tuple[Leaves, Array]:
+            """One pass takes the leaves to each point from the one before, and last back to x."""
+            before, old = plan.point(jnp.maximum(point - 1, 0), sides)
+            index, new = plan.point(point, sides)
+            old = jnp.where(point > 0, old, 0)
+            opposite = (point % sides == 1) & (point < plan.moved)
+            leaves = shift_if(~opposite, moves.turned, carry[0], [before, index], old, new)
+            if sides == 2:
+                leaves = shift_if(opposite, moves.mirrored, leaves, [index], old)
 
             def evaluate(found: Array) -> Array:
                 value = self.loss(_with_copies(directions, leaves, index, new))
                 return found.at[point].set(value.astype(found.dtype))
 
-            return leaves, when(going, evaluate, carry[1])
+            return leaves, when(point < plan.total, evaluate, carry[1])
 
-        return loop(0, plan.total + plan.moved // sides, stage, (held, found))
+        return loop(0, plan.moved + 1, stage, (held, found))
 
 
 def _step(
@@ -128,10 +163,16 @@ def _step(
         -rate.astype(measured.rises.dtype) * measured.rises / (1 if kind == "coordinate" else p)
     )
 
-    def descend(index: Array, leaves: Leaves) -> Leaves:
-        return _shifted(moves.descended, directions, leaves, index, weights[index], measured.step)
+    group = min(-(-p // _PASSES_OF_AN_UPDATE), _MOST_IN_A_PASS)
+    weights = jnp.pad(weights, (0, -p % group)).reshape(-1, group)
 
-    leaves = loop(0, jnp.where(sound, p, 0), descend, leaves)
+    def descend(number: Array, leaves: Leaves) -> Leaves:
+        indices = [number * group + place for place in range(group)]
+        return _shifted(
+            moves.descended, directions, leaves, indices, measured.step, *weights[number]
+        )
+
+    leaves = loop(0, jnp.where(sound, len(weights), 0), descend, leaves)
     new = settings.end(own, p, measured.mean, sound)
     return trainable.with_leaves(leaves), new._replace(inner_state=state.inner_state)
 

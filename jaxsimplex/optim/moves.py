@@ -73,34 +73,48 @@ def moves_in_place(leaf: Leaf) -> bool:
     return leaf.dtype.itemsize >= 4
 
 
-@jax.jit
-def moved_in_place(leaf: Leaf, part: Part, old: Number, new: Number) -> Leaf:
-    """From x + old·d to x + new·d.
+def _on_grid(x: Leaf, entries: Leaf, signed_step: Number) -> tuple[Leaf, Leaf]:
+    """x and its move, both rounded to the gap between numbers at the farthest that it could go.
 
-    An entry and its move are both rounded to the gap between numbers at the farthest that it could
-    go. Their sum is then exact, and so is the way back. That changes an entry once, by less than
-    half that gap, and never again, so that nothing can drift.
+    Their sum is then exact, and so is the way back. That changes an entry once, by less than half
+    that gap, and never again, so that nothing can drift.
     """
+    steps = _steps(x, jnp.abs(signed_step), False)
+    binade = leading_bits(jnp.abs(x) + LARGEST_ENTRY * steps, 1)
+    # Adding 0 rounds nothing, which leaves in place an entry that is not to move.
+    going = (signed_step != 0) & (binade < np.inf)
+    binade, steps = jnp.where(going, binade, 0), jnp.where(going, steps, 0)
+
+    def rounded(y: Leaf) -> Leaf:
+        shift = jnp.copysign(binade, y)
+        return jnp.where(jnp.abs(y) < binade, (y + shift) - shift, y)
+
+    return rounded(x), rounded(jnp.sign(signed_step).astype(x.dtype) * entries * steps)
+
+
+def _last_move(leaf: Leaf, part: Part, old: Number) -> Leaf:
     entries = part.entries(leaf)
+    return _on_grid(leaf - old.astype(leaf.dtype) * entries, entries, old)[1]
 
-    def on_grid(x: Leaf, signed_step: Number) -> tuple[Leaf, Leaf]:
-        steps = _steps(x, jnp.abs(signed_step), False)
-        binade = leading_bits(jnp.abs(x) + LARGEST_ENTRY * steps, 1)
 
-        def rounded(y: Leaf) -> Leaf:
-            return jnp.where(
-                jnp.abs(y) < binade, jnp.copysign((jnp.abs(y) + binade) - binade, y), y
-            )
-
-        move = rounded(jnp.sign(signed_step).astype(x.dtype) * entries * steps)
-        going = (signed_step != 0) & (binade < np.inf)
-        return jnp.where(going, rounded(x), x), jnp.where(going, move, 0)
-
-    start, move = on_grid(leaf - on_grid(leaf - old.astype(leaf.dtype) * entries, old)[1], new)
+@jax.jit
+def turned(leaf: Leaf, parts: list[Part], old: Number, new: Number) -> Leaf:
+    """From x + old·d to x + new·e, for the parts of two directions d and e."""
+    start, move = _on_grid(leaf - _last_move(leaf, parts[0], old), parts[1].entries(leaf), new)
     return start + move
 
 
 @jax.jit
-def descended(leaf: Leaf, part: Part, weight: Number, step: Number) -> Leaf:
-    """x + weight·d/step."""
-    return leaf + weight.astype(leaf.dtype) * part.entries(leaf) / _steps(leaf, step, False)
+def mirrored(leaf: Leaf, parts: list[Part], old: Number) -> Leaf:
+    """From x + old·d to x - old·d."""
+    move = _last_move(leaf, parts[0], old)
+    return (leaf - move) - move
+
+
+@jax.jit
+def descended(leaf: Leaf, parts: list[Part], step: Number, *weights: Number) -> Leaf:
+    """x + Σ weight·d/step."""
+    terms = [
+        w.astype(leaf.dtype) * part.entries(leaf) for w, part in zip(weights, parts, strict=True)
+    ]
+    return leaf + sum(terms[1:], terms[0]) / _steps(leaf, step, False)

@@ -2,7 +2,7 @@
 
 `jax.random` costs more than a small model's forward pass, so signs come from a hash. A Gaussian
 direction takes its sizes from a window that slides along one sequence of normal numbers. Stored
-runs depend on every bit of this, so it must not change.
+runs depend on these numbers, so they must not change.
 """
 
 from __future__ import annotations
@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..core.precision import parse_format
+from .normals import quantiles
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Int, UInt16, UInt32
@@ -62,8 +63,7 @@ def _streams(seed: Seed, count: int, *labels: Array | int) -> UInt32[Array, "cou
 def _normals(shape: Shape, first: Array, stride: Array) -> Float[Array, "*shape"]:
     # Odd multiples of 2**-24, so that the ends are symmetric and short of ±1.
     odd = (lax.bitcast_convert_type(_mixed(_counted(shape, first, stride)), np.int32) >> 7) | 1
-    normal = math.sqrt(2) * lax.erf_inv(odd.astype(np.float32) * 2.0**-24)
-    return lax.reduce_precision(normal, exponent_bits=8, mantissa_bits=7)
+    return quantiles(odd.astype(np.float32) * 2.0**-24)
 
 
 def written_out(arrays: list[Array]) -> list[Array]:
@@ -112,8 +112,8 @@ class Directions:
     pools: list[Array] | None = None
 
     @jax.jit
-    def parts(self, leaves: Leaves, index: Int[Array, ""]) -> list[Part]:
-        """Each leaf gets its numbers apart, so that leaves of one shape share compiled code."""
+    def numbers(self, leaves: Leaves, index: Int[Array, ""]) -> UInt32[Array, "leaves 5"]:
+        """`Part.numbers` for each leaf."""
         signs, sizes = (
             _streams(self.seed, len(leaves), 0, index),
             _streams(self.seed, len(leaves), 1),
@@ -127,7 +127,12 @@ class Directions:
                 jnp.ones_like(stride),
             )
         along = sizes[:, 1] | 1
-        rows = jnp.stack([first, stride, sizes[:, 0] + along * slide, along, slide], 1)
+        return jnp.stack([first, stride, sizes[:, 0] + along * slide, along, slide], 1)
+
+    @jax.jit
+    def parts(self, leaves: Leaves, index: Int[Array, ""]) -> list[Part]:
+        """Each leaf gets its numbers apart, so that leaves of one shape share compiled code."""
+        rows = self.numbers(leaves, index)
         pools = [None] * len(leaves) if self.pools is None else self.pools
         return [Part(self.kind, *own) for own in zip(written_out(list(rows)), pools, strict=True)]
 
