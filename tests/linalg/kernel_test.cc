@@ -245,8 +245,8 @@ void check_fields(const char* build, const Kernel<T>& kernel, Index p, Index n) 
 
 int main() {
   using namespace jaxsimplex;
-  const Index shapes[][2] = {{1, 1},  {2, 2},  {3, 3},     {4, 4},    {5, 5},
-                             {1, 9},  {9, 1},  {7, 3},     {3, 7},    {17, 17},
+  const Index shapes[][2] = {{1, 1},  {2, 2},  {3, 3},     {4, 4},    {5, 5},   {1, 9},
+                             {9, 1},  {7, 3},  {3, 7},     {17, 17},  {8, 8},   {23, 23},
                              {40, 5}, {5, 40}, {100, 100}, {3, 4000}, {4000, 3}};
   const Variant variants[] = {{true, false, false, false},     {true, false, true, false},
                               {false, false, true, false},     {true, true, true, false},

@@ -6,6 +6,9 @@
 
 namespace jaxsimplex::JAXSIMPLEX_ISA {
 
+// In a longer dot product, two running sums would wait on their own additions.
+constexpr Index kLeastForFourSums = 12;
+
 struct Hardware {
   static constexpr bool kEmulated = false;
 
@@ -39,6 +42,13 @@ struct Hardware {
         }
         for (Index j = 0; j < kWidth<L>; ++j) even += low[j] + high[j];
       }
+    } else if (size >= kLeastForFourSums) {
+      V third{}, fourth{};
+      for (; i + 4 <= size; i += 4) {
+        even += a[i * stride] * b[i], odd += a[(i + 1) * stride] * b[i + 1];
+        third += a[(i + 2) * stride] * b[i + 2], fourth += a[(i + 3) * stride] * b[i + 3];
+      }
+      even += third, odd += fourth;
     }
     for (; i + 1 < size; i += 2) {
       even += a[i * stride] * b[i];
@@ -58,6 +68,7 @@ class Emulated {
     const int max_exponent = (1 << (format.exponent_bits - 1)) - 1;
     dropped_ = Limits<T>::digits - 1 - format.mantissa_bits;
     kept_ = ~Word<T>{0} << dropped_;
+    below_half_ = ~kept_ >> 1, parity_ = ~kept_ & 1;
     eps_ = std::ldexp(T{1}, -format.mantissa_bits);
     tiny_ = std::ldexp(T{1}, 1 - max_exponent);
     largest_ = std::ldexp(2 - eps_, max_exponent);
@@ -69,9 +80,9 @@ class Emulated {
   template <class V>
   [[gnu::always_inline]] V operator()(V x) const {
     const Bits<V> bits = bit_cast<Bits<V>>(x);
-    const Bits<V> odd = (bits >> dropped_) & (~kept_ & 1);
-    const V normal = bit_cast<V>((bits + (~kept_ >> 1) + odd) & kept_);
-    if (!narrow_) return normal;
+    const Bits<V> odd = (bits >> dropped_) & parity_;
+    const V normal = bit_cast<V>((bits + below_half_ + odd) & kept_);
+    if (__builtin_expect(!narrow_, 1)) return normal;
     const V size = abs(x) < tiny_ ? abs(x) + absorber_ - absorber_ : abs(normal);
     return with_sign(size > largest_ ? splat<V>(kInfinity<V>) : size, x);
   }
@@ -89,23 +100,46 @@ class Emulated {
   // In pairs, since a running sum of 8 bits would stop growing after a few hundred terms.
   template <class V>
   V dot(const V* a, const V* b, Index size, Index stride = 1) const {
-    const Emulated& fl = *this;
-    const auto pair = [&](Index i) __attribute__((always_inline)) {
-      return fl(fl(a[i * stride] * b[i]) + fl(a[(i + 1) * stride] * b[i + 1]));
-    };
-    if (size == 4) return fl(pair(0) + pair(2));
-    if (size == 8) return fl(fl(pair(0) + pair(2)) + fl(pair(4) + pair(6)));
-    if (size > 2) {
-      const Index half = (size + 3) / 4 * 2;
-      return fl(dot(a, b, half, stride) + dot(a + half * stride, b + half, size - half, stride));
+    switch (size) {
+      case 0:
+        return V{};
+      case 1:
+        return short_dot<1>(a, b, stride);
+      case 2:
+        return short_dot<2>(a, b, stride);
+      case 3:
+        return short_dot<3>(a, b, stride);
+      case 4:
+        return short_dot<4>(a, b, stride);
+      case 5:
+        return short_dot<5>(a, b, stride);
+      case 6:
+        return short_dot<6>(a, b, stride);
+      case 7:
+        return short_dot<7>(a, b, stride);
+      case 8:
+        return short_dot<8>(a, b, stride);
     }
-    if (size == 0) return V{};
-    return size == 1 ? fl(a[0] * b[0]) : pair(0);
+    const Index half = first_half(size);
+    return (*this)(dot(a, b, half, stride) + dot(a + half * stride, b + half, size - half, stride));
   }
 
  private:
+  static constexpr Index first_half(Index size) { return size == 2 ? 1 : (size + 3) / 4 * 2; }
+
+  template <Index Size, class V>
+  [[gnu::always_inline]] V short_dot(const V* a, const V* b, Index stride) const {
+    constexpr Index kHalf = first_half(Size);
+    if constexpr (Size == 1) {
+      return (*this)(a[0] * b[0]);
+    } else {
+      return (*this)(short_dot<kHalf>(a, b, stride) +
+                     short_dot<Size - kHalf>(a + kHalf * stride, b + kHalf, stride));
+    }
+  }
+
   int dropped_;
-  Word<T> kept_;
+  Word<T> kept_, below_half_, parity_;
   T eps_, tiny_, largest_, absorber_;
   bool narrow_;
 };

@@ -18,6 +18,7 @@ template <class V>
 Mask<V> lost_row(Matrix<V> matrix, Matrix<V> nominal) {
   Mask<V> lost{};
   for (Index i = 0; i < matrix.rows; ++i) {
+    if (!any(matrix(i, 0) == 0)) continue;
     V real{}, asked{};
     for (Index j = 0; j < matrix.columns; ++j) real += abs(matrix(i, j));
     if (!any(real == 0)) continue;

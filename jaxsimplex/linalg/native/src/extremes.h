@@ -5,7 +5,7 @@
 // stationary qd recurrence, which keeps the relative accuracy of a small singular value.
 #pragma once
 
-#include "householder.h"
+#include "bidiagonal.h"
 
 namespace jaxsimplex::JAXSIMPLEX_ISA {
 

@@ -1,10 +1,13 @@
-// Householder reflections, and the two factorisations that are made of them (Golub and Van Loan,
-// Matrix Computations, chapter 5). Both work in place on a matrix that is stored by columns.
+// Householder reflections, and the QR factorisation that is made of them (Golub and Van Loan,
+// Matrix Computations, chapter 5). It works in place on a matrix that is stored by columns.
 #pragma once
 
 #include "arithmetic.h"
 
 namespace jaxsimplex::JAXSIMPLEX_ISA {
+
+// Longer columns are reflected twice in one pass, since moving them costs more than the arithmetic.
+constexpr Index kMostRowsForOneReflection = 12;
 
 // I - weight·normal·normalᵀ.
 template <class V>
@@ -46,6 +49,14 @@ void reflect(const Arithmetic& fl, const Reflection<V>& h, V* x, Index stride = 
   for (Index i = 0; i < h.size; ++i) x[i * stride] = fl(x[i * stride] - fl(overlap * h.normal[i]));
 }
 
+// Calls `use(count, index)` on groups of 4, 2 and 1 indices. The count is known when compiling.
+template <class Use>
+[[gnu::always_inline]] inline void in_groups(Index index, Index end, Use use) {
+  for (; index + 4 <= end; index += 4) use(std::integral_constant<Index, 4>{}, index);
+  for (; index + 2 <= end; index += 2) use(std::integral_constant<Index, 2>{}, index);
+  if (index < end) use(std::integral_constant<Index, 1>{}, index);
+}
+
 // Reflects `Count` columns together, so that their sums do not wait for each other.
 template <Index Count, class V>
 void reflect_together(const Reflection<V>& h, Matrix<V> x) {
@@ -67,9 +78,8 @@ void reflect_columns(const Arithmetic& fl, const Reflection<V>& h, Matrix<V> x, 
   Index j = 0;
   if constexpr (!Arithmetic::kEmulated && kWidth<V> > 1) {
     for (; j + 8 <= x.columns; j += 8) reflect_together<8>(h, x.corner(0, j));
-    for (; j + 4 <= x.columns; j += 4) reflect_together<4>(h, x.corner(0, j));
-    for (; j + 2 <= x.columns; j += 2) reflect_together<2>(h, x.corner(0, j));
-    for (; j < x.columns; ++j) reflect_together<1>(h, x.corner(0, j));
+    in_groups(j, x.columns,
+              [&](auto count, Index column) { reflect_together<count>(h, x.corner(0, column)); });
   } else if (!Arithmetic::kEmulated && x.across == 1) {  // one set: its rows fill the vectors
     V* overlap = arena.take<V>(x.columns);
     std::fill_n(overlap, x.columns, V{});
@@ -83,6 +93,27 @@ void reflect_columns(const Arithmetic& fl, const Reflection<V>& h, Matrix<V> x, 
     }
   } else {
     for (; j < x.columns; ++j) reflect(fl, h, &x(0, j), x.down);
+  }
+}
+
+// Reflects `Count` columns by h and then by g, which is one entry shorter, in the two passes that
+// one reflection takes. `coupling` is the product of their normals.
+template <Index Count, class V>
+void reflect_twice(const Reflection<V>& h, const Reflection<V>& g, V coupling, Matrix<V> x) {
+  V first[Count], second[Count];
+  for (Index j = 0; j < Count; ++j) first[j] = x(0, j), second[j] = V{};
+  for (Index i = 1; i < h.size; ++i) {
+    for (Index j = 0; j < Count; ++j) {
+      first[j] += h.normal[i] * x(i, j), second[j] += g.normal[i - 1] * x(i, j);
+    }
+  }
+  for (Index j = 0; j < Count; ++j) {
+    x(0, j) -= first[j] *= h.weight;
+    second[j] = g.weight * (second[j] - coupling * first[j]);
+  }
+  for (Index i = 1; i < h.size; ++i) {
+    const V a = h.normal[i], b = g.normal[i - 1];
+    for (Index j = 0; j < Count; ++j) x(i, j) = x(i, j) - first[j] * a - second[j] * b;
   }
 }
 
@@ -111,7 +142,20 @@ struct QR {
       : work(matrix),
         diagonal(arena.take<V>(work.columns)),
         q{arena.take<Reflection<V>>(work.columns), work.columns, work.rows} {
-    for (Index j = 0; j < work.columns; ++j) {
+    Index j = 0;
+    if constexpr (!Arithmetic::kEmulated && kWidth<V> > 1) {
+      for (; j + 4 <= work.columns && work.rows - j > kMostRowsForOneReflection; j += 2) {
+        const auto& h = q.factors[j] = reflection(fl, &work(j, j), work.rows - j, diagonal[j]);
+        reflect(fl, h, &work(j, j + 1));
+        const auto& g = q.factors[j + 1] =
+            reflection(fl, &work(j + 1, j + 1), h.size - 1, diagonal[j + 1]);
+        const V coupling = fl.dot(h.normal + 1, g.normal, g.size);
+        in_groups(j + 2, work.columns, [&](auto count, Index column) {
+          reflect_twice<count>(h, g, coupling, work.corner(j, column));
+        });
+      }
+    }
+    for (; j < work.columns; ++j) {
       q.factors[j] = reflection(fl, &work(j, j), work.rows - j, diagonal[j]);
       reflect_columns(fl, q.factors[j], work.corner(j, j + 1), arena);
     }
@@ -128,77 +172,46 @@ struct QR {
   // R⁻¹, stored by rows.
   template <class Arithmetic>
   void invert(const Arithmetic& fl, Matrix<V> inverse) const {
-    for (Index j = 0; j < work.columns; ++j) {
-      const V pivot = fl(1 / diagonal[j]);
-      Index i = 0;
-      if constexpr (!Arithmetic::kEmulated && kWidth<V> > 1) {
-        // Several rows together, so that their sums do not wait for each other.
-        constexpr Index kRows = 4;
-        for (; i + kRows <= j; i += kRows) {
-          V sums[kRows] = {};
-          for (Index c = i; c < j; ++c) {
-            for (Index u = 0; u < kRows; ++u) sums[u] += inverse(i + u, c) * work(c, j);
-          }
-          for (Index u = 0; u < kRows; ++u) inverse(i + u, j) = -pivot * sums[u];
+    const Index k = work.columns;
+    for (Index j = 0; j < k; ++j) {
+      for (Index i = 0; i < j; ++i) inverse(j, i) = V{};
+      inverse(j, j) = fl(1 / diagonal[j]);
+    }
+    Index i = 0;
+    if constexpr (!Arithmetic::kEmulated && kWidth<V> > 1) {
+      for (; i + 4 < k; i += 4) invert_four_rows(inverse, i);
+    }
+    for (; i < k; ++i) {
+      for (Index j = i + 1; j < k; ++j) {
+        inverse(i, j) = fl(-inverse(j, j) * fl.dot(&inverse(i, i), &work(i, j), j - i));
+      }
+    }
+  }
+
+  // Two columns at a time, which gives eight sums that do not wait for each other.
+  void invert_four_rows(Matrix<V> inverse, Index i) const {
+    for (Index j = i + 1; j < work.columns; j += 2) {
+      const Index next = std::min(j + 1, work.columns - 1);
+      V first[4] = {}, second[4] = {};
+      for (Index c = i; c < j; ++c) {
+        for (Index u = 0; u < 4; ++u) {
+          first[u] += inverse(i + u, c) * work(c, j);
+          second[u] += inverse(i + u, c) * work(c, next);
         }
       }
-      for (; i < j; ++i) inverse(i, j) = fl(-pivot * fl.dot(&inverse(i, i), &work(i, j), j - i));
-      for (i = 0; i < j; ++i) inverse(j, i) = V{};
-      inverse(j, j) = pivot;
+      for (Index u = 0; u < 4; ++u) {
+        if (i + u < j) inverse(i + u, j) = -inverse(j, j) * first[u];
+        if (i + u < next && j < next) {
+          inverse(i + u, next) =
+              -inverse(next, next) * (second[u] + inverse(i + u, j) * work(j, next));
+        }
+      }
     }
   }
 
   Matrix<V> work;
   V* diagonal;
   Orthogonal<V> q;
-};
-
-// work = U·B·Vᵀ for a square matrix, with B upper bidiagonal (Golub and Kahan).
-template <class V>
-struct Bidiagonal {
-  template <class Arithmetic>
-  Bidiagonal(const Arithmetic& fl, Matrix<V> work, Arena& arena)
-      : size(work.rows),
-        diagonal(arena.take<V>(size)),
-        above(arena.take<V>(size)),
-        u{arena.take<Reflection<V>>(size), size, size},
-        v{arena.take<Reflection<V>>(size), size - 1, size} {
-    V* row = arena.take<V>(size * size / 2);
-    for (Index j = 0; j < size; ++j) {
-      const Index rest = size - j - 1;
-      u.factors[j] = reflection(fl, &work(j, j), rest + 1, diagonal[j]);
-      above[j] = V{};
-      if (rest == 0) break;
-      reflect_columns(fl, u.factors[j], work.corner(j, j + 1), arena);
-      for (Index i = 0; i < rest; ++i) row[i] = work(j, j + 1 + i);
-      v.factors[j] = reflection(fl, row, rest, above[j]);
-      reflect_columns(fl, v.factors[j], work.corner(j + 1, j + 1).transposed(), arena);
-      row += rest;
-    }
-  }
-
-  // x becomes work⁻¹·x, or work⁻ᵀ·x.
-  template <class Arithmetic>
-  void solve(const Arithmetic& fl, V* x, bool transposed) const {
-    const auto divided = [&](V top, Index i) {
-      return Arithmetic::kEmulated ? fl(fl(top) / diagonal[i]) : top * (1 / diagonal[i]);
-    };
-    if (transposed) {
-      v.apply_transposed(fl, x);
-      x[0] = divided(x[0], 0);
-      for (Index i = 1; i < size; ++i) x[i] = divided(x[i] - fl(above[i - 1] * x[i - 1]), i);
-      u.apply(fl, x);
-    } else {
-      u.apply_transposed(fl, x);
-      x[size - 1] = divided(x[size - 1], size - 1);
-      for (Index i = size - 2; i >= 0; --i) x[i] = divided(x[i] - fl(above[i] * x[i + 1]), i);
-      v.apply(fl, x);
-    }
-  }
-
-  Index size;
-  V *diagonal, *above;
-  Orthogonal<V> u, v;
 };
 
 }  // namespace jaxsimplex::JAXSIMPLEX_ISA

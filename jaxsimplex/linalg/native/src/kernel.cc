@@ -240,6 +240,13 @@ void solve_fields(const Task<Scalar<V>>& task, Index first, Index last) {
   }
 }
 
+// Fixed sizes are half of the time to compile, which the build for x86 without AVX2 is spared.
+#if defined(JAXSIMPLEX_X86_BUILDS) && !defined(__AVX2__)
+constexpr bool kFixesSmallSizes = false;
+#else
+constexpr bool kFixesSmallSizes = true;
+#endif
+
 // The same code with its loops written out, which is what most of a small set's time would go on.
 template <Index Size, class T>
 [[gnu::flatten, gnu::noinline]] void solve_small(const Task<T>& task, Index first, Index last) {
@@ -263,16 +270,19 @@ void solve(const Task<T>& task, Index first, Index last) {
   }
   if (task.settings.template emulated<T>())
     return solve_any(Emulated<T>(task.settings), task, first, last);
-  switch (task.p == task.n ? task.n : 0) {
-    case 2:
-      return solve_small<2>(task, first, last);
-    case 3:
-      return solve_small<3>(task, first, last);
-    case 4:
-      return solve_small<4>(task, first, last);
-    default:
-      return solve_any(Hardware{}, task, first, last);
+  if constexpr (kFixesSmallSizes) {
+    switch (task.p == task.n ? task.n : 0) {
+      case 2:
+        return solve_small<2>(task, first, last);
+      case 3:
+        return solve_small<3>(task, first, last);
+      case 4:
+        return solve_small<4>(task, first, last);
+      case 8:
+        return solve_small<8>(task, first, last);
+    }
   }
+  solve_any(Hardware{}, task, first, last);
 }
 
 template <class V>

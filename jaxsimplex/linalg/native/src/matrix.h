@@ -120,7 +120,10 @@ V* load(const Batch<Scalar<V>>& batch, Index entries, Index first, Arena& arena)
       V tile[kLanes];
       for (Index i = 0; i < kLanes; ++i) tile[i] = read_unaligned<V>(start + i * entries + e);
       transpose(tile);
-      for (Index i = 0; i < kLanes; ++i) loaded[e + i] = tile[i];
+      // With few entries and a size that is known, the compiler drops the shuffles of the rest.
+      for (Index i = 0; i < kLanes; ++i) {
+        if (entries >= kLanes || i < entries) loaded[e + i] = tile[i];
+      }
     }
   } else {  // whole vectors would be read past the end
     for (Index e = 0; e < entries; ++e) {
@@ -137,8 +140,17 @@ V* load(const Batch<Scalar<V>>& batch, Index entries, Index first, Arena& arena)
 // Writes the first `count` lanes as sets, back to back.
 template <class V>
 void store(const V* lanes, Index entries, Index count, Scalar<V>* sets) {
-  for (Index i = 0; i < count; ++i) {
-    for (Index e = 0; e < entries; ++e) sets[i * entries + e] = lane(lanes[e], i);
+  constexpr Index kLanes = kWidth<V>;
+  Index done = 0;
+  if (count == kLanes && entries == 1) return void(std::memcpy(sets, lanes, sizeof(V)));
+  for (; count == kLanes && done + kLanes <= entries; done += kLanes) {
+    V tile[kLanes];
+    for (Index i = 0; i < kLanes; ++i) tile[i] = lanes[done + i];
+    transpose(tile);
+    for (Index i = 0; i < kLanes; ++i) std::memcpy(sets + i * entries + done, &tile[i], sizeof(V));
+  }
+  for (Index e = done; e < entries; ++e) {
+    for (Index i = 0; i < count; ++i) sets[i * entries + e] = lane(lanes[e], i);
   }
 }
 

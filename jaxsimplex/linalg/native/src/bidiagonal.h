@@ -1,0 +1,137 @@
+// The reduction of a square matrix to bidiagonal form, which is the first stage of the SVD.
+#pragma once
+
+#include "householder.h"
+
+namespace jaxsimplex::JAXSIMPLEX_ISA {
+
+// Up to this size the columns stay in the nearest cache, and separate passes are as fast.
+constexpr Index kMostForSeparatePasses = 16;
+
+// work = U·B·Vᵀ for a square matrix, with B upper bidiagonal (Golub and Kahan).
+template <class V>
+struct Bidiagonal {
+  template <class Arithmetic>
+  Bidiagonal(const Arithmetic& fl, Matrix<V> work, Arena& arena)
+      : size(work.rows),
+        diagonal(arena.take<V>(size)),
+        above(arena.take<V>(size)),
+        u{arena.take<Reflection<V>>(size), size, size},
+        v{arena.take<Reflection<V>>(size), size - 1, size} {
+    V* row = arena.take<V>(size * size / 2);
+    Index j = 0;
+    if constexpr (!Arithmetic::kEmulated && kWidth<V> > 1) {
+      if (size > kMostForSeparatePasses) j = reduce_in_sweeps(work, row, arena);
+    }
+    for (; j < size; ++j) {
+      const Index rest = size - j - 1;
+      u.factors[j] = reflection(fl, &work(j, j), rest + 1, diagonal[j]);
+      above[j] = V{};
+      if (rest == 0) break;
+      reflect_columns(fl, u.factors[j], work.corner(j, j + 1), arena);
+      for (Index i = 0; i < rest; ++i) row[i] = work(j, j + 1 + i);
+      v.factors[j] = reflection(fl, row, rest, above[j]);
+      reflect_columns(fl, v.factors[j], work.corner(j + 1, j + 1).transposed(), arena);
+      row += rest;
+    }
+  }
+
+  // Both reflections of a step, before they are applied: entry (i, c) is still to lose
+  // left[i]·overlaps[c] + products[i]·right[c].
+  struct Pending {
+    const V* left;
+    V *overlaps, *products, *right;
+
+    void apply(Matrix<V> work, Index first, Index c) const {
+      for (Index i = first; i < work.rows; ++i) {
+        work(i, c) = work(i, c) - left[i] * overlaps[c] - products[i] * right[c];
+      }
+    }
+  };
+
+  // The same steps while the rest is large, each in one sweep over the columns in place of four
+  // (Howell, Demmel, Fulton, Hammarling and Marmol, ACM TOMS 34, 2008). Returns their number.
+  Index reduce_in_sweeps(Matrix<V> work, V*& row, Arena arena) {
+    const Hardware fl;
+    V* zeros = arena.take<V>(4 * size);
+    std::fill_n(zeros, 4 * size, V{});
+    Pending pending{zeros, zeros, zeros + size, zeros + 2 * size};
+    V* sums = zeros + 3 * size;
+    Index j = 0;
+    for (; size - j > kMostForSeparatePasses; ++j) {
+      pending.apply(work, j, j);
+      u.factors[j] = reflection(fl, &work(j, j), size - j, diagonal[j]);
+      std::fill_n(sums, size, V{});
+      in_groups(j + 1, size,
+                [&](auto count, Index c) { sweep<count>(work, j, c, pending, row, sums); });
+      const Index rest = size - j - 1;
+      const V lead = row[0];
+      const V weight = (v.factors[j] = reflection(fl, row, rest, above[j])).weight;
+      // `sums` was formed with the row as it was before the reflection divided it by this.
+      const V scale = weight != 0 ? 1 / (lead - above[j]) : V{};
+      const V coupling = fl.dot(pending.overlaps + j + 1, row, rest);
+      for (Index i = j + 1; i < size; ++i) {
+        pending.products[i] = weight * (work(i, j + 1) + scale * sums[i] - coupling * work(i, j));
+        pending.right[i] = row[i - j - 1];
+      }
+      pending.left = &work(0, j), row += rest;
+    }
+    for (Index c = j; c < size; ++c) pending.apply(work, j, c);
+    return j;
+  }
+
+  // Step j on `Count` columns from c: applies what is pending, finds their overlaps with the new
+  // left reflection and so their entries of `row`, and adds them times those entries to `sums`.
+  template <Index Count>
+  void sweep(Matrix<V> work, Index j, Index c, const Pending& pending, V* row, V* sums) const {
+    V *column[Count], overlap[Count], right[Count], next[Count];
+    for (Index k = 0; k < Count; ++k) {
+      column[k] = &work(0, c + k), next[k] = V{};
+      overlap[k] = pending.overlaps[c + k], right[k] = pending.right[c + k];
+    }
+    const V* normal = &work(0, j);
+    for (Index i = j; i < size; ++i) {
+      const V left = pending.left[i], product = pending.products[i], along = normal[i];
+      for (Index k = 0; k < Count; ++k) {
+        column[k][i] = column[k][i] - left * overlap[k] - product * right[k];
+        next[k] += along * column[k][i];
+      }
+    }
+    for (Index k = 0; k < Count; ++k) {
+      const Index place = c + k - j - 1;
+      pending.overlaps[c + k] = u.factors[j].weight * next[k];
+      row[place] = column[k][j] - pending.overlaps[c + k];
+      next[k] = place > 0 ? row[place] : V{};
+    }
+    for (Index i = j + 1; i < size; ++i) {
+      V sum = sums[i];
+      for (Index k = 0; k < Count; ++k) sum += column[k][i] * next[k];
+      sums[i] = sum;
+    }
+  }
+
+  // x becomes work⁻¹·x, or work⁻ᵀ·x.
+  template <class Arithmetic>
+  void solve(const Arithmetic& fl, V* x, bool transposed) const {
+    const auto divided = [&](V top, Index i) {
+      return Arithmetic::kEmulated ? fl(fl(top) / diagonal[i]) : top * (1 / diagonal[i]);
+    };
+    if (transposed) {
+      v.apply_transposed(fl, x);
+      x[0] = divided(x[0], 0);
+      for (Index i = 1; i < size; ++i) x[i] = divided(x[i] - fl(above[i - 1] * x[i - 1]), i);
+      u.apply(fl, x);
+    } else {
+      u.apply_transposed(fl, x);
+      x[size - 1] = divided(x[size - 1], size - 1);
+      for (Index i = size - 2; i >= 0; --i) x[i] = divided(x[i] - fl(above[i] * x[i + 1]), i);
+      v.apply(fl, x);
+    }
+  }
+
+  Index size;
+  V *diagonal, *above;
+  Orthogonal<V> u, v;
+};
+
+}  // namespace jaxsimplex::JAXSIMPLEX_ISA
