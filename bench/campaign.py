@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import argparse
 import collections
+import contextlib
 
 import jax
 import numpy as np
 
+from testbed.accelerator import as_on_an_accelerator
 from testbed.campaign import plan
 
 from .released import run_at
@@ -71,6 +73,9 @@ def main() -> None:
         "--portable", type=int, default=4, help="one trial in this many, in plain JAX too"
     )
     parser.add_argument("--against", metavar="COMMIT", help="look for the known faults in a commit")
+    parser.add_argument(
+        "--accelerator", action="store_true", help="the programs for GPUs, run here"
+    )
     options = parser.parse_args()
     if options.against:
         return run_at(options.against, "from bench.campaign import faults; faults(100_000)")
@@ -80,9 +85,9 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     print(machine())
     print("part             sets   plain JAX      finite  ordinary  violations  error/bound")
-    found = [
-        run_part(name, int(options.sets), options.share, options.portable) for name in options.parts
-    ]
+    with as_on_an_accelerator() if options.accelerator else contextlib.nullcontext():
+        sets, share = int(options.sets), options.share
+        found = [run_part(name, sets, share, options.portable) for name in options.parts]
     raise SystemExit(int(any(counts["violations"] for counts in found)))
 
 

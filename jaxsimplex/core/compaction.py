@@ -18,20 +18,21 @@ from .backend import repeat
 if TYPE_CHECKING:
     from jaxtyping import Bool, Int, PyTree
 
-    from .typing import AnyArray
-
     # Results for some places. A place that is not live is padding, and its result is dropped.
-    Work = Callable[[Int[AnyArray, " c"], Bool[AnyArray, " c"]], PyTree]
+    Work = Callable[[Int[Array, " c"], Bool[Array, " c"]], PyTree]
 
 
-def redo(needed: Bool[Array, " k"], work: Work, results: PyTree, chunk: int) -> PyTree:
-    """The results, with those at the needed places along the last axis replaced by `work`'s."""
+def redo(
+    needed: Bool[Array, " k"], work: Work, results: PyTree, chunk: int, axis: int = -1
+) -> PyTree:
+    """The results, with those at the needed places replaced by `work`'s. `axis` is -1 or 0."""
     count = len(needed)
 
     def step(state: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
         marks, places = lax.top_k(state[1].astype(np.float32), min(chunk, count))
         redone = work(places, marks > 0)
-        at = ..., jnp.where(marks > 0, places, count)
+        live = jnp.where(marks > 0, places, count)
+        at = live if axis == 0 else (..., live)
         return jax.tree.map(
             lambda old, new: old.at[at].set(new, mode="drop", wrap_negative_indices=False),
             state,

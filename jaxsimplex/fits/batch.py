@@ -37,12 +37,16 @@ def chunk_size(
     columns = n + (n * (n + 1) // 2 if model.degree == 2 else 0)
     return max(
         1,
-        method.on(platform, m, columns).chunk_size(m, columns) * columns // (columns + fields - 1),
+        method.on(platform, m, columns, True).chunk_size(m, columns)
+        * columns
+        // (columns + fields - 1),
     )
 
 
 def regress_on(method: Method, platform: Platform) -> Regress:
-    return lambda given: method.on(platform, *given.matrix.shape[1:]).regress(given)
+    return lambda given: method.on(
+        platform, given.matrix.shape[1], given.matrix.shape[2], True
+    ).regress(given)
 
 
 def differentiable_regress(given: Regression) -> Regressed:

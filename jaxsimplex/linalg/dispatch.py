@@ -10,6 +10,7 @@ from ..core.precision import Format
 from .native import loader
 from .native.kernel import NativeLeastSquares
 from .system import LeastSquares
+from .xla import fused
 from .xla.least_squares import PortableLeastSquares
 
 IMPLEMENTATIONS = ("native", "xla")
@@ -58,9 +59,13 @@ class Method(NamedTuple):
             raise ValueError("implementation='native' is for CPUs; leave it out on this device")
         return None if self.implementation == "xla" else library_on(platform)
 
-    def on(self, platform: Platform, p: int, n: int) -> LeastSquares:
+    def on(self, platform: Platform, p: int, n: int, regressing: bool = False) -> LeastSquares:
         library = self.library(platform)
         blocked = min(p, n) > _MOST_NATIVE_SIDE and not self.format.emulated
+        if not platform.cpu and fused.suits(p, n, self.solver) and not regressing:
+            return fused.FusedLeastSquares(self.format, self.solver, platform.cpu)
+        if not platform.cpu and fused.suits_regression(p, n) and regressing:
+            return fused.FusedRegression(self.format, self.solver, platform.cpu)
         if library is None or (blocked and self.implementation is None):
             return PortableLeastSquares(self.format, self.solver, platform.cpu)
         return NativeLeastSquares(self.format, self.solver, library)

@@ -8,6 +8,7 @@ from __future__ import annotations
 import abc
 import dataclasses
 import enum
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
 
 import jax
@@ -43,6 +44,10 @@ class System(NamedTuple):
     rhs: Float[Array, "#sets *fields p"]
     # A solver may form the matrices from this, so that they are never written out.
     placement: Placement | None = None
+
+
+# Forms the system of the sets at some places, which can be cheaper than storing all.
+TakeSets = Callable[[Array], System]
 
 
 @jax.tree_util.register_dataclass
@@ -146,18 +151,26 @@ class LeastSquares(abc.ABC, Generic[Factors]):
     def chunk_size(self, p: int, n: int) -> int:
         """The most sets to hand to `solve` at a time."""
 
+    def placed_size(self, p: int, n: int) -> int:
+        """The most sets with a `Placement` to hand to `solve` as a whole batch."""
+        return self.chunk_size(p, n)
+
     @abc.abstractmethod
     def factorise(self, matrix: Float[Array, "1 p n"], bounded: bool) -> Factors:
         """Prepare a matrix that every set of a batch is close to."""
 
     @abc.abstractmethod
     def solve(
-        self, system: System, enclosure: Enclosure | None = None, factors: Factors | None = None
+        self,
+        system: System,
+        enclosure: Enclosure | None = None,
+        factors: Factors | None = None,
+        take: TakeSets | None = None,
     ) -> Solution:
         """The minimum-norm solutions over the finite rows, in the dtype of the system."""
 
     @abc.abstractmethod
-    def solve_fields(self, system: System) -> Solution:
+    def solve_fields(self, system: System, take: TakeSets | None = None) -> Solution:
         """`solve` for several right sides with one factorisation, in the hardware's formats."""
 
     @abc.abstractmethod

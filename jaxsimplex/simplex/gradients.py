@@ -23,7 +23,7 @@ from ..core.pytrees import partition
 from ..core.status import Status
 from ..linalg.dispatch import Method
 from ..linalg.pseudo_inverse import apply_pseudo_inverse
-from ..linalg.system import Placement, Solution, System
+from ..linalg.system import Placement, Solution, System, TakeSets
 from . import flatness, residual_bound
 from .constants import Constants
 from .linear_system import Sets, differences, is_placed_in, nominal_rows, rows
@@ -65,15 +65,29 @@ def forming(fmt: Format, dtype: np.dtype) -> Arithmetic:
     return Arithmetic(Format(held.exponent_bits, fmt.mantissa_bits) if fmt.emulated else held)
 
 
+def _has_placement(batch: Batch, fmt: Format) -> bool:
+    sets = batch.sets
+    plain = sets.method in ("gsg", "gcsg") and sets._sampled is None
+    return plain and fmt == sets.format and is_placed_in(sets, batch.dtype(fmt))
+
+
 def _system(batch: Batch, fmt: Format) -> System:
     sets, dtype = batch.sets, batch.dtype(fmt)
     fl = forming(fmt, dtype)
     rhs = differences(sets, widen(batch.values, dtype), fl)
-    plain = sets.method in ("gsg", "gcsg") and sets._sampled is None
     placement = None
-    if plain and fmt == sets.format and is_placed_in(sets, dtype):
+    if _has_placement(batch, fmt):
         placement = Placement(sets.x, sets.directions, sets.method == "gcsg")
     return System(rows(sets, fl, dtype), nominal_rows(sets, fl, dtype), rhs, placement)
+
+
+def _system_of_fields(batch: Batch, fmt: Format) -> System:
+    rhs = jax.vmap(lambda x: _system(batch._replace(values=x), fmt).rhs, 1, 1)(batch.values)
+    return _system(batch._replace(values=batch.values[:, 0]), fmt)._replace(rhs=rhs)
+
+
+def _taking(batch: Batch, fmt: Format, form: Callable[[Batch, Format], System]) -> TakeSets:
+    return lambda at: form(jax.tree.map(lambda x: x if len(x) == 1 else x[at], batch), fmt)
 
 
 def _common_matrix(batch: Batch, fmt: Format) -> Float[Array, "1 p n"] | None:
@@ -104,11 +118,13 @@ class _Solver:
                 enclosure = residual_bound.enclosure(
                     sets, exact.matrix, exact.rhs, values, constants, library
                 )
-            found = kernel.solve(system, enclosure, factors)
+            found = kernel.solve(system, enclosure, factors, _taking(part, fmt, _system))
             if enclosure is not None and constants is not None and found.bound is not None:
                 bound = residual_bound.bound(sets, enclosure, found.bound, constants)
             return self._checked(part, system, found._replace(bound=bound), platform)
 
+        if _has_placement(batch, fmt) and set_count(batch) <= kernel.placed_size(p, n):
+            return solve(batch)
         return map_chunks(solve, batch, kernel.chunk_size(p, n))
 
     def _checked(self, part: Batch, system: System, found: Solution, platform: Platform) -> Results:
@@ -116,10 +132,9 @@ class _Solver:
         fmt, size = self.method.format, set_count(part)
         found = jax.tree.map(lambda x: jnp.broadcast_to(x, (size, *x.shape[1:])), found)
         if part.sets.method == "gsg" and part.sets._sampled is not None:
+            _, p, n = system.matrix.shape
             exact = self.method._replace(format=parse_format(system.rhs.dtype))
-            found = flatness.checked(
-                part.sets, system, found, exact.on(platform, *system.matrix.shape[1:])
-            )
+            found = flatness.checked(part.sets, system, found, exact.on(platform, p, n))
         status = found.status
         if part.sets.method in ("gcsg", "gacsg"):
             # A centred pair may not use f(x), but a pole there must not pass for a gradient.
@@ -143,10 +158,9 @@ class _FieldSolver(_Solver):
         kernel = self.method.on(platform, p, n)
 
         def solve(part: Batch) -> Results:
-            first = _system(part._replace(values=part.values[:, 0]), fmt)
-            rhs = jax.vmap(lambda x: _system(part._replace(values=x), fmt).rhs, 1, 1)(part.values)
-            system = first._replace(rhs=rhs)
-            return self._checked(part, system, kernel.solve_fields(system), platform)
+            system = _system_of_fields(part, fmt)
+            found = kernel.solve_fields(system, _taking(part, fmt, _system_of_fields))
+            return self._checked(part, system, found, platform)
 
         return map_chunks(solve, batch, max(1, kernel.chunk_size(p, n) * n // (n + fields)))
 

@@ -4,13 +4,10 @@ import re
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 import pytest
 
 import jaxsimplex as jsx
-from jaxsimplex.core import batching
-from jaxsimplex.core.batching import Platform
 from testbed.sets import stencil
 
 SETS = 5000
@@ -74,15 +71,3 @@ def test_the_other_layers():
         )
 
     assert "dot_general" in lowered(run, (3,), (SETS, 3, 3))
-
-
-def test_the_branch_for_accelerators_on_the_cpu(monkeypatch):
-    rng = np.random.default_rng(0)
-    directions, slopes = rng.normal(size=(2100, 3, 2)), rng.normal(size=(2100, 2, 1))
-    directions[::7, 0] = np.nan
-    values = np.pad((directions @ slopes)[..., 0], ((0, 0), (1, 0)))
-    monkeypatch.setattr(batching, "Platform", lambda cpu, *rest: Platform(False, *rest))
-    found = jsx.solve(jsx.gsg(np.zeros(2), directions), values, lipschitz=0.0, abs_noise=1e-14)
-    assert np.flatnonzero(found.status).tolist() == list(range(0, 2100, 7))
-    error = np.linalg.norm(found.gradient - slopes[..., 0], axis=1)
-    assert np.all(error <= found.bound) and np.max(found.bound) < 1e-9

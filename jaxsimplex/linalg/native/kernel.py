@@ -12,7 +12,7 @@ from jax import Array
 
 from ...core.batching import set_count
 from .. import thresholds
-from ..system import Enclosure, LeastSquares, Regressed, Regression, Solution, System
+from ..system import Enclosure, LeastSquares, Regressed, Regression, Solution, System, TakeSets
 from .loader import Library
 
 if TYPE_CHECKING:
@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 _CHUNK_BYTES = 2**22
 # So that the largest sets still keep the threads busy.
 _LEAST_CHUNK = 16
+# About how many arrays with one number for each row XLA writes, for a solve with a bound.
+_ARRAYS_OF_ROWS = 2
 # `kSummary` in src/task.h.
 _SUMMARY = 6
 
@@ -33,6 +35,10 @@ class NativeLeastSquares(LeastSquares[Array]):
 
     def chunk_size(self, p: int, n: int) -> int:
         return max(_LEAST_CHUNK, _CHUNK_BYTES // (p * n * np.dtype(self.format.carrier).itemsize))
+
+    def placed_size(self, p: int, n: int) -> int:
+        """The kernel forms their matrices from the caller's arrays, which chunks would copy."""
+        return self.chunk_size(p, n) * max(1, n // _ARRAYS_OF_ROWS)
 
     def factorise(self, matrix: Float[Array, "1 p n"], bounded: bool) -> Float[Array, " size"]:
         like = jax.ShapeDtypeStruct((self.library.shared_size(*matrix.shape[1:]),), matrix.dtype)
@@ -94,11 +100,15 @@ class NativeLeastSquares(LeastSquares[Array]):
         call = jax.ffi.ffi_call("jaxsimplex_multiply", like)
         return call(matrix, places, values, instruction_set=self.library.pinned_set)
 
-    def solve_fields(self, system: System) -> Solution:
+    def solve_fields(self, system: System, take: TakeSets | None = None) -> Solution:
         return self.solve(system)
 
     def solve(
-        self, system: System, enclosure: Enclosure | None = None, factors: Array | None = None
+        self,
+        system: System,
+        enclosure: Enclosure | None = None,
+        factors: Array | None = None,
+        take: TakeSets | None = None,
     ) -> Solution:
         sets, (_, p, n) = set_count((system, enclosure)), system.matrix.shape
         optional = [factors, None, None, None, None, None]

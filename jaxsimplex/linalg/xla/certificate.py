@@ -8,6 +8,7 @@ the measurement added. native/src/certificate.h has the same steps.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -26,6 +27,8 @@ from .scaling import Balance, balance
 if TYPE_CHECKING:
     from jaxtyping import Float
 
+# Gives R⁻¹ from a QR of a tall matrix.
+Invert = Callable[[Array, Arithmetic], Array]
 # A set borrows the shared certificate if that costs its bound less than about this share.
 _MOST_BORROWED_BLUR = 0.05
 
@@ -60,15 +63,28 @@ def _slack(m: int, k: int, dtype: np.dtype) -> float:
     return 1 + gamma(2 * m + 4 * k + 16, dtype)
 
 
-@jax.jit  # traced once for all methods
-def certify(matrix: Float[Array, "p n lanes"], doubt: Float[Array, "p n lanes"]) -> Certificate:
+def _inverse_triangle(
+    matrix: Float[Array, "m k lanes"], fl: Arithmetic
+) -> Float[Array, "k k lanes"]:
+    m, k, lanes = matrix.shape
+    kernel = kernels.qr_kernel(m, k, fl.format)
+    return kernel.invert(
+        kernel.triangularise(matrix, jnp.zeros((m, lanes), matrix.dtype), fl)[0], fl
+    )
+
+
+@jax.jit(static_argnums=2)  # traced once for all methods
+def certify(
+    matrix: Float[Array, "p n lanes"],
+    doubt: Float[Array, "p n lanes"],
+    invert: Invert = _inverse_triangle,
+) -> Certificate:
     """For every X within `doubt` of a matrix whose entries are below 2."""
     if matrix.shape[0] <= matrix.shape[1]:
         matrix, doubt = matrix.swapaxes(0, 1), doubt.swapaxes(0, 1)
-    (m, k, lanes), dtype = matrix.shape, matrix.dtype
+    (m, k, _), dtype = matrix.shape, matrix.dtype
     fl = Arithmetic(parse_format(dtype))
-    kernel = kernels.qr_kernel(m, k, fl.format)
-    inverse = kernel.invert(kernel.triangularise(matrix, jnp.zeros((m, lanes), dtype), fl)[0], fl)
+    inverse = invert(matrix, fl)
     slack, underflow = _slack(m, k, dtype), 4 * m * fl.format.tiny
 
     basis = matmul(matrix, inverse)
@@ -138,7 +154,7 @@ def _through(known: Certificate, scaling: Balance, z: Misfit, drift: Array | flo
     return ldexp(size, power + jnp.max(scaling.columns, 0))
 
 
-def _own_bound(matrix: Array, doubt: Array, z: Misfit, condition: Array) -> Array:
+def _own_bound(matrix: Array, doubt: Array, z: Misfit, condition: Array, invert: Invert) -> Array:
     p, n, _ = matrix.shape
     # A row that is not finite says nothing, and the rest must then have full rank.
     kept = jnp.isfinite(z.size)
@@ -147,7 +163,7 @@ def _own_bound(matrix: Array, doubt: Array, z: Misfit, condition: Array) -> Arra
     # Scaling the columns loosens the bound, so it is kept for the sets that need it.
     uneven = ~(condition < parse_format(matrix.dtype).eps ** -0.5)
     scaling = balance(matrix, rows=p <= n, columns=uneven & (p >= n))
-    return _through(certify(scaling.matrix(matrix), scaling.matrix(doubt)), scaling, z, 0.0)
+    return _through(certify(scaling.matrix(matrix), scaling.matrix(doubt), invert), scaling, z, 0.0)
 
 
 def bound(
@@ -156,6 +172,7 @@ def bound(
     condition: Float[Array, " lanes"],
     shared: Reference | None,
     redo_size: int,
+    invert: Invert = _inverse_triangle,
 ) -> Float[Array, " lanes"]:
     """`Solution.bound`, for an enclosure in lanes."""
     (n, lanes), dtype = solution.shape, solution.dtype
@@ -169,7 +186,7 @@ def bound(
     common = jnp.broadcast_to(given.common, (p, lanes))
     z = Misfit(given.rhs - jnp.sum(terms, 1), radius + (4 * n + 16) * tiny, common)
     if shared is None:
-        return _own_bound(matrix, doubt, z, condition)
+        return _own_bound(matrix, doubt, z, condition, invert)
 
     scaling, known = shared.scaling, shared.certificate
     drift = frobenius(jnp.abs(scaling.matrix(matrix) - shared.matrix) + scaling.matrix(doubt))
@@ -177,4 +194,10 @@ def bound(
     borrowed = _through(known, scaling, z, drift)
     strayed = ~((drift * known.norm < _MOST_BORROWED_BLUR) & jnp.isfinite(borrowed))
     parts = matrix, doubt, z, condition
-    return redo(lambda part: _own_bound(*part), parts, borrowed, strayed, redo_size)
+    return redo(
+        lambda part: _own_bound(part[0], part[1], part[2], part[3], invert),
+        parts,
+        borrowed,
+        strayed,
+        redo_size,
+    )

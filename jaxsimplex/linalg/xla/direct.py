@@ -53,7 +53,7 @@ def solve(
     solution = ldexp(solution.astype(wide), (rhs_power - matrix_power + headroom)[None])
     solution = fl.enter(solution)
     moved = frobenius((matrix - nominal) * scale) * 2.0**headroom
-    easy = _is_easy(matrix, top, bottom, moved, fl) & ~jnp.any(~jnp.isfinite(solution), 0)
+    easy = is_easy(p, n, top, bottom, moved, fl) & ~jnp.any(~jnp.isfinite(solution), 0)
     return Attempt(solution, top / bottom, easy)
 
 
@@ -74,16 +74,18 @@ def solve_fields(
     solution = inverted(rhs)
     solution += inverted(rhs - matmul(matrix, solution))
     top, bottom = values.max(0), values.min(0)
-    easy = _is_easy(matrix, top, bottom, frobenius((matrix - nominal) * scale), fl)
+    easy = is_easy(
+        len(matrix), matrix.shape[1], top, bottom, frobenius((matrix - nominal) * scale), fl
+    )
     return Attempt(solution, top / bottom, easy & jnp.isfinite(solution).all(0))
 
 
-def _is_easy(matrix: Array, top: Array, bottom: Array, moved: Array, fl: Arithmetic) -> Array:
+def is_easy(p: int, n: int, top: Array, bottom: Array, moved: Array, fl: Arithmetic) -> Array:
     """If rounding moved the matrix by more than σ_min, it may have made or hidden a dependence.
 
     A non-finite entry makes `moved` NaN, which fails the test too.
     """
-    most = thresholds.easy_condition(matrix.shape[0], matrix.shape[1], fl.format)
+    most = thresholds.easy_condition(p, n, fl.format)
     return (top < most * bottom) & (2 * moved.astype(bottom.dtype) < bottom)
 
 

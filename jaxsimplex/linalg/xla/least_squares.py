@@ -14,7 +14,7 @@ from ...core.batching import set_count
 from ...core.norms import magnitude
 from ...core.precision import parse_format, power_of_two
 from .. import thresholds
-from ..system import Enclosure, LeastSquares, Regressed, Regression, Solution, System
+from ..system import Enclosure, LeastSquares, Regressed, Regression, Solution, System, TakeSets
 from . import certificate, direct, gathered, kernels, lapack, rank_revealing, regression, shared
 from .lanes import from_lanes, redo, to_lanes
 from .spectrum import Decomposition
@@ -22,10 +22,10 @@ from .spectrum import Decomposition
 if TYPE_CHECKING:
     from jaxtyping import Float, Int
 
-# A chunk's sets and entries on an accelerator: several threads for each core of the largest GPUs.
-_MOST_SETS, _MOST_ENTRIES = 2**14, 2**26
+# A chunk's entries on an accelerator. Its temporaries then take about a gigabyte in float32.
+_MOST_ENTRIES = 2**25
 # A CPU has no use for more at a time, and a loop runs as long as its slowest set needs.
-_MOST_CPU_ENTRIES = 2**16
+_MOST_CPU_SETS, _MOST_CPU_ENTRIES = 2**14, 2**16
 
 
 class SharedFactors(NamedTuple):
@@ -38,8 +38,9 @@ class PortableLeastSquares(LeastSquares[SharedFactors]):
     cpu: bool
 
     def chunk_size(self, p: int, n: int) -> int:
-        entries = _MOST_CPU_ENTRIES if self.cpu else _MOST_ENTRIES
-        return max(1, min(_MOST_SETS, entries // (p * n)))
+        if self.cpu:
+            return max(1, min(_MOST_CPU_SETS, _MOST_CPU_ENTRIES // (p * n)))
+        return max(1, _MOST_ENTRIES // (p * n))
 
     def _redo_size(self, p: int, n: int) -> int:
         """Hard sets are rare at full precision, and a pass over them costs as if it were full."""
@@ -55,6 +56,7 @@ class PortableLeastSquares(LeastSquares[SharedFactors]):
         system: System,
         enclosure: Enclosure | None = None,
         factors: SharedFactors | None = None,
+        take: TakeSets | None = None,
     ) -> Solution:
         fl, (_, p, n) = Arithmetic(self.format), system.matrix.shape
         lanes = set_count((system, enclosure))
@@ -80,14 +82,20 @@ class PortableLeastSquares(LeastSquares[SharedFactors]):
         bound = None
         if enclosure is not None:
             reference = None if factors is None else factors.reference
-            # A format cannot measure a condition number beyond its own precision.
-            measured = jnp.where(condition * self.format.eps < 1, condition, np.inf)
             bound = certificate.bound(
-                to_lanes(enclosure), solution, measured, reference, 8 * self._redo_size(p, n)
+                to_lanes(enclosure),
+                solution,
+                self._measured(condition),
+                reference,
+                8 * self._redo_size(p, n),
             )
         return Solution(from_lanes(solution), condition, status, bound)
 
-    def solve_fields(self, system: System) -> Solution:
+    def _measured(self, condition: Float[Array, " sets"]) -> Float[Array, " sets"]:
+        """A format cannot measure a condition number beyond its own precision."""
+        return jnp.where(condition * self.format.eps < 1, condition, np.inf)
+
+    def solve_fields(self, system: System, take: TakeSets | None = None) -> Solution:
         fl, (_, p, n), lanes = Arithmetic(self.format), system.matrix.shape, set_count(system[:3])
         matrix, nominal = (jnp.broadcast_to(x, (p, n, lanes)) for x in to_lanes(system[:2]))
         rhs = jnp.broadcast_to(system.rhs.T, (p, system.rhs.shape[1], lanes))
@@ -110,7 +118,10 @@ class PortableLeastSquares(LeastSquares[SharedFactors]):
         return Solution(solution, condition, status, None)
 
     def regress(self, given: Regression) -> Regressed:
-        return regression.regress(given, self.decompose, self.format)
+        return regression.regress(given, self._by_svd)
+
+    def _by_svd(self, system: regression.Centred) -> regression.Inverted:
+        return regression.by_svd(system, self.decompose, self.format)
 
     def decompose(self, matrix: Float[Array, "p n lanes"]) -> Decomposition:
         """The SVD in the matrix's own dtype. An entry that is not finite is read as zero."""

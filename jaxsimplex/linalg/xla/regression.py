@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +15,12 @@ from ...core.batching import set_count
 from ...core.norms import magnitude, norm
 from ...core.precision import Format, parse_format, power_of_two
 from ...core.status import Status, first_status
-from ..system import Constant, Regressed, Regression
+from ..system import Constant, Regressed, Regression, Regularisation
 from .factors import Decompose, factorise, product, solution
 from .lanes import to_lanes
 
 if TYPE_CHECKING:
-    from jaxtyping import Float
+    from jaxtyping import Bool, Float, Int
 
 
 def root(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -63,43 +64,72 @@ class _Rows:
         return self.roots[:, None] * ((columns - rough) - rest), rough + rest
 
 
-def regress(given: Regression, decompose: Decompose, fmt: Format) -> Regressed:
+class Centred(NamedTuple):
+    """A weighted system without its constant, scaled so that its entries are below 2."""
+
+    matrix: Float[Array, "p n lanes"]
+    # None asks for the inverse.
+    sides: Float[Array, "p fields lanes"] | None
+    # At least the 2-norm of each column's error.
+    uncertainty: Float[Array, "n lanes"]
+    how: Regularisation
+
+
+class Inverted(NamedTuple):
+    """`Regressed` documents the fields."""
+
+    solution: Float[Array, "n fields lanes"]
+    spread: Float[Array, "n lanes"]
+    rank: Int[Array, " lanes"]
+    wanted: Int[Array, " lanes"]
+    flat: Bool[Array, " lanes"]
+    condition: Float[Array, " lanes"]
+    converged: Bool[Array, " lanes"]
+
+
+def by_svd(system: Centred, decompose: Decompose, fmt: Format) -> Inverted:
+    # The format's digits, but the range that the data needs.
+    held = parse_format(system.matrix.dtype)
+    fl = Arithmetic(Format(held.exponent_bits, fmt.mantissa_bits) if fmt.emulated else held)
+    made = factorise(decompose, system.matrix, system.uncertainty, fmt, system.how)
+    found = solution(made, system.matrix, system.sides, system.how.ridge, fl)
+    counts = made.rank, made.wanted
+    return Inverted(found, norm(made.basis, 1), *counts, made.flat, made.condition, made.converged)
+
+
+def regress(given: Regression, invert: Callable[[Centred], Inverted]) -> Regressed:
     lanes, dtype = set_count(given), given.matrix.dtype
     given = jax.tree.map(lambda x: jnp.broadcast_to(x, (*x.shape[:-1], lanes)), to_lanes(given))
-    # The format's digits, but the range that the data needs.
-    held = parse_format(dtype)
-    fl = Arithmetic(Format(held.exponent_bits, fmt.mantissa_bits) if fmt.emulated else held)
     rows = _Rows(given)
     matrix, centre = rows.centred(given.matrix)
     sizes = jnp.where(rows.usable[:, None], given.matrix, 0)[rows.skipped :] * rows.roots[:, None]
     uncertainty = given.rounding * norm(rows.roots) + given.relative * norm(sizes)
-    scale = power_of_two(-magnitude(matrix, (0, 1)), dtype)
-    matrix, how = matrix * scale, given.how
+    scale, how = power_of_two(-magnitude(matrix, (0, 1)), dtype), given.how
     if how.ridge is not None:
         how = how._replace(ridge=how.ridge / rows.heaviest * scale * scale)
-    factors = factorise(decompose, matrix, uncertainty * scale, fmt, how)
+    system = Centred(matrix * scale, None, uncertainty * scale, how)
 
     if given.rhs is None:
+        made = invert(system)
+        found = jnp.pad(made.solution * rows.roots * scale, ((0, 0), (rows.skipped, 0), (0, 0)))
         spread = centre = level = residual = jnp.zeros((0, lanes), dtype)
-        found = solution(factors, matrix, None, how.ridge, fl) * rows.roots * scale
-        found = jnp.pad(found, ((0, 0), (rows.skipped, 0), (0, 0)))
     else:
         sides, level = rows.centred(given.rhs.swapaxes(0, 1))
         power = magnitude(sides)
         sides, unit = sides * power_of_two(-power, dtype), power_of_two(power, dtype)
-        found = solution(factors, matrix, sides, how.ridge, fl)
-        rest = root(jnp.sum((sides - product(matrix, found)) ** 2, 0))
-        found, residual = found * scale * unit, rest * unit * jnp.sqrt(rows.heaviest)
-        spread = norm(factors.basis, 1) * scale / jnp.sqrt(rows.heaviest)
-    failed = (rows.status == 0) & ~factors.converged
+        made = invert(system._replace(sides=sides))
+        rest = root(jnp.sum((sides - product(system.matrix, made.solution)) ** 2, 0))
+        found, residual = made.solution * scale * unit, rest * unit * jnp.sqrt(rows.heaviest)
+        spread = made.spread * scale / jnp.sqrt(rows.heaviest)
+    failed = (rows.status == 0) & ~made.converged
     result = Regressed(
         solution=found,
         status=jnp.where(failed, np.int32(Status.NOT_CONVERGED), rows.status),
         rows=rows.usable.sum(0, dtype=np.int32),
-        rank=factors.rank,
-        wanted=factors.wanted,
-        flat=factors.flat,
-        condition=factors.condition,
+        rank=made.rank,
+        wanted=made.wanted,
+        flat=made.flat,
+        condition=made.condition,
         spread=spread,
         centre=centre,
         level=level,
