@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import io
 import os
 import subprocess
 import sys
-import tarfile
-import tempfile
+from pathlib import Path
 
 # An editable install's finder would come before the working folder.
 _OWN_FOLDER_FIRST = (
@@ -20,10 +18,11 @@ def run_at(commit: str | None, code: str) -> None:
     if commit is None:
         subprocess.run([sys.executable, "-c", code], check=True)
         return
-    archive = subprocess.check_output(["git", "archive", commit, "jaxsimplex"])
-    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
-        tar.extractall(folder, filter="data")
-        command = [sys.executable, "-c", _OWN_FOLDER_FIRST + code]
-        subprocess.run(
-            command, cwd=folder, env=os.environ | {"PYTHONPATH": os.getcwd()}, check=True
-        )
+    # Installed by pip, so that it has its own kernel. That takes minutes, so it is kept.
+    folder = Path("build", "released", commit).resolve()
+    if not folder.exists():
+        source = f"git+{Path.cwd().as_uri()}@{commit}"
+        pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps"]
+        subprocess.run([*pip, "--target", folder, source], check=True)
+    command = [sys.executable, "-c", _OWN_FOLDER_FIRST + code]
+    subprocess.run(command, cwd=folder, env=os.environ | {"PYTHONPATH": os.getcwd()}, check=True)

@@ -111,6 +111,16 @@ def exported(tree: PyTree) -> PyTree:
     return restore(leaves)
 
 
+def written_out(arrays: list[jax.Array]) -> list[jax.Array]:
+    """The arrays, computed once and stored.
+
+    XLA would otherwise fuse their making into every use, even across a barrier.
+    """
+    return lax.while_loop(
+        lambda _: lax.optimization_barrier(np.False_), lambda same: [x + x for x in same], arrays
+    )
+
+
 def afresh(constants: Constants, xp: Namespace) -> Constants:
     """New views of long-lived arrays. JAX remembers an array's dtype across x64 modes."""
     return constants if xp is np else jax.tree.map(lambda x: x[...], constants)

@@ -13,9 +13,10 @@ import optax
 from jax import Array
 
 from ..core.arguments import is_traced
+from ..core.backend import written_out
 from . import calibration, moves
 from .loss import arguments, of_leaves
-from .perturbation import Directions, Part, written_out
+from .perturbation import Directions, Part
 from .sampling import Round, Sampler, gradient, loop, when
 from .settings import Settings
 from .state import ZerothOrderState

@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from ..core.polynomials import polynomial
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -27,17 +28,6 @@ _QUANTILE = (
 )  # fmt: skip
 
 
-def _polynomial(
-    coefficients: tuple[float, ...], t: Float[Array, "*shape"]
-) -> Float[Array, "*shape"]:
-    """By Estrin's scheme, whose products do not wait for each other as Horner's do."""
-    terms: list[Array | float] = list(coefficients)
-    while len(terms) > 1:
-        pairs = zip(terms[::2], terms[1::2], strict=False)
-        terms, t = [low + high * t for low, high in pairs] + terms[len(terms) // 2 * 2 :], t * t
-    return jnp.asarray(terms[0])
-
-
 def quantiles(u: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """√2·erf⁻¹(u) rounded to bfloat16, for float32 numbers with |u| ≤ 1 - 2⁻²⁴."""
     if u.size < _LEAST_FOR_POLYNOMIAL:
@@ -46,8 +36,8 @@ def quantiles(u: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         bits = lax.bitcast_convert_type((1 - u) * (1 + u), np.int32)
         mantissa = lax.bitcast_convert_type((bits & 0x7FFFFF) | 0x3F800000, np.float32)
         # The exponent's bias is 127.
-        square = (127 + 5 - (bits >> 23)).astype(np.float32) - _polynomial(
+        square = (127 + 5 - (bits >> 23)).astype(np.float32) - polynomial(
             _LOGARITHM, mantissa - 1.5
         )
-        normal = u * _polynomial(_QUANTILE, lax.sqrt(square) - 3)
+        normal = u * polynomial(_QUANTILE, lax.sqrt(square) - 3)
     return lax.reduce_precision(normal, exponent_bits=8, mantissa_bits=7)

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..core.backend import written_out
 from ..core.precision import parse_format
 from .normals import quantiles
 
@@ -64,13 +65,6 @@ def _normals(shape: Shape, first: Array, stride: Array) -> Float[Array, "*shape"
     # Odd multiples of 2**-24, so that the ends are symmetric and short of ±1.
     odd = (lax.bitcast_convert_type(_mixed(_counted(shape, first, stride)), np.int32) >> 7) | 1
     return quantiles(odd.astype(np.float32) * 2.0**-24)
-
-
-def written_out(arrays: list[Array]) -> list[Array]:
-    """XLA would otherwise fuse their making into every use, even across a barrier."""
-    return lax.while_loop(
-        lambda _: lax.optimization_barrier(np.False_), lambda same: [x + x for x in same], arrays
-    )
 
 
 class Part(NamedTuple):

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import rosen
-from scipy.special import erf
+from scipy.special import erf, erfinv
 
 import jaxsimplex as jsx
 from jaxsimplex import sweep
 from jaxsimplex.core.precision import parse_format
 from jaxsimplex.sweep import runner
 from jaxsimplex.sweep.advice import advice
-from jaxsimplex.sweep.compute import sampling, stages, tally
+from jaxsimplex.sweep.compute import sampling, stages, streams, tally
 from jaxsimplex.sweep.functions.constants import constants_of
 from jaxsimplex.sweep.functions.emulate import emulated
 from jaxsimplex.sweep.functions.problems import PROBLEMS, Problem
@@ -31,6 +31,7 @@ def slope(rows, low, high):
     )[0]
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_the_default_sweep():
     swept = runner.sweep({"function": None}, None, None, None, None)
@@ -67,6 +68,7 @@ def assert_drawn(rows):
     assert labels[:3] == ["float64", "float32", "bfloat16"]
 
 
+@pytest.mark.slow
 def test_the_lesser_axes_act_as_the_theory_says(without_x64):
     def bowl(x):
         return x[0] ** 2 + 3 * x[1] * x[2]
@@ -79,6 +81,7 @@ def test_the_lesser_axes_act_as_the_theory_says(without_x64):
     assert all(row["constants"] == "estimated" and row["bound_exceeded"] == 0 for row in rows)
 
 
+@pytest.mark.slow
 def test_the_sources_of_error_come_apart():
     common = {"method": "gsg", "dim": 2, "diameter": 1e-7, "sets": 200}
     (solve,) = sweep.run("sines", solve_precision="tf32", **common)
@@ -200,3 +203,9 @@ def test_a_seed_gives_the_sets_that_jax_random_would(p, n):
     np.testing.assert_allclose(drawn.directions[1], rows / np.linalg.norm(rows, axis=1).max())
     np.testing.assert_allclose(drawn.offsets[1], erf(offsets / 2**0.5))
     np.testing.assert_allclose(drawn.noise[1], erf(noise / 2**0.5) * wanted.noise)
+
+
+def test_the_normal_quantile_is_scipys_out_to_the_last_number():
+    tail = 1 - 2.0 ** -np.arange(1, 54)
+    u = np.concatenate([np.linspace(-1, 1, 2000)[1:-1], tail, -tail, 10.0 ** -np.arange(1, 17)])
+    np.testing.assert_allclose(jax.jit(streams.normal)(u), 2**0.5 * erfinv(u), rtol=1e-11)

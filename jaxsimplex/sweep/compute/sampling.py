@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core.norms import row_sums
+from ...core.backend import written_out
 from ...core.precision import Format, narrow
 from ...simplex.stencils import Stencil
 from . import streams
@@ -40,12 +41,33 @@ class Wanted(NamedTuple):
     noise: bool = True
 
 
-def _dot(one: Float[Array, "#k n"], other: Float[Array, "#k n"]) -> Float[Array, "k 1"]:
-    return row_sums(one * other)[:, None]
+def _sum_along_rows(terms: Float[Array, "k n sets"]) -> Float[Array, "k 1 sets"]:
+    if terms.shape[1] > _MOST_WITHOUT_PRODUCTS:
+        return terms.sum(1, keepdims=True)
+    return functools.reduce(jnp.add, jnp.split(terms, terms.shape[1], 1))
 
 
-def _length(rows: Float[Array, "k n"]) -> Float[Array, "k 1"]:
+def _dot(
+    one: Float[Array, "#k n sets"], other: Float[Array, "#k n sets"]
+) -> Float[Array, "k 1 sets"]:
+    return _sum_along_rows(one * other)
+
+
+def _length(rows: Float[Array, "k n sets"]) -> Float[Array, "k 1 sets"]:
     return jnp.sqrt(_dot(rows, rows))
+
+
+def _with_spectrum(
+    rows: Float[Array, "p n sets"], small: Float[Array, "k k sets"], condition: Array
+) -> Float[Array, "p n sets"]:
+    tall, k = len(rows) >= rows.shape[1], len(small)
+    long = orthonormal(rows.swapaxes(0, 1) if tall else rows)
+    short = orthonormal(small.swapaxes(0, 1)) * condition ** -np.linspace(0, 1, k)[None, :, None]
+    if k <= _MOST_WITHOUT_PRODUCTS:
+        rows = functools.reduce(jnp.add, (short[:, j, None] * long[None, j] for j in range(k)))
+    else:
+        rows = jnp.einsum("ijs,jms->ims", short, long)
+    return rows.swapaxes(0, 1) if tall else rows
 
 
 def draw(
@@ -56,54 +78,54 @@ def draw(
     condition: Array | None,
     wanted: Wanted,
 ) -> Draw:
-    """Gaussian directions, or ones whose singular values fall evenly from 1 to 1 / condition."""
-    k = min(p, n)
-    sizes = n, 2 * p + 1, p * n, p * n, k * k
-    used = np.array([True, wanted.noise, True, wanted.sideways, condition is not None])
+    """Gaussian directions, or ones whose singular values fall evenly from 1 to 1 / condition.
 
-    def one(index: Array) -> Draw:
-        numbers = streams.uniform(seed, index, np.flatnonzero(used.repeat(sizes)))
-        offsets, noise, rest = jnp.split(numbers, np.cumsum(used * sizes)[:2])
-        rows, sideways, small = jnp.split(streams.normal(rest), np.cumsum((used * sizes)[2:4]))
-        rows = rows.reshape(p, n)
-        if condition is not None:
-            long = orthonormal(rows.T if p >= n else rows)
-            short = orthonormal(small.reshape(k, k).T) * condition ** -np.linspace([0], [1], k).T
-            few = k <= _MOST_WITHOUT_PRODUCTS
-            rows = row_sums(short[:, None] * long.T[None]) if few else short @ long
-            rows = rows.T if p >= n else rows
-        rows /= jnp.max(_length(rows))
-        if wanted.sideways and n > 1:
-            sideways, unit = sideways.reshape(p, n), rows / _length(rows)
-            sideways -= _dot(sideways, unit) * unit
-            sideways *= _length(rows) / _length(sideways)
-        else:
-            sideways = jnp.zeros_like(rows)
-        return Draw(offsets, rows, sideways, noise if wanted.noise else jnp.zeros(2 * p + 1))
+    The sets lie along the last axis until the end, so that XLA fills its vectors with them.
+    """
+    k, sets = min(p, n), len(indices)
+    starts, keys = np.cumsum([0, n, 2 * p + 1, p * n, p * n]), streams.keys(seed, indices)
 
-    return jax.vmap(one)(indices)
+    def normal(part: int, *shape: int) -> Array:
+        return streams.normal(streams.uniform(keys, starts[part], shape))
+
+    rows = normal(2, p, n)
+    if condition is not None:
+        rows = _with_spectrum(rows, normal(4, k, k), condition)
+    rows /= _length(rows).max(0, keepdims=True)
+    sideways, noise = jnp.zeros_like(rows), jnp.zeros((2 * p + 1, sets))
+    if wanted.sideways and n > 1:
+        sideways, unit = normal(3, p, n), rows / _length(rows)
+        sideways -= _dot(sideways, unit) * unit
+        sideways *= _length(rows) / _length(sideways)
+    if wanted.noise:
+        noise = streams.uniform(keys, starts[1], (2 * p + 1,))
+    parts = written_out([streams.uniform(keys, starts[0], (n,)), rows, sideways, noise])
+    return Draw._make(jnp.moveaxis(part, -1, 0) for part in parts)
 
 
-def orthonormal(rows: Float[Array, "k m"]) -> Float[Array, "k m"]:
+def orthonormal(rows: Float[Array, "k m sets"]) -> Float[Array, "k m sets"]:
     """By Gram-Schmidt, twice over. Two batched LAPACK calls at once can deadlock JAX 0.10."""
     k = len(rows)
 
     def project_out(turn: Array, rows: Array) -> Array:
-        row, later = rows[turn % k][None], jnp.arange(k)[:, None] - turn % k
+        row, later = rows[turn % k][None], jnp.arange(k)[:, None, None] - turn % k
         overlaps = _dot(rows, row)
         own = overlaps[turn % k][None]
         rest = rows - row * jnp.where(later > 0, overlaps / own, 0)
         return jnp.where(later == 0, row * jax.lax.rsqrt(own), rest)
 
-    def add(j: Array, basis: Array) -> Array:
-        row = rows[j]
-        for _ in range(2):
-            row -= basis @ row @ basis
-        return basis.at[j].set(row / jnp.linalg.norm(row))
+    def one_set(rows: Array) -> Array:
+        def add(j: Array, basis: Array) -> Array:
+            row = rows[j]
+            for _ in range(2):
+                row -= basis @ row @ basis
+            return basis.at[j].set(row / jnp.linalg.norm(row))
+
+        return jax.lax.fori_loop(0, k, add, jnp.zeros_like(rows))
 
     if rows.shape[1] <= _MOST_WITHOUT_PRODUCTS:
         return jax.lax.fori_loop(0, 2 * k, project_out, rows)
-    return jax.lax.fori_loop(0, k, add, jnp.zeros_like(rows))
+    return jnp.moveaxis(jax.vmap(one_set)(jnp.moveaxis(rows, -1, 0)), 0, -1)
 
 
 class Placement(NamedTuple):

@@ -15,6 +15,7 @@ from ...bounds.diameter import Terms
 from ...bounds.geometry import promised
 from ...bounds.rounding import Precision
 from ...bounds.taylor import Smoothness, placement_term
+from ...core.backend import written_out
 from ...core.precision import Format, round_to, widen
 from ...simplex.solve import solve
 from ...simplex.stencils import Stencil, gacsg, gcsg, gsg
@@ -72,8 +73,9 @@ def by_method(
 
 def points(method: str, fmt: Format, drawn: Draw, where: Placement) -> tuple[Stencil, Points]:
     """Always 2p + 1 points, so that one compiled function serves every method."""
-    stencil = sampling.stencil(fmt, drawn, where)
-    found = widen(sampling.for_method(stencil, method).points, np.float64)
+    leaves, structure = jax.tree.flatten(sampling.stencil(fmt, drawn, where))
+    stencil = jax.tree.unflatten(structure, written_out(leaves))
+    found = widen(written_out([sampling.for_method(stencil, method).points])[0], np.float64)
     # In the caller's own units a point may be out of a short format's range.
     found = round_to(found * where.units, fmt) / where.units
     return stencil, jnp.concatenate([found, found[:, 1:]], axis=1) if method == "gsg" else found
@@ -90,8 +92,9 @@ def evaluate(subject: Subject, fmt: Format | None, sampled: Points) -> tuple[Per
             found - exact
         )
 
-    found, errors = subject.mapped(at, sampled)
-    return found, jnp.max(jnp.where(jnp.isfinite(errors), errors, 0), axis=1)
+    # With the sets last, the largest error is taken over whole vectors of them.
+    found, errors = subject.mapped(at, written_out([sampled.swapaxes(0, 1)])[0])
+    return found.T, jnp.max(jnp.where(jnp.isfinite(errors), errors, 0), axis=0)
 
 
 def evaluate_on_host(
@@ -178,6 +181,6 @@ def judge(
     vectors = jnp.stack([gradient - truth, truth], axis=1)
     if p < n:  # a flagged set is held to the span that was asked for
         span = jnp.where(status[:, None, None] == 0, columns, drawn.directions.mT)
-        vectors @= jax.vmap(sampling.orthonormal)(span.mT).mT
+        vectors @= sampling.orthonormal(span.T).T
     error, size = jnp.linalg.norm(vectors, axis=-1).T
     return jnp.stack([error, size, bound, paper, best, status.astype(np.float64)], axis=1)

@@ -6,22 +6,35 @@ its start, and on a CPU it leaves the cipher's rounds in a loop, which is severa
 
 from __future__ import annotations
 
+import math
+import statistics
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 from jax import Array, lax
+from numpy.polynomial import chebyshev
+
+from ...core.backend import written_out
+from ...core.polynomials import polynomial
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Int, UInt32
+
+    from ...core.typing import AnyArray, Shape
 
     Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
 
 # Of Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw).
 _ROTATIONS, _PARITY = ((13, 15, 26, 6), (17, 29, 16, 24)), np.uint32(0x1BD11BDA)
+# The shift with which the normal quantile needs the lowest degree, and the range of the variable.
+_SHIFT = 9
+_ENDS = _SHIFT**-0.5, (_SHIFT + 53) ** -0.5
+_MIDDLE, _HALF_WIDTH = sum(_ENDS) / 2, (_ENDS[0] - _ENDS[1]) / 2
 
 
-def _threefry(key: Words, counter: UInt32[np.ndarray, " k"]) -> Words:
+def _threefry(key: Words, counter: UInt32[AnyArray, "..."]) -> Words:
     keys = *key, key[0] ^ key[1] ^ _PARITY
     high, low = keys[0], keys[1] + counter
     for group in range(1, 6):
@@ -32,17 +45,46 @@ def _threefry(key: Words, counter: UInt32[np.ndarray, " k"]) -> Words:
     return high, low
 
 
-def uniform(
-    seed: Int[Array, ""], index: Int[Array, ""], places: Int[np.ndarray, " k"]
-) -> Float[Array, " k"]:
-    """The numbers at these places in one set's stream, between -1 and 1."""
-    key = jax.random.key_data(jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), index))
-    high, low = _threefry((key[0], key[1]), places.astype(np.uint32))
+def keys(seed: Int[Array, ""], indices: Int[Array, " sets"]) -> Words:
+    root = jax.random.key_data(jax.random.key(seed, impl="threefry2x32"))
+    high, low = written_out([*_threefry((root[0], root[1]), indices.astype(np.uint32))])
+    return high, low
+
+
+def uniform(key: Words, start: int, shape: Shape) -> Float[Array, "*shape sets"]:
+    """The numbers from this place on in each set's stream, between -1 and 1."""
+    spread = (None,) * len(shape)
+    places = np.arange(start, start + math.prod(shape), dtype=np.uint32).reshape(*shape, 1)
+    high, low = _threefry((key[0][spread], key[1][spread]), places)
     bits = high.astype(np.uint64) << 20 | low.astype(np.uint64) >> 12
     fraction = (bits | np.float64(1).view(np.uint64)).view(np.float64) - 1
     least = np.nextafter(-1, 0)
     return fraction * (1 - least) + least
 
 
+def _quantile_over_u(t: float) -> float:
+    """√2·erf⁻¹(u)/u, where t = (_SHIFT - log₂(1 - u²))^(-1/2) is scaled to lie in [-1, 1]."""
+    bits = (_MIDDLE + _HALF_WIDTH * t) ** -2 - _SHIFT
+    u = math.sqrt(-math.expm1(-bits * math.log(2)))
+    return -statistics.NormalDist().inv_cdf(2**-bits / (1 + u) / 2) / u
+
+
+def _interpolated(function: Callable[[float], float], degree: int) -> list[float]:
+    return chebyshev.cheb2poly(chebyshev.chebinterpolate(np.vectorize(function), degree)).tolist()
+
+
+# These degrees leave errors of about 1e-13.
+_LOGARITHM = _interpolated(lambda t: math.log2(1.5 + t / 2), 17)
+_QUANTILE = _interpolated(_quantile_over_u, 31)
+
+
 def normal(uniforms: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    return 2**0.5 * lax.erf_inv(uniforms)
+    """√2·erf⁻¹ of each, which XLA's own function takes five times as long to find."""
+    (u,) = written_out([uniforms])
+    bits = ((1 - u) * (1 + u)).view(np.uint64)
+    # A float whose last bits are those of the exponent, since converting an integer is slow.
+    exponent = (bits >> 52 | np.float64(2**52).view(np.uint64)).view(np.float64) - (2**52 + 1023)
+    mantissa = (bits & (2**52 - 1) | np.float64(1).view(np.uint64)).view(np.float64)
+    logarithm = exponent + polynomial(_LOGARITHM, 2 * mantissa - 3)
+    t = (1 / lax.sqrt(_SHIFT - logarithm) - _MIDDLE) / _HALF_WIDTH
+    return written_out([u * polynomial(_QUANTILE, written_out([t])[0])])[0]
