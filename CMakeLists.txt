@@ -18,6 +18,21 @@ if(NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang" OR WIN32)
   return()
 endif()
 
+# The bounds are proved for IEEE arithmetic, so flags that relax it are removed. When linking, some
+# of them would also add code that flushes subnormals in the whole process.
+set(relaxing "-Ofast|-ffast-math|-f(unsafe|associative|reciprocal|finite)-math[-a-z]*")
+string(APPEND relaxing "|-fno-(signed-zeros|honor-[a-z]+)|-fapprox-func|-fsingle-precision-constant")
+string(APPEND relaxing "|-f(fp-model|fp-eval-method|denormal-fp-math)[-a-z0-9]*=[^ ]+")
+string(APPEND relaxing "|-mfpmath=[^ ]+|-mrecip[^ ]*|-mdaz-ftz|-mpc[0-9]+")
+foreach(flags CXX_COMPILER_ARG1 CXX_FLAGS CXX_FLAGS_RELEASE MODULE_LINKER_FLAGS EXE_LINKER_FLAGS)
+  string(REGEX REPLACE "${relaxing}" "" CMAKE_${flags} "${CMAKE_${flags}}")
+endforeach()
+# These undo the same flags where a compiler's wrapper or a response file puts them first. What gets
+# past both is caught when the kernel is loaded.
+set(strict_arithmetic -fno-fast-math -fno-unsafe-math-optimizations)
+add_compile_options(${strict_arithmetic})
+add_link_options(${strict_arithmetic})
+
 set(CMAKE_CXX_STANDARD 17)
 set(CMAKE_CXX_STANDARD_REQUIRED ON)
 set(CMAKE_CXX_VISIBILITY_PRESET hidden)
@@ -53,17 +68,24 @@ foreach(build ${builds})
   list(APPEND kernels $<TARGET_OBJECTS:${build}>)
 endforeach()
 
-if(JAXSIMPLEX_TESTS)
-  add_executable(kernel_test tests/linalg/kernel_test.cc ${kernels})
-  target_include_directories(kernel_test PRIVATE ${source})
-  return()
-endif()
-
 find_package(Python REQUIRED COMPONENTS Interpreter)
 execute_process(
   COMMAND ${Python_EXECUTABLE} -c
           "import importlib.util as u; print(u.find_spec('jaxlib').submodule_search_locations[0])"
   OUTPUT_VARIABLE jaxlib OUTPUT_STRIP_TRAILING_WHITESPACE)
+
+if(JAXSIMPLEX_TESTS)
+  add_executable(kernel_test tests/linalg/kernel_test.cc ${kernels})
+  add_executable(boundary_test tests/linalg/boundary_test.cc)
+  foreach(test kernel_test boundary_test)
+    target_include_directories(${test} PRIVATE ${source})
+  endforeach()
+  find_package(Threads REQUIRED)
+  target_include_directories(boundary_test SYSTEM PRIVATE ${jaxlib}/include)
+  target_link_libraries(boundary_test Threads::Threads)
+  return()
+endif()
+
 add_library(kernel MODULE ${source}/handler.cc ${kernels})
 target_include_directories(kernel SYSTEM PRIVATE ${jaxlib}/include)
 set_target_properties(kernel PROPERTIES PREFIX "lib" SUFFIX ".so")

@@ -4,7 +4,7 @@ VENV ?= .venv
 SWEEP_VENV ?= .venv-sweep
 PYTEST = $(VENV)/bin/python -m pytest -n 2 --dist worksteal
 KERNEL = CMakeLists.txt $(wildcard jaxsimplex/linalg/native/src/*)
-CPP = $(filter-out CMakeLists.txt,$(KERNEL)) tests/linalg/kernel_test.cc
+CPP = $(filter-out CMakeLists.txt,$(KERNEL)) $(wildcard tests/linalg/*.cc)
 
 .PHONY: sweep test test-all lint native-test bench-env clean
 
@@ -13,6 +13,8 @@ sweep: $(SWEEP_VENV)/installed-plot
 
 test: $(VENV)/installed-dev
 	$(PYTEST) -m "not slow" $(ARGS)
+	@echo "$$($(VENV)/bin/python -m pytest --collect-only --verbosity=-1 -m slow | grep -c ::) slow tests" \
+		"were left out. 'make test-all' runs them too, and 'make test-all ARGS=\"-m slow\"' them alone."
 
 # Also the tests that spend long on compiling.
 test-all: $(VENV)/installed-dev
@@ -28,14 +30,15 @@ lint: $(VENV)/installed-dev
 # The kernel's own tests, under AddressSanitizer and UBSan, on each instruction set of this CPU.
 native-test: $(VENV)/installed-dev
 	PATH="$(abspath $(VENV))/bin:$$PATH" cmake -S . -B build/sanitised -G Ninja \
-		-DJAXSIMPLEX_TESTS=ON -DJAXSIMPLEX_STRICT=ON
+		-DJAXSIMPLEX_TESTS=ON -DJAXSIMPLEX_STRICT=ON -DPython_EXECUTABLE=$(abspath $(VENV))/bin/python
 	$(VENV)/bin/ninja -C build/sanitised -j 2
 	build/sanitised/kernel_test
+	build/sanitised/boundary_test
 
 bench-env: $(VENV)/installed-bench
 
 $(sort $(SWEEP_VENV)/installed-plot $(VENV)/installed-dev $(VENV)/installed-bench): pyproject.toml $(KERNEL)
-	@echo "Installing into $(@D). Compiling the kernel takes a minute or two."
+	@echo "Installing into $(@D). Compiling the kernel takes a few minutes."
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --editable '.[$(subst installed-,,$(@F))]'
 	@touch $@

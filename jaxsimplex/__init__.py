@@ -1,6 +1,10 @@
 """Simplex gradients in JAX: gradients from function values alone, with error bounds that hold."""
 
-from . import _pickles, bounds, optim, sweep
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from . import _pickles, bounds
 from .core.precision import Format
 from .core.status import Status
 from .derivatives.differentiable import differentiable
@@ -12,13 +16,31 @@ from .derivatives.transforms import grad, hessian, jacobian, value_and_grad
 from .fits.fit import FitEstimate, fit
 from .fits.operator import GradientOperator, gradient_operator
 from .functions.blackbox import blackbox
+from .linalg.native import loader as _loader
 from .simplex.hessian_stencils import HessianStencil, gcsh, gsh
 from .simplex.solve import Estimate, solve
 from .simplex.solve_hessian import HessianEstimate, solve_hessian
 from .simplex.stencils import Stencil, from_points, gacsg, gcsg, general, gsg
 from .version import __version__
 
+if TYPE_CHECKING:
+    from . import optim, sweep
+
 _pickles.register_old_modules()
+_loader.load_at_import()
+# These take as long to import as all the rest, so each is imported when it is first used.
+_LAZY = ("optim", "sweep")
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name not in _LAZY:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return importlib.import_module(f"{__name__}.{name}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_LAZY})
+
 
 __all__ = [
     "Estimate",

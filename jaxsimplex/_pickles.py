@@ -5,7 +5,6 @@ import sys
 
 _MOVED = {
     "blackbox": "functions.blackbox",
-    "cli": "sweep.cli",
     "differentiable": "derivatives.differentiable",
     "estimate": "derivatives.estimate",
     "precision": "core.precision",

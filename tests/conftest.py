@@ -1,7 +1,6 @@
 import functools
 import os
 import re
-from pathlib import Path
 
 import jax
 import pytest
@@ -20,11 +19,11 @@ def pytest_addoption(parser):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    lines = Path(__file__).with_name("slow.txt").read_text().splitlines()
-    slow = re.compile("|".join(line for line in lines if not line.startswith("#")))
+    """`slow_cases(pattern)` marks as slow the cases of a test whose ids match the pattern."""
     for item in items:
-        if slow.search(item.nodeid):
-            item.add_marker("slow")
+        for mark in item.iter_markers("slow_cases"):
+            if re.search(mark.args[0], item.callspec.id):
+                item.add_marker("slow")
 
 
 @pytest.fixture

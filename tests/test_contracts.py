@@ -92,6 +92,7 @@ def test_sharded_inputs_stay_where_they_are(name):
     subprocess.run([sys.executable, "-m", "tests.sharded", name], check=True, cwd=sharded.ROOT)
 
 
+@pytest.mark.slow_cases("xla-(?!gsg-svd)")
 @pytest.mark.parametrize(
     ("method", "solver"),
     [*itertools.product(["gsg", "gcsg", "gacsg", "from_points", "general"], ["svd", "qr"])],

@@ -29,6 +29,7 @@ def run_command(line):
         subprocess.run(line, shell=True, check=True)
 
 
+@pytest.mark.slow_cases("sweeps|optax")
 @pytest.mark.lenient
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, tmp_path, monkeypatch, without_x64):
@@ -51,6 +52,7 @@ PUBLIC = {
 }
 
 
+@pytest.mark.slow_cases("sweep|bounds.(total|minimal|floating|inversion)")
 @pytest.mark.lenient
 @pytest.mark.parametrize("name", PUBLIC)
 def test_the_example_of_each_public_function(name, tmp_path, monkeypatch, without_x64):

@@ -72,11 +72,13 @@ def test_a_model_that_cannot_be_had_gets_one_line(tmp_path, capsys):
     assert "could not get the model" in line
 
 
+@pytest.mark.slow
 def test_quantised_classifier(without_x64):
     accuracy = quantised_classifier.main(steps=500)
     assert accuracy["jaxsimplex"] > max(0.75, accuracy["autodiff"])
 
 
+@pytest.mark.slow
 def test_ode_fit():
     np.testing.assert_allclose(ode_fit.main(), [ode_fit.RATES] * 2, rtol=0.01)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+import reprlib
 from collections.abc import Collection
 from typing import TYPE_CHECKING
 
@@ -57,7 +58,7 @@ def as_array(value: object, name: str) -> AnyArray:
         value = without_mask(value)
         return jnp.asarray(value) if is_traced(value) else np.asarray(value)
     except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be an array of floats, got {type(value).__name__}") from error
+        raise TypeError(f"{name} must be an array of floats, got {reprlib.repr(value)}") from error
 
 
 def float_array(value: object, name: str, axes: str = "") -> Float[AnyArray, "..."]:
@@ -67,6 +68,8 @@ def float_array(value: object, name: str, axes: str = "") -> Float[AnyArray, "..
         raise TypeError(
             f"{name} must be real; pass its real and imaginary parts as separate leaves"
         )
+    if array.dtype.kind in "OSU":
+        raise TypeError(f"{name} must be an array of floats, got {reprlib.repr(value)}")
     if array.dtype not in _FLOATS and array.dtype.name not in map(str, _FLOATS):
         raise TypeError(
             f"{name} must be float64, float32, bfloat16 or float16, got {array.dtype.name}; "

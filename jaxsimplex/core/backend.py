@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.core import Tracer
-from jax.extend.core import get_opaque_trace_state
 
+from .jax_support import untransformed_test
 from .precision import x64_enabled
 from .pytrees import flatten
 
@@ -34,8 +34,7 @@ _NUMBERS = np.generic, float, int, complex
 _ON_HOST = np.ndarray, np.generic
 # Through `jit`, each takes a tenth of the time that it takes by itself.
 _negated, _on_device = jax.jit(lax.neg), jax.jit(lambda *arrays: arrays)
-with jax.core.eval_context():
-    _UNTRANSFORMED = get_opaque_trace_state()
+_is_untransformed = untransformed_test()
 # For each of JAX's settings: the value that NumPy has, and how to set it.
 _NUMPY_SETTINGS: dict[str, tuple[object, Callable[..., contextlib.AbstractContextManager]]] = {
     "jax_numpy_rank_promotion": ("allow", jax.numpy_rank_promotion),
@@ -56,7 +55,7 @@ absolute = cast("Callable[[AnyArray], AnyArray]", abs)
 
 def is_staging() -> bool:
     """Whether JAX is recording operations, even on constants, as it does under `jit`."""
-    if get_opaque_trace_state() == _UNTRANSFORMED:
+    if _is_untransformed():
         return False
     result = _negated(np.float32(0))
     return isinstance(result, Tracer) and isinstance(lax.stop_gradient(result), Tracer)

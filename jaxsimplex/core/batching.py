@@ -16,9 +16,9 @@ import numpy as np
 from jax import Array, lax
 from jax.core import ShapedArray
 from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
+from jax.interpreters import mlir
 
-from . import sharding
+from . import jax_support, sharding
 from .backend import numpy_rules
 from .precision import x64_enabled
 
@@ -144,7 +144,7 @@ def _lower(
     like: _Like,
     divisible: object,
 ) -> Sequence[mlir.Value]:
-    platform = Platform(cpu, context.module_context.lowering_parameters.for_export)
+    platform = Platform(cpu, jax_support.is_exporting(context))
 
     def run(*leaves: Array) -> list[Array]:
         size = set_count(leaves)
@@ -164,6 +164,6 @@ def _lower(
 
 
 compile_when_eager(_over_sets)
-batching.primitive_batchers[_over_sets] = _lengthen
+jax_support.register_batching(_over_sets, _lengthen)
 mlir.register_lowering(_over_sets, functools.partial(_lower, True), platform="cpu")
 mlir.register_lowering(_over_sets, functools.partial(_lower, False))

@@ -19,6 +19,8 @@ from jax.extend.core import Jaxpr
 from jax.interpreters import mlir
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from . import jax_support
+
 if TYPE_CHECKING:
     from .typing import Shape
 
@@ -85,8 +87,7 @@ def _with_a_custom_partitioning() -> Jaxpr:
 
 def spans_devices(context: mlir.LoweringRuleContext) -> bool:
     """Whether the program is for several devices, and not already one device's part of such."""
-    several = getattr(context.module_context.axis_context, "num_devices", 1) > 1
-    return several and context.avals_out[0].shape[0] > 1
+    return jax_support.device_count(context) > 1 and context.avals_out[0].shape[0] > 1
 
 
 def _specs(
@@ -135,7 +136,7 @@ def lower_on_each_device(
     outputs: Sequence[ShapedArray] = context.avals_out
     mesh, axes = outputs[0].sharding.mesh, _divider(outputs)
     if not mesh.explicit_axes:
-        if context.module_context.axis_context.device_assignment is None:  # type: ignore[union-attr]
+        if not jax_support.knows_its_devices(context):
             return mlir.lower_fun(local, multiple_results=True)(plain(context), *operands)
         divided = _as_xla_divides(local, inputs, outputs)
         return mlir.lower_fun(divided, multiple_results=True)(plain(context), *operands)

@@ -137,6 +137,7 @@ def with_tolerance(problem: Problem, status: AnyArray, error: AnyArray, size: An
 
 
 def _jacobian(chosen: Directions, steps: AnyArray | None, problem: Problem) -> Jacobian:
+    problem.check_columns(chosen.n)
     lines = problem.along(chosen)
     slopes, guess = find_slopes(problem, lines, steps)
     return assembled(problem, lines, slopes, guess, guess is None)

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
     from ..core.typing import AnyArray, Function
 
-_BLACKBOX_OPTIONS = "executor", "vectorized", "on_error", "result_shape"
+_BLACKBOX_OPTIONS = "executor", "vectorized", "on_error", "result_shape", "timeout"
 # The variables that a warning names.
 _MOST_NAMED = 5
 
@@ -101,13 +101,9 @@ def _dense_derivative(found: Jacobian) -> PyTree:
 
 
 def _copied(tree: PyTree) -> PyTree:
-    return (
-        tree.copy()
-        if type(tree) is np.ndarray
-        else tree
-        if isinstance(tree, float)
-        else copy.deepcopy(tree)
-    )
+    if isinstance(tree, float):
+        return tree
+    return tree.copy() if type(tree) is np.ndarray else copy.deepcopy(tree)
 
 
 def _as_floats(x: PyTree) -> PyTree:

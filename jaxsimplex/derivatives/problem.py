@@ -20,7 +20,7 @@ from ..functions.evaluation import Evaluator, Pinned, Target, default_chunk
 from ..functions.variables import Layout, box, to_working
 from ..functions.wrappers import Complex
 from ..steps import adaptive
-from ..steps.directions import Directions
+from ..steps.directions import MOST_STREAMED, Directions
 from ..steps.lines import Lines
 from ..steps.noise import Noise, Stated
 from ..steps.plan import Request
@@ -35,6 +35,10 @@ if TYPE_CHECKING:
 Result = TypeVar("Result")
 # An optimiser's own arithmetic can leave x this many roundings outside a limit.
 _ROUNDINGS_OUTSIDE = 4
+# The most points of one round of the search, for each variable.
+_POINTS_IN_A_ROUND = 10
+# Of a dense Jacobian, which then takes 2 GB in float64.
+MOST_ENTRIES = 2**28
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,7 +73,17 @@ class Problem:
         pinned = self.evaluate.pinned
         return entries if pinned is None else self.xp.where(pinned.mask, 0, entries)
 
+    def check_columns(self, columns: int) -> None:
+        """Refuse to hold more slopes than `MOST_ENTRIES`, at this many for each output."""
+        if (entries := self.outputs.size * columns) > MOST_ENTRIES:
+            raise ValueError(
+                f"a Jacobian of {self.outputs.size:,} outputs and {columns:,} columns has "
+                f"{entries:,} entries, and the limit is {MOST_ENTRIES:,}. If most are zero, pass "
+                "their pattern as sparsity; otherwise take the outputs in several calls"
+            )
+
     def along(self, directions: Directions) -> Lines:
+        self.check_columns(directions.p)
         value = self.outputs.ravel(self.xp, self.value)
         return Lines(self.x, value, self.limits, self.usable, directions, self.evaluate)
 
@@ -221,11 +235,20 @@ def _pose(
     if xp is np and is_traced(value):
         raise _ClosesOverTracers
     outputs = target.layout(value, keep_float64=on_host)
+    _check_chunk(options.chunk_size, inputs.size)
     chunk = options.chunk_size or default_chunk(inputs.size, isinstance(fun, BlackBox))
     evaluate = Evaluator(target, xp, passed, outputs, chunk, expected, errstate, pinned)
     shift = 0.0 if on_host else _shift(x, inputs)
     returned = inputs.for_derivatives() if xp is np else passed
     return Problem(options, returned, evaluate, centre, limits, value, aux, refusal, shift)
+
+
+def _check_chunk(chunk: int | None, n: int) -> None:
+    if chunk is not None and min(chunk, _POINTS_IN_A_ROUND * n) * n > max(MOST_STREAMED, n):
+        raise ValueError(
+            f"chunk_size must be at most {max(1, MOST_STREAMED // n):,} for {n:,} variables, "
+            f"got {chunk:,}; leave it out, since the results do not depend on it"
+        )
 
 
 def _shift(x: PyTree, inputs: Layout) -> float:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import numpy as np
 
+from ..core.arguments import is_traced
 from ..core.backend import absolute, exported, frozen, numpy_rules, possibly
 from ..core.precision import widest
 from ..core.status import first_status
@@ -263,7 +264,7 @@ def axis_reading(found: Tracked) -> tuple[AnyArray, AnyArray, AnyArray]:
 
 def _differs(arguments: UInt32[AnyArray, ""], state: TrackerState | None) -> bool:
     """Whether eager arguments are new, so that the value may have other shapes."""
-    known = state is not None and not isinstance(state.arguments, jax.core.Tracer)
+    known = state is not None and not is_traced(state.arguments)
     return known and state is not None and bool(arguments != state.arguments)
 
 
@@ -303,7 +304,7 @@ def _check_budget(p: int, budget: int) -> None:
 
 
 def _check_state(state: TrackerState, inputs: Layout) -> None:
-    if not isinstance(state.version, jax.core.Tracer) and state.version > STATE_VERSION:
+    if not is_traced(state.version) and state.version > STATE_VERSION:
         raise ValueError(
             f"this state has format {state.version}, and this version of jaxsimplex reads formats "
             f"up to {STATE_VERSION}; upgrade jaxsimplex"

@@ -6,6 +6,7 @@ import copy
 import dataclasses
 import functools
 import inspect
+import numbers
 import types
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
@@ -20,11 +21,15 @@ from ..core.backend import is_staging
 from ..core.pytrees import lift_traced, map_leaves
 from . import results
 from .calls import DOMAIN_ERRORS, FAILED, Call, Caller, Errors, is_key, own_copy
+from .executors import can_time_out
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, PyTree, Shaped
 
     from ..core.typing import AnyArray, Function, Shape
+
+# Times the points of a vectorised call, this still fits the system's timers.
+_LONGEST_TIMEOUT = 10**6
 
 
 class BlackBox:
@@ -170,6 +175,20 @@ def _ones_if_traced(leaf: PyTree) -> PyTree:
     return np.ones(leaf.shape, leaf.dtype)[()]
 
 
+def _check_timeout(timeout: object, executor: object) -> None:
+    if isinstance(timeout, bool) or not isinstance(timeout, numbers.Real):
+        raise TypeError(f"timeout must be a number of seconds, got {timeout!r}")
+    if not 0 < float(timeout) <= _LONGEST_TIMEOUT:
+        raise ValueError(
+            f"timeout must be None, or above 0 and at most {_LONGEST_TIMEOUT:,} s, got {timeout}"
+        )
+    if not can_time_out(executor):
+        raise ValueError(
+            "timeout needs an executor with a submit or an apply_async method, such as "
+            "executor=concurrent.futures.ThreadPoolExecutor(1)"
+        )
+
+
 def blackbox(
     fun: Function,
     *,
@@ -177,6 +196,7 @@ def blackbox(
     vectorized: bool | str = False,
     on_error: str | None = None,
     result_shape: PyTree = None,
+    timeout: float | None = None,
 ) -> BlackBox:
     """Mark `fun` as code to run on NumPy arrays and never to trace. It decorates methods too.
 
@@ -209,4 +229,7 @@ def blackbox(
         one_of(vectorized, "vectorized", ("all",))
     if on_error is not None:
         one_of(on_error, "on_error", ("raise", "nan"))
-    return BlackBox(Caller(fun, executor, vectorized), on_error, result_shape)
+    if timeout is not None:
+        _check_timeout(timeout, executor)
+        timeout = float(timeout)
+    return BlackBox(Caller(fun, executor, vectorized, timeout), on_error, result_shape)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-import enum
+import functools
 import itertools
 from collections.abc import Sequence
 from concurrent.futures import Executor
@@ -15,6 +15,7 @@ import numpy as np
 
 from ..core.arguments import without_mask
 from ..core.pytrees import flatten, map_leaves
+from .executors import Job, Outcome, run_all
 
 if TYPE_CHECKING:
     from jaxtyping import PyTree
@@ -25,14 +26,6 @@ Call = tuple[tuple, dict]
 Errors = tuple[type[Exception], ...]
 # What code raises outside its domain. NumPy's LinAlgError is a ValueError.
 DOMAIN_ERRORS: Errors = (ValueError, ArithmeticError)
-
-
-class Outcome(enum.Enum):
-    """An enum, so that it is still itself when it comes back from another process."""
-
-    FAILED = enum.auto()
-
-
 FAILED = Outcome.FAILED
 
 
@@ -90,36 +83,36 @@ class Caller:
     fun: Function
     executor: Executor | Pool | None
     vectorized: bool | str
+    timeout: float | None = None
 
     def __call__(self, calls: Sequence[Call], forgiven: Errors) -> list[PyTree]:
-        """The result of each call in order, or FAILED where it raised a forgiven error."""
+        """Each call's result in order, or FAILED where it raised a forgiven error or timed out."""
         if not self.vectorized:
-            return self._submit(calls, forgiven)
+            found = self._submit(calls, [1] * len(calls), forgiven)
+            return found if self.timeout is None else list(map(_failed_if_late, found))
         groups = [list(group) for _, group in itertools.groupby(calls, self._unstacked_part)]
         results = []
-        stacked = self._submit(list(map(self._stack, groups)), forgiven)
+        stacked = self._submit(list(map(self._stack, groups)), list(map(len, groups)), forgiven)
         for group, result in zip(groups, stacked, strict=True):
-            if result is FAILED and forgiven == DOMAIN_ERRORS and len(group) > 1:
-                # One point outside the domain must not cost the others their values.
+            outside = result is FAILED and forgiven == DOMAIN_ERRORS
+            if (outside or result is Outcome.TIMED_OUT) and len(group) > 1:
+                # One point that fails must not cost the others their values.
                 half = len(group) // 2
                 results += self(group[:half], forgiven) + self(group[half:], forgiven)
             else:
-                results += _unstack(result, len(group))
+                results += _unstack(_failed_if_late(result), len(group))
         return results
 
-    def _submit(self, calls: Sequence[Call], forgiven: Errors) -> list[PyTree]:
+    def _submit(self, calls: Sequence[Call], points: list[int], forgiven: Errors) -> list[PyTree]:
         if self.executor is None:
             return [_run(self.fun, call, forgiven) for call in calls]
-        executor: PyTree = self.executor
-        if not hasattr(executor, "submit"):
-            return executor.starmap(_run, [(self.fun, call, forgiven) for call in calls], 1)
-        futures = [executor.submit(_run, self.fun, call, forgiven) for call in calls]
-        try:
-            return [future.result() for future in futures]
-        except BaseException:
-            for future in futures:
-                future.cancel()
-            raise
+        jobs = [
+            Job(
+                functools.partial(_run, self.fun, call, forgiven), self.timeout and self.timeout * k
+            )
+            for call, k in zip(calls, points, strict=True)
+        ]
+        return run_all(self.executor, jobs)
 
     def _stacks(self, call: Call) -> tuple[list[PyTree], list[bool]]:
         """A call's leaves, and which of them are stacked."""
@@ -134,6 +127,10 @@ class Caller:
         columns = zip(*(flatten(call)[0] for call in calls), strict=True)
         pairs = zip(columns, self._stacks(calls[0])[1], strict=True)
         return flatten(calls[0])[1](_stacked(same) if stacks else same[0] for same, stacks in pairs)
+
+
+def _failed_if_late(result: PyTree) -> PyTree:
+    return FAILED if result is Outcome.TIMED_OUT else result
 
 
 def _is_array(leaf: object) -> bool:

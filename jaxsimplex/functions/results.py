@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import numbers
+import reprlib
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -77,11 +78,16 @@ def conform(result: PyTree, expected: PyTree) -> PyTree:
     except _Lossy as error:
         raise ValueError(f"{error}; give blackbox its result_shape") from None
     except (TypeError, ValueError) as error:
-        wanted, came = (jax.tree.map(np.shape, tree) for tree in (expected, result))
+        wanted, came = jax.tree.map(np.shape, expected), reprlib.repr(result)
+        if (leaves := jax.tree.leaves(result)) and all(map(_holds_numbers, leaves)):
+            came = f"{jax.tree.map(np.shape, result)}; under jit, give blackbox its result_shape"
         raise ValueError(
-            f"the black box must return numbers of shape {wanted} at every point, got "
-            f"{'None' if result is None else came}; under jit, give blackbox its result_shape"
+            f"the black box must return numbers of shape {wanted} at every point, got {came}"
         ) from error
+
+
+def _holds_numbers(leaf: object) -> bool:
+    return is_numeric(leaf) and getattr(getattr(leaf, "dtype", None), "kind", "f") not in "OSU"
 
 
 class _Lossy(Exception):

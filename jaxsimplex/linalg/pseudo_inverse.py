@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from jax.core import ShapedArray
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 
 from ..core.backend import contract, numpy_rules
 from ..core.batching import (
@@ -28,6 +28,7 @@ from ..core.batching import (
     over_sets,
     set_count,
 )
+from ..core.jax_support import register_batching
 from ..core.status import Status
 from .dispatch import Method
 from .system import System
@@ -129,5 +130,5 @@ def _batch(
 compile_when_eager(_apply)
 ad.primitive_jvps[_apply] = _jvp
 ad.primitive_transposes[_apply] = _transpose
-batching.primitive_batchers[_apply] = _batch
+register_batching(_apply, _batch)
 mlir.register_lowering(_apply, mlir.lower_fun(_solve, multiple_results=True))

@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 
 # A direction is a row of `steps`: its number from 1, negative if the row is reversed.
 Rows = tuple[int, ...]
+# Of one set's points, which then take 16 GB in float32.
+_MOST_ENTRIES = 2**32
 
 
 class Corners(NamedTuple):
@@ -187,6 +189,14 @@ def _match(inner: AnyArray, directions: AnyArray) -> list[int]:
     return [rows.get(key, 0) for key in keys(inner)]
 
 
+def _check_size(p: int, r: int, n: int) -> None:
+    if p * r * n > _MOST_ENTRIES:
+        raise ValueError(
+            f"{p:,} directions and {r:,} inner ones in {n:,} variables give points with about "
+            f"{p * r * n:,} entries, and the limit is {_MOST_ENTRIES:,}; use fewer directions"
+        )
+
+
 def _around(
     method: str, centre: object, outer: object, inner: object, dtype: FormatLike | None
 ) -> HessianStencil:
@@ -205,6 +215,7 @@ def _around(
     rows, held = stored(steps["directions"], fmt), stored(x, fmt)
     first = tuple(range(1, rows.shape[-2] + 1))
     second = [row if method == "gsh" else -row for row in first]
+    _check_size(len(first), len(first) if inner is None else steps["inner"].shape[-2], x.shape[-1])
     if inner is not None:
         second = _match(steps["inner"], steps["directions"])
         new = np.flatnonzero(np.equal(second, 0))

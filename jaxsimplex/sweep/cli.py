@@ -136,7 +136,8 @@ def _picture(rows: list[Row], folder: Path) -> str:
         return f"For {store.PICTURE}, install the plot extra (pip install matplotlib) and rerun."
     from .report import plot
 
-    left_out = plot.draw(rows, folder / store.PICTURE)
+    with store.writing(folder / store.PICTURE):
+        left_out = plot.draw(rows, folder / store.PICTURE)
     return f"Picture: {folder / store.PICTURE}" + f" (without the last {left_out} panels)" * bool(
         left_out
     )

@@ -22,7 +22,7 @@ from ..core.precision import x64_enabled
 from ..linalg.dispatch import check_implementation
 from .compute import grid
 from .compute.devices import from_every_process
-from .compute.engine import Engine
+from .compute.engine import Engine, check_chunk
 from .compute.grid import Cell
 from .functions import loading
 from .functions.constants import has_known_constants
@@ -102,6 +102,7 @@ def sweep(
         inspected = list(grid.subjects(settings, _problems(axes["function"], settings)))
         subjects = {(subject.name, len(subject.x)): subject for subject, _ in inspected}
         cells_of = functools.cache(functools.partial(grid.cells, settings, subjects.values()))
+        check_chunk(chunk, settings.sets, cells_of(True))
         folder, stored = None, (True, [None] * len(cells_of(True)))
         try:
             if out is not None and jax.process_index() == 0:

@@ -68,6 +68,7 @@ class Paper:
         return front * self.f_max * self.inverse * self.delta * EPS * factor / delta
 
 
+@pytest.mark.slow_cases("csg")
 @pytest.mark.parametrize("method", METHODS)
 def test_formulas(method):
     paper, solver = Paper(method), {"C": C, "eps": EPS}

@@ -162,6 +162,7 @@ def test_an_exception_that_drawing_in_cannot_cure_is_passed_on(call):
         call()
 
 
+@pytest.mark.slow
 def test_drawing_in_under_jit():
     box = jsx.blackbox(lambda p: math.log(1 - p) if p < 2 else only_at_one(p - 2))
     slope = jax.jit(jsx.grad(box))

@@ -41,6 +41,7 @@ def alike():
     return list(groups.values())
 
 
+@pytest.mark.slow_cases("^(?!hidden)")
 @pytest.mark.parametrize("names", alike(), ids=", ".join)
 def test_under_jit(names):
     funs, options = [CASES[name].fun for name in names], CASES[names[0]].options
@@ -64,12 +65,14 @@ def test_differences_that_vanish_are_not_a_confident_zero():
     assert np.isnan(jsx.grad(jsx.blackbox(lambda x: 1e19 + 2 * x), step="quick")(3.0))
 
 
+@pytest.mark.slow_cases("jit")
 @both_ways
 def test_on_a_kink(wrap):
     found = wrap(lambda x: jsx.estimate(jnp.abs, x))(0.0)
     assert found.status == Status.NOT_SMOOTH and 1 <= found.error <= 3
 
 
+@pytest.mark.slow_cases("jit")
 @both_ways
 def test_box_limits(wrap):
     def inside_only(x):
@@ -89,6 +92,7 @@ def test_integers_are_refused(wrap):
             wrap(derivative)(np.array([1, 2]))
 
 
+@pytest.mark.slow_cases("jit")
 @both_ways
 def test_jacobians(wrap):
     buffer = np.zeros(2)
@@ -119,6 +123,7 @@ def test_weights_are_left_bit_for_bit():
     np.testing.assert_allclose(found, 2 * weights, atol=0.02)
 
 
+@pytest.mark.slow
 @both_ways
 def test_untraceable_code_under_jax_grad(wrap):
     from scipy.optimize import rosen

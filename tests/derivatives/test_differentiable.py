@@ -17,6 +17,7 @@ def layer(x, weights, xp=jnp):
 BOX = jsx.blackbox(lambda x, weights: layer(x, weights, np))
 
 
+@pytest.mark.slow
 def test_one_layer_in_a_model_under_jit_and_vmap():
     def loss(middle):
         def of(scale, weights, batch):
@@ -43,11 +44,13 @@ def test_a_staircase_and_what_it_closes_over():
     np.testing.assert_allclose(jax.grad(loss, (0, 1))(2.0, 3.0), [9, 12], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_second_derivative_is_estimated_too():
     cube = jsx.differentiable(lambda t: jnp.round(1e9 * t**3) / 1e9, step=1e-2)
     assert jax.grad(jax.grad(cube))(2.0) == pytest.approx(12, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_limits_describe_the_first_argument():
     def root(x, factor):
         assert np.all(x >= 0)
@@ -59,6 +62,7 @@ def test_limits_describe_the_first_argument():
     assert list(inspect.signature(wrapped).parameters) == ["x", "factor"]
 
 
+@pytest.mark.slow
 def test_a_traced_key_inside_scan(without_x64):
     def total(x):
         def step(carry, key):

@@ -142,6 +142,7 @@ def assert_trees_close(found, expected, rtol):
         np.testing.assert_allclose(np.asarray(ours, float), np.asarray(theirs, float), limit, rtol)
 
 
+@pytest.mark.slow_cases("argnums2")
 @pytest.mark.parametrize("argnums", [0, -1, (1, 0)])
 @pytest.mark.parametrize("name", ["grad", "value_and_grad", "jacobian"])
 def test_conventions_are_those_of_jax(name, argnums):
@@ -151,6 +152,7 @@ def test_conventions_are_those_of_jax(name, argnums):
     assert ours.__name__ == "model"
 
 
+@pytest.mark.slow
 def test_jacobian_of_pytrees_under_jit_and_vmap(without_x64):
     def outputs(params, scale):
         return model(params, scale)[1] | {"sum": jnp.sum(params["w"] ** 2)}
@@ -171,6 +173,7 @@ def test_dense_directions_and_bound_under_jit():
     assert distance(found, np.cos(X)) <= found.bound < 1e-7
 
 
+@pytest.mark.slow
 def test_a_function_may_close_over_tracers_or_branch_in_python():
     slopes = jax.vmap(lambda a: jsx.grad(lambda x: a * x * x)(1.0))(jnp.arange(3.0))
     np.testing.assert_allclose(slopes, [0, 2, 4], atol=1e-9)

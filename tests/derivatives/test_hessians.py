@@ -80,6 +80,7 @@ def test_an_entry_that_cannot_be_determined_is_nan():
     assert jsx.estimate_hessian(jsx.blackbox(np.sum), X).status == Status.OK
 
 
+@pytest.mark.slow
 def test_conventions_are_those_of_jax_under_jit_and_vmap():
     def model(params, scale):
         hidden = jnp.tanh(params["w"] * scale) * params["b"]
@@ -103,6 +104,7 @@ def test_jax_hessian_of_a_differentiable_function_takes_the_same_route():
     assert len(calls) <= 20 * 6
 
 
+@pytest.mark.slow
 def test_mixed_and_third_derivatives_of_a_differentiable_function():
     box = jsx.blackbox(lambda x, a: a**2 * rosen(x))
     smooth = jsx.differentiable(box, step=1e-3, lower=-5.0)

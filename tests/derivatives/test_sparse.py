@@ -77,6 +77,7 @@ def test_a_dependence_that_is_left_out_is_noticed(step, column):
         jsx.jacobian(box, sparsity=BAND, step=step)(X)
 
 
+@pytest.mark.slow
 def test_under_a_trace_a_wrong_row_is_nan():
     def run(x, weight):
         def fun(y):

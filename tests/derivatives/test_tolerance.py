@@ -48,6 +48,7 @@ def test_a_tolerance_out_of_reach_gives_the_best_answer_and_a_status():
             jsx.estimate(BOX, X, **{name: -1e-3})
 
 
+@pytest.mark.slow
 def test_a_traced_tolerance():
     run = jax.jit(lambda rtol: jsx.estimate(lambda x: jnp.sum(jnp.sin(x)), X, rtol=rtol).status)
     assert [run(1e-6), run(1e-18)] == [Status.OK, Status.TOLERANCE_NOT_MET]

@@ -76,6 +76,7 @@ def test_an_exception_can_count_as_a_failed_point():
     assert np.isnan(found.gradient).tolist() == [True, False, False, False]
 
 
+@pytest.mark.slow
 def test_the_count_is_true_under_jit_and_vmap():
     calls = []
     box = jsx.blackbox(lambda x: (calls.append(x), rosen(x))[1])

@@ -254,6 +254,7 @@ int main() {
                               {false, false, false, true},     {true, false, true, false, true},
                               {false, true, true, false, true}};
   for (const InstructionSet& set : instruction_sets()) {
+    if (!set.kernels.arithmetic_is_sound()) ++failures, std::printf("%s: not IEEE\n", set.name);
     for (const auto& [p, n] : shapes) {
       for (const Index measures : {kOneSidedMeasures, kCentredMeasures, kAdaptedMeasures}) {
         check_steps(set.name, set.kernels.float32, p, n, measures);

@@ -30,6 +30,7 @@ def solving(method, solver, dtype="float32"):
     return run
 
 
+@pytest.mark.slow_cases("^(?!gsg-4-4)")
 @pytest.mark.parametrize(
     ("method", "p", "n", "solver", "dtype", "shared"),
     [
@@ -55,6 +56,7 @@ def test_solve(method, p, n, solver, dtype, shared):
         assert sides and all(int(side) <= 32 for pair in sides for side in pair)
 
 
+@pytest.mark.slow
 @pytest.mark.lenient
 def test_the_other_layers():
     def loss(x):

@@ -34,6 +34,7 @@ def hard_sets(p, n, dtype):
     return [array.astype(dtype) for array in (x, d, values)]
 
 
+@pytest.mark.slow_cases("^(?!4-4)")
 @pytest.mark.parametrize(
     ("p", "n", "dtype", "solver"),
     [
@@ -171,6 +172,7 @@ def test_without_the_kernel_everything_runs_and_native_says_how_to_get_it():
 import jaxsimplex as jsx, pytest
 from jaxsimplex.linalg.native import loader
 loader._FILE = "absent.so"
+loader.load.cache_clear()
 s = jsx.gsg([1.0], [[0.5]])
 assert jsx.solve(s, [1.0, 2.0]).gradient == 2
 with pytest.raises(RuntimeError, match="not built.*Install GCC or Clang"):

@@ -42,6 +42,7 @@ def with_sgd(rate, **options):
     return jsx.optim.Trainer(optimizer.init, step)
 
 
+@pytest.mark.slow_cases("^(?!mask)")
 @pytest.mark.parametrize(
     "options",
     [
@@ -82,6 +83,7 @@ def test_a_non_finite_loss_leaves_the_weights_where_they_were():
     assert state.nonfinite == 3
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_donated_weights_are_not_copied():
     params = [jax.ShapeDtypeStruct((500, 500), np.float32)] * 4

@@ -56,6 +56,7 @@ OPTIMIZERS = {
 }
 
 
+@pytest.mark.slow_cases("lbfgs|polyak")
 @pytest.mark.parametrize("name", OPTIMIZERS)
 @pytest.mark.lenient
 def test_it_trains_inside_scan(name, without_x64):
@@ -86,6 +87,7 @@ def test_directions_are_independent_standard_normals():
     np.testing.assert_allclose(np.corrcoef(shifted), np.eye(12), atol=0.02)
 
 
+@pytest.mark.slow
 def test_every_point_sees_one_key_and_the_count_is_true():
     keys = []
 
@@ -116,6 +118,7 @@ def test_a_non_finite_loss_is_skipped_and_counted():
     assert (state.nonfinite, skipped.nonfinite) == (0, 3)
 
 
+@pytest.mark.slow
 def test_mixed_dtypes_and_frozen_leaves():
     params = {
         "w": START["w"].astype("bfloat16") * 300,
@@ -136,6 +139,7 @@ def test_mixed_dtypes_and_frozen_leaves():
     assert_same_bits((trained["frozen"], trained["count"]), (params["frozen"], params["count"]))
 
 
+@pytest.mark.slow
 def test_the_step_climbs_off_a_staircase():
     def stairs(params, target):
         return loss({"w": jnp.round(params["w"] * 8) / 8}, target)
@@ -145,6 +149,7 @@ def test_the_step_climbs_off_a_staircase():
     assert state.step > 0.01 and loss(params) < 0.05  # from a first step of 1e-5
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_p():
     few, many = (extra_copies(10**6, p) for p in (16, 64))
     assert few <= 6 and many == pytest.approx(few, rel=0.01)

@@ -67,6 +67,7 @@ def pytest_generate_tests(metafunc):
         metafunc.parametrize(("method", "p", "n", "dtype", "solver"), chosen)
 
 
+@pytest.mark.slow_cases("(18|70|16).*xla")
 def test_error_is_a_small_multiple_of_kappa_eps(method, p, n, dtype, solver):
     rng, eps = np.random.default_rng(p * n), float(jnp.finfo(dtype).eps)
     kappa = np.geomspace(1, 0.25 / eps, 6 if p * n > 100 else 24)
@@ -79,6 +80,7 @@ def test_error_is_a_small_multiple_of_kappa_eps(method, p, n, dtype, solver):
     assert_matches_oracle(method, s, values, found, eps, solver)
 
 
+@pytest.mark.slow_cases("xla")
 @pytest.mark.parametrize(("method", "p", "n"), [("gsg", 4, 4), ("gcsg", 7, 3), ("gacsg", 3, 7)])
 def test_shared_directions_use_each_sets_real_displacements(method, p, n):
     rng = np.random.default_rng(1)
@@ -89,6 +91,7 @@ def test_shared_directions_use_each_sets_real_displacements(method, p, n):
     assert_matches_oracle(method, s, values, jsx.solve(s, values), 2.0**-23, "qr")
 
 
+@pytest.mark.slow_cases("xla")
 @pytest.mark.parametrize("n", [4, 18])
 def test_bfloat16_is_real_arithmetic_eager_and_jitted(n):
     rng, sets = np.random.default_rng(2), 6 if n > 10 else 24
@@ -113,6 +116,7 @@ def test_published_values():
     np.testing.assert_allclose(jsx.bounds.truncation(s, 6.0), 0.0424, atol=5e-5)
 
 
+@pytest.mark.slow_cases("xla")
 @pytest.mark.parametrize(("method", "order"), [("gsg", 1), ("gcsg", 2), ("gacsg", 2)])
 def test_order_and_exactness(method, order):
     rng = np.random.default_rng(3)

@@ -56,6 +56,7 @@ def test_a_huge_constant_does_not_overflow_to_zero(wrap):
     assert min(found.bound, found.error) >= off(found, [2, 4]) == pytest.approx(2**0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["gacsg", "gcsg"])
 def test_pairs_that_rounding_spoils_need_the_hessian(method):
     steps = f32([[1e-3, 2.1e-3], [-2.1e-3, 1e-3]])

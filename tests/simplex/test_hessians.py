@@ -23,6 +23,7 @@ def truth(cubic):
     return BEND + cubic * X.sum(-1)[:, None, None]
 
 
+@pytest.mark.slow_cases("xla")
 @pytest.mark.parametrize(("method", "cubic", "count"), [("gsh", 0, 10), ("gcsh", 2, 13)])
 def test_exact_for_its_degree_with_no_point_twice(method, cubic, count, implementation):
     s = getattr(jsx, method)(X, STEPS)
@@ -66,6 +67,7 @@ def test_a_point_that_rounding_moves_needs_the_gradients_norm():
     assert abs(found.hessian[0, 0]) <= found.bound < 1e-2
 
 
+@pytest.mark.slow_cases("xla")
 def test_a_failure_is_a_status_on_its_own_set(implementation):
     x, steps = X.copy(), np.tile(np.eye(N) / 4, (5, 1, 1))
     x[1, 0], x[2, 1], steps[3, 1] = np.nan, 1e17, steps[3, 0]

@@ -29,6 +29,7 @@ SLICE = [
 ]
 
 
+@pytest.mark.slow_cases("xla-(?!gradients gsg)")
 @pytest.mark.parametrize("trial", SLICE, ids=str)
 def test_a_slice_of_the_campaign(trial, implementation):
     found = trial(0, 500 if 18 in trial.arguments else 6000, implementation)
@@ -37,6 +38,7 @@ def test_a_slice_of_the_campaign(trial, implementation):
     assert np.mean(np.isfinite(found.bound[found.ordinary])) >= 0.99
 
 
+@pytest.mark.slow_cases("pairs")
 @pytest.mark.parametrize("fault", plan.FAULTS)
 def test_the_trials_that_found_faults(fault):
     trial = plan.FAULTS[fault]
@@ -65,6 +67,7 @@ def test_a_parabola_at_any_scale(x, step, offset, slope, bend):
     assert np.isinf(found.bound) or abs(float(found.gradient[0]) - slope) <= found.bound
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("module", "term", "removed"),
     [
@@ -89,6 +92,7 @@ def test_the_campaign_catches_a_halved_bound(trial):
     assert found._replace(bound=found.bound / 2).violations > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "limit"), [("gaussian", 50), ("orthogonal", 15)])
 def test_tightness_in_float32(kind, limit):
     near_best = measure("gsg", kind, 1e-3, 1000)

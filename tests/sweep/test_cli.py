@@ -64,18 +64,21 @@ def assert_as_stored(folder):
             assert row[name] == (stored[name] if exact else pytest.approx(stored[name], rel=0.025))
 
 
+@pytest.mark.slow
 def test_four_devices_and_uneven_chunks(tmp_path):
     finished(start("--out", tmp_path, "--chunk-size", 300, devices=4))
     assert_as_stored(tmp_path)
     assert json.loads((tmp_path / "settings.json").read_text())["environments"][0]["devices"] == 4
 
 
+@pytest.mark.slow
 def test_four_devices_at_a_size_for_lapack(tmp_path):
     finished(start("--out", tmp_path, "--dim", 18, "--sets", 600, devices=4))
     rows = [row for row in sweep.load(tmp_path) if row["n"] == 18]
     assert len(rows) == 4 and all(row["error_median"] < row["bound_median"] < 10 for row in rows)
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         cluster = ["--coordinator", f"127.0.0.1:{free.getsockname()[1]}", "--processes", 2]
@@ -89,6 +92,7 @@ def test_two_processes_on_loopback(tmp_path):
     assert_as_stored(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_carries_on(tmp_path, capsys):
     table = tmp_path / "sweep.csv"
     process = start("--out", tmp_path, before=PAUSE_AFTER_TWO_CELLS)

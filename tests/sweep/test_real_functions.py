@@ -46,6 +46,7 @@ def balance(x):
     return jnp.sqrt(1e3 + x[0] * x[1]) - jnp.sqrt(1e3 + x[0])
 
 
+@pytest.mark.slow_cases("variance|balance")
 @pytest.mark.parametrize(
     ("fun", "x", "spread"),
     [(fit, [100.01, 2], 1e-4), (variance, [1, 2], 0.1), (balance, [1, 2], 0.1)],
@@ -93,6 +94,7 @@ def test_an_index_past_the_default_size_sets_it():
     assert own_size("f", Problem(lambda x: jnp.interp(x[0], T, Y)), 4, fixed=True) == 4
 
 
+@pytest.mark.slow
 def test_variables_in_different_units():
     def fun(x):
         return jnp.log(x[0]) + jnp.sin(x[1] / 1e3)
@@ -138,6 +140,7 @@ def scanned(x):
     return jax.lax.scan(lambda total, t: (total + jnp.sin(t * x[0]) * x[1], None), 0.0, T[::40])[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "estimated"),
     [
@@ -202,6 +205,7 @@ def test_eight_bit_formats_round_as_jaxs_own(name):
     assert parse_format(real) == fmt == parse_format(fmt.name)
 
 
+@pytest.mark.slow
 def test_the_released_eight_bit_names_keep_their_meaning():
     def gradient(dtype, rise):
         found = jsx.solve(

@@ -6,13 +6,15 @@ versions are compared before anything is registered.
 
 from __future__ import annotations
 
+import contextlib
 import ctypes
 import functools
 import itertools
 import os
 import re
 import sys
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -29,7 +31,11 @@ HANDLERS = (
     "jaxsimplex_multiply",
 )
 # `kInterface` in src/task.h.
-_INTERFACE = 3
+_INTERFACE = 4
+# The newest version of XLA's interface that is known to accept the handlers (jaxlib 0.12).
+_NEWEST_KNOWN_FFI = (0, 5)
+# More than the size of C's `fenv_t` on any platform.
+_FENV_BYTES = 1024
 _FILE = "libkernel.so"
 _REBUILD = "Install GCC or Clang, and reinstall jaxsimplex with pip's --no-cache-dir"
 
@@ -49,6 +55,12 @@ class Library(NamedTuple):
 class Missing(NamedTuple):
     cause: str
     remedy: str = _REBUILD
+
+
+_UNSOUND = Missing(
+    "it was compiled with a flag such as -ffast-math, under which its bounds would be false",
+    "Reinstall jaxsimplex with pip's --no-cache-dir, using a compiler that adds no such flag",
+)
 
 
 def _find() -> Path | None:
@@ -79,8 +91,9 @@ def _running_ffi() -> tuple[int, int]:
 
 def _accepted(library: ctypes.CDLL) -> bool:
     """Whether XLA takes the handlers. It drops old versions of its interface after a year."""
-    # Once the backend is up a refusal is an exception here. Before, it would fail the backend.
-    jax.local_devices(backend="cpu")
+    if _running_ffi() > _NEWEST_KNOWN_FFI:
+        # Once the backend is up a refusal is an exception here. Before, it would fail the backend.
+        jax.local_devices(backend="cpu")
     try:
         for name in HANDLERS:
             jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)), "cpu")
@@ -89,12 +102,33 @@ def _accepted(library: ctypes.CDLL) -> bool:
     return True
 
 
+@contextlib.contextmanager
+def _keeping_the_floating_point_mode() -> Iterator[None]:
+    """A library linked with -ffast-math switches subnormals off as it loads."""
+    process, mode = ctypes.CDLL(None), ctypes.create_string_buffer(_FENV_BYTES)
+    c_math = process if hasattr(process, "fegetenv") else ctypes.CDLL("libm.so.6")
+    c_math.fegetenv(mode)
+    try:
+        yield
+    finally:
+        c_math.fesetenv(mode)
+
+
 def _open(path: Path, wanted: str) -> Library | Missing:
     if not _is_whole(path):
         return Missing("its file was cut short")
-    library = ctypes.CDLL(str(path))
+    with _keeping_the_floating_point_mode():
+        library = ctypes.CDLL(str(path))
     if library.jaxsimplex_interface() != _INTERFACE:
         return Missing("it was built from another version of jaxsimplex")
+    if not library.jaxsimplex_arithmetic_is_sound():
+        warnings.warn(
+            f"jaxsimplex will use plain JAX, which is slower, in place of its C++ kernel, because "
+            f"{_UNSOUND.cause}. {_UNSOUND.remedy}",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return _UNSOUND
     built, running = (
         (library.jaxsimplex_ffi_major(), library.jaxsimplex_ffi_minor()),
         _running_ffi(),
@@ -115,7 +149,7 @@ def _open(path: Path, wanted: str) -> Library | Missing:
 
 @functools.cache
 def load() -> Library | Missing:
-    """The kernel, registered with XLA at the first call."""
+    """The kernel, which is registered with XLA by the first call of this function."""
     wanted = os.environ.get(ENVIRONMENT_VARIABLE, "").strip().lower()
     if wanted == "none":
         return Missing(f"{ENVIRONMENT_VARIABLE} is 'none'", "Unset it")
@@ -125,3 +159,14 @@ def load() -> Library | Missing:
         return _open(path, wanted)
     except (OSError, AttributeError, ValueError, RuntimeError) as error:
         return Missing(f"it could not be loaded ({error})")
+
+
+def load_at_import() -> None:
+    """Register the handlers, so that a program that was compiled elsewhere can run here.
+
+    With a jaxlib that might refuse them this waits for their first use, since finding out starts
+    JAX's backend, after which its devices can no longer be configured.
+    """
+    with contextlib.suppress(OSError, ValueError):
+        if _running_ffi() <= _NEWEST_KNOWN_FFI:
+            load()

@@ -18,7 +18,7 @@ from ...core.precision import Format, parse_format
 from ...simplex.stencils import Stencil
 from ..functions.constants import constants_of
 from ..functions.subject import Subject
-from ..settings import Settings
+from ..settings import Settings, SweepError
 from . import grid, sampling, stages, tally
 from .devices import Devices, from_every_process, own_rows
 from .grid import Cell
@@ -30,10 +30,27 @@ if TYPE_CHECKING:
 # Entries of the sample points that one device holds at a time, and the most sets.
 _CHUNK_ENTRIES = 2**21
 _CHUNK_SETS = 2**15
+# The most entries that `chunk_size` may ask for. At this size each array of points takes 1 GB.
+_MOST_CHUNK_ENTRIES = 2**27
 # Up to this many entries in a cell, compiling takes longer than running.
 _BRIEF_ENTRIES = 2**17
 # One for each precision of a usual sweep.
 _MOST_TRUTHS = 8
+
+
+def check_chunk(chunk: int | None, sets: int, cells: Iterable[Cell]) -> None:
+    """XLA ends the process when it cannot allocate, so too large a chunk is refused first."""
+    p, n = max(((cell.p, cell.n) for cell in cells), key=lambda size: _entries(*size))
+    most = _MOST_CHUNK_ENTRIES // _entries(p, n) * jax.device_count()
+    if chunk is not None and min(chunk, sets) > most:
+        raise SweepError(
+            f"--chunk-size (chunk_size) must be at most {most:,} for {p} directions in {n} "
+            f"variables, got {chunk:,}; leave it out, since the results do not depend on it"
+        )
+
+
+def _entries(p: int, n: int) -> int:
+    return (2 * p + 1) * n
 
 
 class Engine:
@@ -61,7 +78,7 @@ class Engine:
         return self._made[key]
 
     def _devices(self, p: int, n: int) -> Devices:
-        each = min(_CHUNK_SETS, max(1, _CHUNK_ENTRIES // ((2 * p + 1) * n)))
+        each = min(_CHUNK_SETS, max(1, _CHUNK_ENTRIES // _entries(p, n)))
         return Devices.for_chunks_of(
             min(self._chunk or each * jax.device_count(), self._settings.sets),
             brief=self._settings.sets * p * n <= _BRIEF_ENTRIES,

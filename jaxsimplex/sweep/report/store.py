@@ -46,8 +46,18 @@ def _environment() -> dict[str, PyTree]:
     return versions | {"device": jax.devices()[0].device_kind, "devices": jax.device_count()}
 
 
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Names the file in an error, which the system does only when it cannot be opened."""
+    try:
+        yield
+    except OSError as error:
+        error.filename = error.filename or str(path)
+        raise
+
+
 def _write(path: Path, data: bytes, mode: str) -> None:
-    with path.open(mode) as file:
+    with writing(path), path.open(mode) as file:
         file.write(data)
         file.flush()
         os.fsync(file.fileno())

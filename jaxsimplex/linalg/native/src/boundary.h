@@ -58,6 +58,9 @@ T attribute(const ffi::Dictionary& attributes, const char* name) {
   return found.value();
 }
 
+// The message is short enough to be held without allocating.
+inline ffi::Error out_of_memory() { return {ffi::ErrorCode::kResourceExhausted, "out of memory"}; }
+
 // Pieces are claimed in turn by the caller and by the pool. Nobody waits, since a handler that
 // blocks on the pool from inside it can deadlock.
 struct Job {
@@ -70,13 +73,14 @@ struct Job {
         pieces((sets + piece - 1) / piece),
         done(pieces) {}
 
-  void work() {
+  // The result is reported by whichever piece ends last, so nothing is written after a failure.
+  void work() noexcept {
     for (Index index; (index = next++) < pieces;) {
       try {
         run(index * piece, std::min(sets, (index + 1) * piece));
         done.CountDown();
       } catch (const std::bad_alloc&) {
-        done.CountDown(ffi::Error(ffi::ErrorCode::kResourceExhausted, "no memory for a set"));
+        done.CountDown(out_of_memory());
       }
     }
   }
@@ -94,12 +98,17 @@ inline ffi::Future finished(ffi::Error error) {
   return future;
 }
 
-inline ffi::Future spread(ffi::ThreadPool& pool, Index sets, Index piece, Job::Run run) {
+template <class Pool>
+ffi::Future spread(Pool& pool, Index sets, Index piece, Job::Run run) {
   if (sets == 0) return finished(ffi::Error::Success());
   const auto job = std::make_shared<Job>(std::move(run), sets, piece);
   ffi::Future future(job->done);
   const Index workers = job->pieces > 1 ? std::min<Index>(pool.num_threads(), job->pieces) : 1;
-  for (Index helper = 1; helper < workers; ++helper) pool.Schedule([job] { job->work(); });
+  try {
+    for (Index helper = 1; helper < workers; ++helper) pool.Schedule([job] { job->work(); });
+  } catch (...) {
+    // A helper may already be writing, so the job goes on with the threads that it has.
+  }
   job->work();
   return future;
 }
@@ -112,7 +121,7 @@ ffi::Future guarded(const Array& array, Body body) {
   } catch (const std::invalid_argument& error) {
     return finished(ffi::Error::InvalidArgument(error.what()));
   } catch (const std::bad_alloc&) {
-    return finished(ffi::Error(ffi::ErrorCode::kResourceExhausted, "no memory to start"));
+    return finished(out_of_memory());
   }
 }
 

@@ -306,6 +306,12 @@ int jaxsimplex_interface() { return jaxsimplex::kInterface; }
 int jaxsimplex_ffi_major() { return XLA_FFI_API_MAJOR; }
 int jaxsimplex_ffi_minor() { return XLA_FFI_API_MINOR; }
 
+int jaxsimplex_arithmetic_is_sound() {
+  const auto sets = jaxsimplex::instruction_sets();
+  return std::all_of(sets.begin(), sets.end(),
+                     [](const auto& set) { return set.kernels.arithmetic_is_sound(); });
+}
+
 std::int64_t jaxsimplex_shared_size(std::int64_t p, std::int64_t n) {
   return jaxsimplex::shared_size(p, n);
 }

@@ -5,6 +5,7 @@
 #include "bound.h"
 #include "even_sets.h"
 #include "gathered.h"
+#include "ieee.h"
 #include "rank_revealing.h"
 #include "regression.h"
 #include "step_measures.h"
@@ -365,6 +366,6 @@ Kernel<T> kernel() {
 
 }  // namespace
 
-Kernels kernels() { return {kernel<float>(), kernel<double>()}; }
+Kernels kernels() { return {kernel<float>(), kernel<double>(), arithmetic_is_sound}; }
 
 }  // namespace jaxsimplex::JAXSIMPLEX_ISA

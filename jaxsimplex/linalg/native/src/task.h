@@ -10,7 +10,7 @@ namespace jaxsimplex {
 using Index = std::ptrdiff_t;
 
 // Raised, here and in loader.py, when the handlers' arguments change, so a stale build is not used.
-constexpr int kInterface = 3;
+constexpr int kInterface = 4;
 
 // The codes of jaxsimplex.Status.
 enum Status : std::int32_t {
@@ -154,6 +154,7 @@ struct Kernel {
 struct Kernels {
   Kernel<float> float32;
   Kernel<double> float64;
+  bool (*arithmetic_is_sound)();
 };
 
 namespace baseline {
