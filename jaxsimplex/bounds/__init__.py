@@ -1,5 +1,8 @@
 """The bounds of Chen, Hare and Wiebe (arXiv:2406.04530), batched and jittable.
 
+A and B are the stencil's matrices, A† is the pseudo-inverse of A, and κ is its condition number.
+There are p directions and q + 1 points, and Δ is the length of the longest step.
+
 Each is inf where its hypotheses fail. docs/bounds.md maps the paper's results to these names.
 """
 

@@ -77,7 +77,26 @@ def total(
     The paper's points are exact, so what their rounding does is added. Where it narrowed x, turned
     a pair or made one lopsided, a centred stencil needs `hessian` or `hessian_norm`.
 
-    Example:
+    Args:
+        stencil: the sample sets, from `gsg`, `gcsg`, `gacsg` or `from_points`.
+        values: the function's values at `stencil.points`.
+        lipschitz: ν, the Lipschitz constant of the gradient (GSG) or of the Hessian (GCSG, GACSG).
+        C: the solver's stability constant. By default it is `stability_constant`.
+        eps: the precision of the arithmetic. By default it is that of the stencil's format.
+        noise: the values' relative error. By default it is `eps`.
+        abs_noise: the values' absolute error.
+        tight: whether to take the paper's tighter bound, which is for the GSG alone.
+        hessian: the Hessian at x, of shape (..., n, n).
+        hessian_norm: at least the Hessian's 2-norm, in place of `hessian`.
+
+    Returns:
+        The bound for each set. It is inf where a hypothesis fails, such as full rank or C·eps·κ <
+        1.
+
+    Raises:
+        ValueError: if a constant is negative, or the shapes do not fit together.
+
+    Examples:
         >>> s = jsx.gcsg([1.0], [[0.125]])
         >>> print(f"{jsx.bounds.total(s, jnp.sin(s.points[:, 0]), 1.0):.4f}")
         0.0026
@@ -107,7 +126,26 @@ def minimal_diameter(
 
     It is the paper's theorem on the minimal Δ, for a bound of the form a·Δ + b·Δ² + c/Δ.
 
-    Example:
+    Args:
+        stencil: the sample sets, from `gsg`, `gcsg`, `gacsg` or `from_points`.
+        lipschitz: ν, the Lipschitz constant of the gradient (GSG) or of the Hessian (GCSG, GACSG).
+        f_max: the largest size of the function's values.
+        C: the solver's stability constant. By default it is `stability_constant`.
+        eps: the precision of the arithmetic. By default it is that of the stencil's format.
+        noise: the values' relative error. By default it is `eps`.
+        abs_noise: the values' absolute error.
+        tight: whether to take the paper's tighter bound, which is for the GSG alone.
+        hessian: the Hessian at x, of shape (..., n, n).
+        hessian_norm: at least the Hessian's 2-norm, in place of `hessian`.
+
+    Returns:
+        The diameter for each set. It is not finite and positive where `total` has no finite
+        minimum.
+
+    Raises:
+        ValueError: if a constant is negative, or the shapes do not fit together.
+
+    Examples:
         >>> s = jsx.gsg([0.0], [[1.0]])
         >>> print(f"{jsx.bounds.minimal_diameter(s, 1.0, 1.0, C=1, eps=1e-6):.4f}")
         0.0037
@@ -136,7 +174,17 @@ def general_total(
 
         κ_ae·Δ^N_ae + κ_fpe·Δ^-N_fpe
 
-    Example:
+    Args:
+        diameter: Δ, the length of the longest step.
+        kappa_ae: the coefficient of the approximation error.
+        n_ae: its order.
+        kappa_fpe: the coefficient of the floating-point error.
+        n_fpe: the power of 1/Δ in the floating-point error.
+
+    Returns:
+        The bound, in the broadcast shape of the arguments.
+
+    Examples:
         >>> print(f"{jsx.bounds.general_total(0.5, 3, 2, 4, 1):.2f}")
         8.75
     """
@@ -148,10 +196,10 @@ def general_total(
         # The whole power could leave the range where the term does not.
         quarter = size ** (power / 4) + np.finfo(size.dtype).tiny
         # Δ and the order were rounded, and the power amplifies that.
-        slack = 1 + gamma(2, size.dtype) * abs(power) * (
+        rounding_factor = 1 + gamma(2, size.dtype) * abs(power) * (
             1 + jnp.nan_to_num(abs(jnp.log(size)), posinf=0)
         )
-        return product(coefficient, quarter, quarter, quarter, quarter, slack)
+        return product(coefficient, quarter, quarter, quarter, quarter, rounding_factor)
 
     return term(a, order) + term(c, -inverse_order)
 
@@ -164,7 +212,16 @@ def general_minimal_diameter(
 
         (N_fpe·κ_fpe / (N_ae·κ_ae))^(1 / (N_ae + N_fpe))
 
-    Example:
+    Args:
+        kappa_ae: the coefficient of the approximation error.
+        n_ae: its order.
+        kappa_fpe: the coefficient of the floating-point error.
+        n_fpe: the power of 1/Δ in the floating-point error.
+
+    Returns:
+        The diameter, in the broadcast shape of the arguments.
+
+    Examples:
         >>> print(f"{jsx.bounds.general_minimal_diameter(1, 1, 1e-4, 1):.3f}")
         0.010
     """

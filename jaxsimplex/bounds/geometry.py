@@ -56,9 +56,11 @@ def singular_range(matrix: Float[Array, "*batch p n"], flushed: float) -> tuple[
     flat = lax.stop_gradient(matrix.reshape(math.prod(batch), p, n))
     top, bottom = over_sets(_extremes, flat, jax.ShapeDtypeStruct((2,), matrix.dtype)).T
     # The rounding of the matrix and of its factorisation each move them by up to the rank cut-off.
-    doubt = 2 * thresholds.rank_cutoff(p, n, parse_format(matrix.dtype)) * top
-    doubt += math.sqrt(p * n) * flushed
-    return promised(top + doubt).reshape(batch), jnp.fmax(bottom - doubt, 0).reshape(batch)
+    uncertainty = 2 * thresholds.rank_cutoff(p, n, parse_format(matrix.dtype)) * top
+    uncertainty += math.sqrt(p * n) * flushed
+    return promised(top + uncertainty).reshape(batch), jnp.fmax(bottom - uncertainty, 0).reshape(
+        batch
+    )
 
 
 @jax.jit

@@ -98,7 +98,19 @@ def pseudo_inverse_error(
 
         C·eps·‖A†‖·(√2·κ + 1/(1 - C·eps)) / (1 - C·eps·κ)
 
-    Example:
+    Args:
+        stencil: the sample sets, from `gsg`, `gcsg`, `gacsg`, `from_points` or `general`.
+        C: the solver's stability constant. By default it is `stability_constant`.
+        eps: the precision of the arithmetic. By default it is that of the stencil's format.
+
+    Returns:
+        The bound for each set. It is inf where a hypothesis fails, such as full rank or C·eps·κ <
+        1.
+
+    Raises:
+        ValueError: if a constant is negative, or the shapes do not fit together.
+
+    Examples:
         >>> print(f"{jsx.bounds.pseudo_inverse_error(jsx.gsg([0.0], [[0.5]]), C=1, eps=1e-3):.4f}")
         0.0048
     """
@@ -116,7 +128,19 @@ def pseudo_inverse_norm(
 
         ‖A†‖ / ((1 - C·eps)·(1 - C·eps·κ))
 
-    Example:
+    Args:
+        stencil: the sample sets, from `gsg`, `gcsg`, `gacsg`, `from_points` or `general`.
+        C: the solver's stability constant. By default it is `stability_constant`.
+        eps: the precision of the arithmetic. By default it is that of the stencil's format.
+
+    Returns:
+        The bound for each set. It is inf where a hypothesis fails, such as full rank or C·eps·κ <
+        1.
+
+    Raises:
+        ValueError: if a constant is negative, or the shapes do not fit together.
+
+    Examples:
         >>> print(f"{jsx.bounds.pseudo_inverse_norm(jsx.gsg([0.0], [[0.5]]), C=1, eps=1e-3):.3f}")
         2.004
     """
@@ -139,7 +163,20 @@ def values_error(
 
         √(q + 1)·(noise·max|values| + abs_noise)
 
-    Example:
+    Args:
+        stencil: the sample sets, from `gsg`, `gcsg`, `gacsg`, `from_points` or `general`.
+        values: the function's values at `stencil.points`.
+        eps: the precision of the arithmetic. By default it is that of the stencil's format.
+        noise: the values' relative error. By default it is `eps`.
+        abs_noise: the values' absolute error.
+
+    Returns:
+        The bound for each set. It is inf if a value is not finite.
+
+    Raises:
+        ValueError: if a constant is negative, or the shapes do not fit together.
+
+    Examples:
         >>> print(f"{jsx.bounds.values_error(jsx.gsg([0.0], [[0.5]]), [1.0, 2.0], noise=0.01):.4f}")
         0.0283
     """
@@ -156,7 +193,20 @@ def inversion(
 
         pseudo_inverse_error·‖B‖·‖values‖
 
-    Example:
+    Args:
+        stencil: the sample sets, from `gsg`, `gcsg`, `gacsg`, `from_points` or `general`.
+        values: the function's values at `stencil.points`.
+        C: the solver's stability constant. By default it is `stability_constant`.
+        eps: the precision of the arithmetic. By default it is that of the stencil's format.
+
+    Returns:
+        The bound for each set. It is inf where a hypothesis fails, such as full rank or C·eps·κ <
+        1.
+
+    Raises:
+        ValueError: if a constant is negative, or the shapes do not fit together.
+
+    Examples:
         >>> s = jsx.gsg([0.0], [[0.5]])
         >>> print(f"{jsx.bounds.inversion(s, [3.0, 4.0], C=1, eps=1e-3):.3f}")
         0.034
@@ -178,7 +228,20 @@ def evaluation(
 
         ‖A†‖·‖B‖·values_error
 
-    Example:
+    Args:
+        stencil: the sample sets, from `gsg`, `gcsg`, `gacsg`, `from_points` or `general`.
+        values: the function's values at `stencil.points`.
+        eps: the precision of the arithmetic. By default it is that of the stencil's format.
+        noise: the values' relative error. By default it is `eps`.
+        abs_noise: the values' absolute error.
+
+    Returns:
+        The bound for each set. It is inf where the directions may lack full rank.
+
+    Raises:
+        ValueError: if a constant is negative, or the shapes do not fit together.
+
+    Examples:
         >>> print(f"{jsx.bounds.evaluation(jsx.gsg([0.0], [[0.5]]), [1.0, 2.0], noise=0.01):.2f}")
         0.08
     """
@@ -225,7 +288,23 @@ def floating_point(
 
     `tight` picks its tighter bound for the GSG, which has 2·√p in place of ‖B‖·√(q + 1).
 
-    Example:
+    Args:
+        stencil: the sample sets, from `gsg`, `gcsg`, `gacsg`, `from_points` or `general`.
+        values: the function's values at `stencil.points`.
+        C: the solver's stability constant. By default it is `stability_constant`.
+        eps: the precision of the arithmetic. By default it is that of the stencil's format.
+        noise: the values' relative error. By default it is `eps`.
+        abs_noise: the values' absolute error.
+        tight: whether to take the paper's tighter bound, which is for the GSG alone.
+
+    Returns:
+        The bound for each set. It is inf where a hypothesis fails, such as full rank or C·eps·κ <
+        1.
+
+    Raises:
+        ValueError: if a constant is negative, or the shapes do not fit together.
+
+    Examples:
         >>> s = jsx.gsg([0.0], [[0.5]])
         >>> print(f"{jsx.bounds.floating_point(s, [1.0, 2.0], C=1, eps=1e-3):.3f}")
         0.027

@@ -20,7 +20,15 @@ def stability_constant(p: int, n: int, dtype: FormatLike = "float32") -> float:
     It is a fit to `python -m bench.stability`, not a theorem. One curve covers both solvers and
     every format that was measured.
 
-    Example:
+    Args:
+        p: the number of directions.
+        n: the number of variables.
+        dtype: the format.
+
+    Returns:
+        C, as a float.
+
+    Examples:
         >>> jsx.bounds.stability_constant(4, 9)
         6.0
     """

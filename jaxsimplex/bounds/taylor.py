@@ -119,7 +119,18 @@ def hessian_constants(
     block of H that leads out of that plane, so K1 ≤ 2‖H‖ and K2 ≤ √2‖H‖. With neither argument they
     are 0 where every reflection was asked for along its direction, and inf elsewhere.
 
-    Example:
+    Args:
+        stencil: the sample sets, from `gacsg`.
+        hessian: the Hessian at x, of shape (..., n, n).
+        hessian_norm: at least the Hessian's 2-norm, in place of `hessian`.
+
+    Returns:
+        The pair (K1, K2), each with one entry for each set.
+
+    Raises:
+        ValueError: if a constant is negative, or the shapes do not fit together.
+
+    Examples:
         >>> s = jsx.gacsg([0.0, 0.0], [[1.0, 0.0]], [[1.0, 1.0]])
         >>> k1, k2 = jsx.bounds.hessian_constants(s, hessian=np.diag([1.0, 4.0]))
         >>> print(f"{k1:.3f} {k2:.3f}")
@@ -210,7 +221,20 @@ def truncation(
     and θ are the largest among the pairs. A GACSG with turned reflections also needs `hessian` or
     `hessian_norm`. `total` adds what the rounding of the points does to the pairs.
 
-    Example:
+    Args:
+        stencil: the sample sets, from `gsg`, `gcsg`, `gacsg` or `from_points`.
+        lipschitz: ν, the Lipschitz constant of the gradient (GSG) or of the Hessian (GCSG, GACSG).
+        hessian: the Hessian at x, of shape (..., n, n).
+        hessian_norm: at least the Hessian's 2-norm, in place of `hessian`.
+
+    Returns:
+        The bound for each set. It is inf where the directions may lack full rank, or a constant
+        that it needs is missing.
+
+    Raises:
+        ValueError: if a constant is negative, or the shapes do not fit together.
+
+    Examples:
         >>> print(f"{jsx.bounds.truncation(jsx.gsg([1.0, 2.0], 0.01 * np.eye(2)), 6.0):.4f}")
         0.0424
     """

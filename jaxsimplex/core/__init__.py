@@ -1,1 +1,1 @@
-"""What every layer stands on: formats and rounding, argument checks, statuses and batching."""
+"""What every layer uses: formats and rounding, argument checks, statuses and batching."""

@@ -1,4 +1,4 @@
-"""One code for two array libraries.
+"""Helpers with which the same code runs on NumPy and on JAX.
 
 An eager estimate computes in NumPy: nothing is compiled, float64 stays float64, and a black
 box is called from Python. Under a JAX transformation the same code runs on `jax.numpy`.
@@ -73,7 +73,7 @@ def working_dtype(xp: Namespace) -> np.dtype:
 
 
 def numpy_rules() -> contextlib.AbstractContextManager[object]:
-    """Broadcast and promote as NumPy does, and let inf and NaN flow without a word."""
+    """Broadcast and promote as NumPy does, and give no warning for inf and NaN."""
     now = _settings_in(jax.config)
     if now == _AS_IN_NUMPY:
         return np.errstate(all="ignore")
@@ -125,7 +125,7 @@ def afresh(constants: Constants, xp: Namespace) -> Constants:
     return constants if xp is np else jax.tree.map(lambda x: x[...], constants)
 
 
-def frozen(x: Shaped[AnyArray, "*shape"]) -> Shaped[AnyArray, "*shape"]:
+def stop_gradient(x: Shaped[AnyArray, "*shape"]) -> Shaped[AnyArray, "*shape"]:
     """x, with no derivative."""
     return x if isinstance(x, _ON_HOST) else lax.stop_gradient(x)
 
@@ -146,7 +146,7 @@ def largest(x: Float[AnyArray, "..."]) -> Float[AnyArray, ""]:
 
 
 def some(mask: Bool[AnyArray, "..."]) -> Bool[AnyArray, ""]:
-    """`mask.any()`, likewise sooner."""
+    """`mask.any()`, but faster on a small NumPy array."""
     return np.bool_(np.count_nonzero(mask)) if type(mask) is np.ndarray else mask.any()  # type: ignore[return-value]
 
 
@@ -294,7 +294,7 @@ def repeat(
 
 
 def when(wanted: Bool[AnyArray, ""], change: Callable[[State], State], state: State) -> State:
-    """`change(state)` if it is wanted. Unlike `lax.cond`, `vmap` skips it if no member wants it."""
+    """`change(state)` if it is wanted. Unlike `lax.cond`, `vmap` skips it if none wants it."""
     if namespace(wanted) is np:
         return change(state) if wanted else state
 

@@ -45,9 +45,21 @@ _ALIASES = {
 
 @dataclasses.dataclass(frozen=True)
 class Format:
-    """An IEEE-style binary format, with gradual underflow and infinities.
+    """A binary floating-point format with IEEE 754's rules: subnormal numbers and infinities.
 
-    `mantissa_bits` leaves out the hidden bit, so float32 is `Format(8, 23)`.
+    Pass one as `dtype` to round every operation to a format that the hardware may lack.
+
+    Attributes:
+        exponent_bits: the width of the exponent.
+        mantissa_bits: the width of the fraction without its hidden bit, so float32 is `Format(8,
+            23)`.
+
+    Raises:
+        ValueError: if float64 cannot hold the format, or a width is too small.
+
+    Examples:
+        >>> print(jsx.Format(8, 7).name, jsx.Format(8, 7).eps)
+        bfloat16 0.0078125
     """
 
     exponent_bits: int
@@ -62,6 +74,7 @@ class Format:
 
     @property
     def name(self) -> str:
+        """The usual name, or one such as "e4m3"."""
         widths = (self.exponent_bits, self.mantissa_bits)
         named = (name for name, known in _WIDTHS.items() if known == widths)
         return next(named, f"e{self.exponent_bits}m{self.mantissa_bits}")
@@ -73,6 +86,7 @@ class Format:
 
     @property
     def max_exponent(self) -> int:
+        """The exponent of the largest power of two in the format."""
         return 2 ** (self.exponent_bits - 1) - 1
 
     @property
@@ -95,6 +109,7 @@ class Format:
 
     @property
     def emulated(self) -> bool:
+        """Whether each operation must be rounded in software."""
         return self.name not in ("float32", "float64")
 
 

@@ -17,7 +17,13 @@ if TYPE_CHECKING:
 
 
 class Status(enum.IntEnum):
-    """The outcome for one sample set. `Status(int(code)).message` gives cause and remedy."""
+    """The outcome of one estimate. Results hold the integer codes, since they are arrays.
+
+    Examples:
+        >>> code = jsx.solve(jsx.gsg([1e9], [[1e-9]]), [1.0, 1.0]).status
+        >>> print(jsx.Status(int(code)).name)
+        STEP_LOST
+    """
 
     OK = 0
     RANK_DEFICIENT = 1
@@ -35,6 +41,7 @@ class Status(enum.IntEnum):
 
     @property
     def message(self) -> str:
+        """The cause, and what to do about it."""
         return _MESSAGES[self]
 
 

@@ -1,1 +1,1 @@
-"""Layer 2: derivatives of functions, with JAX's conventions."""
+"""Derivatives of functions, with JAX's conventions."""

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from ..core.arguments import as_array, is_leaf, is_narrowed, upper_constant
-from ..core.backend import frozen, lowest_bit, working_precision
+from ..core.backend import lowest_bit, stop_gradient, working_precision
 from ..core.norms import gamma, norm, rounded_up
 from ..simplex.solve import solve
 from ..simplex.stencils import gacsg, gsg
@@ -34,7 +34,7 @@ def _vouched(problem: Problem, name: str) -> Float[AnyArray, ""]:
     """One of the caller's constants, rounded up; inf if it is missing."""
     given = getattr(problem.options, name)
     number = upper_constant(np.inf if given is None else given, name, problem.x.dtype)
-    return frozen(problem.xp.asarray(number))
+    return stop_gradient(problem.xp.asarray(number))
 
 
 def _value_errors(problem: Problem, values: AnyArray, deviations: AnyArray) -> AnyArray:
@@ -84,8 +84,8 @@ def _on_their_lines(
     lines: Lines, pair: Samples, points: AnyArray, options: Options
 ) -> Bool[AnyArray, ""]:
     """Whether the points span exactly what the caller's directions do."""
-    xp, x, eps = lines.xp, frozen(lines.x), np.finfo(lines.x.dtype).eps
-    rows = frozen(lines.directions.rows(xp.arange(lines.directions.p)))
+    xp, x, eps = lines.xp, stop_gradient(lines.x), np.finfo(lines.x.dtype).eps
+    rows = stop_gradient(lines.directions.rows(xp.arange(lines.directions.p)))
     asked, moves = pair.asked[..., None], points - x
     # A product is exact if its factors have few enough bits between them.
     short = (lowest_bit(asked) * lowest_bit(rows) >= 2 * eps) | (lowest_bit(rows) == 1)
@@ -103,25 +103,30 @@ def _on_their_lines(
 def bound(
     problem: Problem, lines: Lines, found: Slopes, gradient: Float[AnyArray, "m n"]
 ) -> Float[AnyArray, " m"]:
-    xp, x, centre, gradient = lines.xp, frozen(lines.x), frozen(lines.value), frozen(gradient)
+    xp, x, centre, gradient = (
+        lines.xp,
+        stop_gradient(lines.x),
+        stop_gradient(lines.value),
+        stop_gradient(gradient),
+    )
     options, pair, (p, n) = problem.options, found.pair, (lines.directions.p, lines.directions.n)
     too_large = not lines.on_axes and p * n > MOST_STORED
     if options.lipschitz is None or pair is None or found.deviations is None or too_large:
         return xp.full_like(centre, np.inf)
     sides = 2 if options.centred else 1
-    pair, deviations = Samples(*(frozen(x[:sides]) for x in pair)), found.deviations[:sides]
+    pair, deviations = Samples(*(stop_gradient(x[:sides]) for x in pair)), found.deviations[:sides]
     errors = _value_errors(problem, pair.values, deviations)
     at_x = _value_errors(problem, centre, xp.nan_to_num(deviations, nan=np.inf).min((0, 1)))
     if lines.on_axes:  # p sets of one variable each
         around = xp.broadcast_to(centre, (1, p, len(centre)))
         values = xp.concatenate([around, pair.values]).T
         errors = xp.maximum(errors, at_x).T
-        points = frozen(lines.targets(pair.asked))[..., None, None]
+        points = stop_gradient(lines.targets(pair.asked))[..., None, None]
         own, each = _proved(problem, x[:, None], points, values, errors)
         result = norm(problem.zero_if_fixed(each + xp.abs(gradient - own[..., 0])), 1)
     else:
         rows = lines.directions.rows(xp.arange(p))
-        points = frozen(lines.targets(pair.asked[..., None] * rows))
+        points = stop_gradient(lines.targets(pair.asked[..., None] * rows))
         values = xp.concatenate([centre[None], *pair.values]).T
         own, result = _proved(problem, x, points, values, xp.concatenate([at_x[None], *errors]).T)
         result += norm(gradient - own, 1)

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
-from ..core.backend import absolute, contract, frozen, namespace
+from ..core.backend import absolute, contract, namespace, stop_gradient
 from ..core.norms import divide
 from ..core.precision import parse_format
 from ..core.status import Status
@@ -107,7 +107,11 @@ def _along_axes(
 def _diagonals(
     problem: Problem, axes: Curvatures, pairs: Int[np.ndarray, "2 pairs"], checked: bool
 ) -> _Diagonals:
-    xp, n, lengths = problem.xp, problem.inputs.size, problem.zero_if_fixed(frozen(axes.longest))
+    xp, n, lengths = (
+        problem.xp,
+        problem.inputs.size,
+        problem.zero_if_fixed(stop_gradient(axes.longest)),
+    )
     free: AnyArray | bool = True
     if problem.limits is not None:
         extent = problem.along(Coordinate(n, n)).extent()
@@ -164,7 +168,7 @@ def find_entries(
         values, errors, status = (xp.where(fixed_ones, 0, x) for x in (values, errors, status))
     if options.dtype is not None:
         layout = layout.with_dtype(parse_format(options.dtype).storage)
-    held, size = layout.formats.values(), absolute(frozen(values))
+    held, size = layout.formats.values(), absolute(stop_gradient(values))
     overflow = (status == Status.OK.value) & ~(size < min(2.0**fmt.max_exponent for fmt in held))
     status = xp.where(overflow, Status.OVERFLOW.value, status)
     status = xp.where(problem.usable, status, problem.refusal)

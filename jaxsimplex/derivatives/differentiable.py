@@ -194,14 +194,25 @@ def _converted(fun: Function, leaves: Leaves, restore: Restore) -> tuple[Functio
 
 
 def differentiable(fun: Function, **options: PyTree) -> Function:
-    """`fun`, with a custom JVP that uses the estimated Jacobian: ḟ = J·ẋ.
+    """Make `fun` differentiable for JAX, with its estimated Jacobian J as the rule ḟ = J·ẋ.
 
-    `fun` is a traceable function or a `blackbox`, with float outputs of any shape. It can be
-    differentiated with respect to any argument, and `jax.hessian` gets `estimate_hessian`'s result.
-    The options are `estimate`'s; `lower`, `upper`, a pytree of steps and an array of directions
-    describe the first argument. An entry that could not be determined is NaN.
+    Each derivative builds the whole Jacobian of one call. For a batch, map the result with
+    `jax.vmap` instead of passing it the whole batch.
 
-    Example:
+    Args:
+        fun: a function that JAX can trace, or a `blackbox`, with float outputs of any shape.
+        **options: those of `estimate`. `lower`, `upper`, a pytree of steps and an array of
+            directions describe the first argument.
+
+    Returns:
+        A function with the values of `fun`, which `jax.grad` and `jax.jvp` can differentiate with
+        respect to any argument. `jax.hessian` gets the result of `estimate_hessian`. An entry that
+        could not be determined is NaN.
+
+    Raises:
+        ValueError: if an option is invalid.
+
+    Examples:
         >>> cube = jsx.differentiable(jsx.blackbox(lambda t: np.power(t, 3)))
         >>> print(f"{jax.grad(lambda t: 2 * cube(t))(2.0):.2f}")
         24.00

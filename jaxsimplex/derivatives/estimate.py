@@ -37,16 +37,19 @@ class FunctionEstimate(Estimate):
 
     Attributes:
         value: the function's value at x.
-        step: the shortest step that the gradient rests on: a pytree like x for coordinate
+        step: the shortest step that the gradient was computed from: a pytree like x for coordinate
             directions, and otherwise a multiple of each direction.
         evaluations: the number of points at which the function was evaluated.
         error: an estimate of the gradient's 2-norm error that needs no constants. With fewer
-            directions than variables it speaks of their span alone, as `bound` does.
+            directions than variables it covers their span alone, as `bound` does.
         entry_error: an estimate of each entry's error, as a pytree like `gradient`.
         entry_status: each entry's `Status` code, as a pytree like `gradient`.
         guess: what the adaptive step found, to pass to a later `estimate`; None for other steps.
 
-    A field that an older version did not have is None in a result that it stored.
+    Examples:
+        >>> found = jsx.estimate(jsx.blackbox(np.abs), np.float64(0))
+        >>> print(jsx.Status(int(found.status)).name, found.error >= 1)
+        NOT_SMOOTH True
     """
 
     value: PyTree
@@ -119,15 +122,18 @@ def estimate(
             "gsg" for points on one side of x.
         directions: "coordinate" (the default), "orthonormal", "gaussian", "simplex", an array of
             shape (p, n), or a pytree like x with a leading axis of length p.
-        step: "adaptive" finds each direction's step from the function. "quick" takes one stencil
-            at the theory's diameter. A number multiplies each direction, and a pytree like x
-            gives each variable its own step.
+        step: "adaptive" finds each direction's step from the function. "quick" takes one pair of
+            points at the step that suits a smooth, well scaled function. A number multiplies each
+            direction, and a pytree like x gives each variable its own step.
         key: for "orthonormal" and "gaussian" directions.
         lower: the function is never called below it. A number, or a pytree like x.
-        upper: likewise, above. A variable whose limits are equal is fixed, and has slope 0.
+        upper: the function is never called above it. A variable whose limits are equal is fixed,
+            and has slope 0. An x that is more than a few roundings outside gets the status
+            `NO_ROOM`.
         num_directions: p, for "orthonormal" and "gaussian" directions; by default n.
         max_evaluations: the most points at which to evaluate `fun`.
-        chunk_size: the most points to evaluate at once.
+        chunk_size: the most points to evaluate at once. The default is up to 256, or 4,096 for a
+            black box.
         lipschitz: as in `solve`, and true within the result's `step` of x. It turns `bound` on.
         hessian_norm: as in `solve`.
         noise: the values' relative error. "adaptive" also measures it.
@@ -135,13 +141,22 @@ def estimate(
         solver: as in `solve`, for directions that need a factorisation.
         dtype: the format of the solve and of the gradient; by default each leaf's own dtype.
         implementation: as in `solve`.
-        rtol: the search stops once `error` is at most atol + rtol·‖gradient‖. With neither, it
-            goes on while more calls would pay.
+        rtol: the search stops once `error` is at most atol + rtol·‖gradient‖. With neither, it goes
+            on while more calls would reduce the error much.
         atol: see `rtol`.
-        guess: the `guess` of an earlier result for the same function at a nearby x. Each
-            direction is then tried with four calls, and searched afresh if the guess does not fit.
+        guess: the `guess` of an earlier result for the same function at a nearby x. Each direction
+            is then tried with four calls, and searched afresh if the guess does not fit.
 
-    Example:
+    Returns:
+        A `FunctionEstimate`. A numerical failure, such as a kink or a NaN, raises nothing: it is
+        reported in `status` and `entry_status`.
+
+    Raises:
+        ValueError: if an option is invalid, `guess` has another shape, or the request is too large.
+        TypeError: if x is not made of floats, or if JAX cannot trace `fun`. Wrap such a function in
+            `blackbox`.
+
+    Examples:
         >>> found = jsx.estimate(jsx.blackbox(lambda x: np.sin(x[0]) * x[1]), np.array([0.0, 3.0]))
         >>> print(found.gradient.round(10), found.error < 1e-12)
         [3. 0.] True

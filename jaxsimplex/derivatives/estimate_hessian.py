@@ -26,14 +26,19 @@ class FunctionHessian:
     """What `estimate_hessian` returns. For an array-valued function the output's axes come first.
 
     Attributes:
-        hessian: exactly symmetric, and nested as `jax.hessian` nests it. An entry that could not
-            be determined is NaN.
+        hessian: exactly symmetric, and nested as `jax.hessian` nests it. An entry that could not be
+            determined is NaN.
         gradient: from the same points; `estimate` would choose its steps for the gradient alone.
         value: the function's value at x.
         error: an estimate of the Hessian's error in the Frobenius norm.
         entry_error: an estimate of each entry's error, shaped like `hessian`.
         status: the worst of the entries' `Status` codes.
         evaluations: the number of points at which the function was evaluated.
+
+    Examples:
+        >>> found = jsx.estimate_hessian(jsx.blackbox(lambda t: t**3), 2.0)
+        >>> print(f"{found.hessian:.3f} {found.gradient:.3f} {found.value}")
+        12.000 12.000 8.0
     """
 
     hessian: PyTree
@@ -58,14 +63,23 @@ def estimate_hessian(
     Args:
         fun: a function of x that JAX can trace, or a `blackbox`.
         x: a pytree of floats. For an array of shape (n,) the Hessian has shape (n, n).
-        sparsity: an (n, n) pattern of the entries that can be non-zero, of any kind that
-            `jacobian` takes. Only those are estimated, and `hessian` and `entry_error` are of the
-            pattern's kind. One triangle of the pattern is enough to get that triangle. A pattern
-            that leaves out an entry raises `ValueError`, or under a trace gives NaN.
-        options: `estimate`'s, but for those about directions and bounds. With `step` given or
+        sparsity: an (n, n) pattern of the entries that can be non-zero, of any kind that `jacobian`
+            takes. Only those are estimated, and `hessian` and `entry_error` are of the pattern's
+            kind. One triangle of the pattern is enough to get that triangle. A pattern that leaves
+            out an entry raises `ValueError`, or under a trace gives NaN.
+        **options: `estimate`'s, but for those about directions and bounds. With `step` given or
             "quick" it takes n² + n + 1 calls.
 
-    Example:
+    Returns:
+        A `FunctionHessian`. An entry that could not be determined is NaN, and `status` says why.
+
+    Raises:
+        ValueError: if an option is invalid, the pattern leaves out an entry, or there are more than
+            about 2,000 variables and no pattern.
+        TypeError: if x is not made of floats, or if JAX cannot trace `fun`. Wrap such a function in
+            `blackbox`.
+
+    Examples:
         >>> box = jsx.blackbox(lambda x: np.exp(x[0]) * x[1] ** 2)
         >>> found = jsx.estimate_hessian(box, np.array([0.0, 3.0]))
         >>> print(found.hessian.round(8).tolist(), found.error < 1e-8)

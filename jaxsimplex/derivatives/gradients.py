@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..core.backend import contract, frozen, namespace, possibly, working_precision
+from ..core.backend import contract, namespace, possibly, stop_gradient, working_precision
 from ..core.norms import divide, norm
 from ..core.precision import Format
 from ..core.status import Status, first_status
@@ -71,7 +71,7 @@ def _real_rows(
     """The directions that one stencil's slopes belong to, once its points were rounded."""
     weights = lines.xp.where(offsets.T != 0, divide(pair_weights(offsets.T), offsets.T), 0)
     moves = lines.targets(asked.T[..., None] * rows) - lines.x
-    return frozen((weights[..., None] * moves).sum(0))
+    return stop_gradient((weights[..., None] * moves).sum(0))
 
 
 def _on_axes(found: Slopes) -> Gradients:
@@ -95,8 +95,8 @@ def _by_frame(lines: Lines, found: Slopes, frame: float, one_stencil: bool) -> G
         )
         change = frame * directions.combine(xp.where(kept, slope - fitted, 0).T)
         gradient = gradient + change
-    error = frame**0.5 * norm(found.error) + norm(frozen(change), 1)
-    if directions.p > directions.n:  # a simplex's slopes sum to zero, so it can spare one
+    error = frame**0.5 * norm(found.error) + norm(stop_gradient(change), 1)
+    if directions.p > directions.n:  # a simplex's slopes sum to zero, so one may be missing
         spare = xp.sum(~kept, axis=0) == 1
         filled = xp.where(kept, slope, -xp.sum(slope, axis=0))
         gradient = xp.where(spare[:, None], frame * directions.combine(filled.T), gradient)
@@ -136,7 +136,7 @@ def solve_rows(
 def _by_factorising(lines: Lines, found: Slopes, one_stencil: bool, options: Options) -> Gradients:
     xp, (p, m), n = lines.xp, found.slope.shape, lines.directions.n
     rows = lines.directions.rows(xp.arange(p))
-    # `solve` names a zero or non-finite direction better than its line can.
+    # For a zero or non-finite direction, `solve` gives a more exact status than the search.
     void = xp.all(rows == 0, axis=1) | ~xp.all(xp.isfinite(rows), axis=1)
     if one_stencil:
         sampled = _pair(found)[1][:, :1] != 0
@@ -149,8 +149,8 @@ def _by_factorising(lines: Lines, found: Slopes, one_stencil: bool, options: Opt
     rng = np.random.default_rng(0)
     signs = rng.choice([-1.0, 1.0], (_SIGN_PATTERNS, 1, p))
     reach = xp.max(xp.where(xp.isfinite(rows), xp.abs(rows), 0), axis=0)
-    known = frozen(rng.uniform(1, 2, n) / xp.where(reach > 0, reach, 1))
-    echo = xp.broadcast_to(contract("pn,n->p", frozen(rows), known), (1, m, p))
+    known = stop_gradient(rng.uniform(1, 2, n) / xp.where(reach > 0, reach, 1))
+    echo = xp.broadcast_to(contract("pn,n->p", stop_gradient(rows), known), (1, m, p))
     sides = xp.concatenate([slope[None], echo, error[None], signs * error])
     solved, status, condition = solve_rows(
         rows, xp.where(xp.isfinite(slope), sides, np.nan), options
@@ -158,16 +158,21 @@ def _by_factorising(lines: Lines, found: Slopes, one_stencil: bool, options: Opt
 
     gradient, eps = solved[0], float(np.finfo(rows.dtype).eps)
     returned = xp.abs(solved[1] - known) < eps**0.25 * known
-    error = 2 * xp.max(norm(frozen(solved[2:]), 2), axis=0) + norm(frozen(gradient), 1) * 2 * eps
-    doubtful = (statuses == Status.NOT_SMOOTH.value) | (statuses == Status.UNRESOLVED.value)
-    # `solve` blames a value for every dropped direction, whatever its line knows.
+    error = (
+        2 * xp.max(norm(stop_gradient(solved[2:]), 2), axis=0)
+        + norm(stop_gradient(gradient), 1) * 2 * eps
+    )
+    unreliable = (statuses == Status.NOT_SMOOTH.value) | (statuses == Status.UNRESOLVED.value)
+    # `solve` reports every dropped direction as a non-finite value. The line has the real cause.
     own = xp.where(status[0] == Status.NONFINITE_VALUE.value, Status.OK.value, status[0])
     status = worst_status(xp.concatenate([statuses, own[None]]))
     # Fewer directions than variables is a request for the projection.
     complete = (status == Status.OK.value)[:, None] & (reach > 0)
-    determined = complete | (returned & ~xp.any(doubtful, axis=0)[:, None])
+    determined = complete | (returned & ~xp.any(unreliable, axis=0)[:, None])
     error = xp.where((status == Status.OK.value) | xp.all(returned, axis=1), error, np.inf)
-    entry_error = 2 * xp.abs(frozen(solved[2:])).max(0) + xp.abs(frozen(gradient)) * 2 * eps
+    entry_error = (
+        2 * xp.abs(stop_gradient(solved[2:])).max(0) + xp.abs(stop_gradient(gradient)) * 2 * eps
+    )
     entry_error = xp.where(complete | returned, xp.maximum(entry_error, error[:, None] / n), np.inf)
     # An entry that no direction moves is outside their span, whatever became of the others.
     reason = xp.where(status == Status.OK.value, Status.RANK_DEFICIENT.value, status)
@@ -186,9 +191,11 @@ def _tilt_error(lines: Lines, found: Slopes, gradient: AnyArray) -> Float[AnyArr
         return xp.nan_to_num(divide(norm(_real_rows(lines, rows, *pair) - rows, 1), norm(rows, 1)))
 
     tilts = xp.where(_pair(found)[1][:, 0] != 0, lines.over_rows(tilt, *_pair(found)), 0)
-    by_value = xp.abs(frozen(lines.value)) / xp.maximum(xp.abs(frozen(lines.x)).max(), 1)
-    unseen = xp.fmax(norm(frozen(gradient), 1) * (n / p) ** 0.5, by_value)
-    return _UNSEEN_MARGIN * frozen(norm(tilts)) * unseen
+    by_value = xp.abs(stop_gradient(lines.value)) / xp.maximum(
+        xp.abs(stop_gradient(lines.x)).max(), 1
+    )
+    unseen = xp.fmax(norm(stop_gradient(gradient), 1) * (n / p) ** 0.5, by_value)
+    return _UNSEEN_MARGIN * stop_gradient(norm(tilts)) * unseen
 
 
 def with_slope_across(
@@ -202,7 +209,7 @@ def with_slope_across(
     xp, (p, n), budget = lines.xp, (lines.directions.p, lines.directions.n), options.max_evaluations
     if p >= n or (budget is not None and budget < 1 + p * (2 + options.centred)):
         return slopes, found
-    rows, asked = frozen(lines.directions.rows(xp.arange(p))), _pair(slopes)
+    rows, asked = stop_gradient(lines.directions.rows(xp.arange(p))), _pair(slopes)
     across = xp.nan_to_num(_real_rows(lines, rows, *asked) - rows)
     tilt = divide(norm(across, 1), norm(rows, 1))
     wanted = lines.usable & (asked[1][:, 0] != 0) & (tilt > _TILT_TO_MEASURE)
@@ -210,7 +217,9 @@ def with_slope_across(
         return slopes, found
     stretch = xp.where(wanted, divide(slopes.step, tilt), 0)
     values = lines.evaluate(lambda move: lines.targets(move), [stretch[:, None] * across], wanted)
-    missed = xp.where(wanted[:, None], divide(frozen(values - lines.value), stretch[:, None]), 0)
+    missed = xp.where(
+        wanted[:, None], divide(stop_gradient(values - lines.value), stretch[:, None]), 0
+    )
     more = (
         _UNSEEN_MARGIN
         / 2
@@ -229,7 +238,7 @@ def amplification(lines: Lines, options: Options) -> Float[AnyArray, ""] | float
     if lines.directions.frame is not None or lines.directions.scaled:
         return 1.0
     xp, p = lines.xp, lines.directions.p
-    rows = frozen(lines.directions.rows(xp.arange(p)))
+    rows = stop_gradient(lines.directions.rows(xp.arange(p)))
     condition = solve_rows(rows, xp.zeros(p, rows.dtype), options)[2]
     return 2 * condition / xp.minimum(norm(rows, 1).max(), 1)
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..core.backend import frozen, namespace, numpy_rules
+from ..core.backend import namespace, numpy_rules, stop_gradient
 from ..core.norms import norm
 from ..core.precision import widest
 from ..core.status import Status
@@ -84,7 +84,7 @@ def check_hessian_options(given: dict[str, PyTree]) -> Options:
 def _summary(
     problem: Problem, found: Entries, hessian: AnyArray, errors: AnyArray, status: AnyArray
 ) -> Hessians:
-    error, whole = (norm(frozen(x).reshape(len(x), -1), 1) for x in (errors, hessian))
+    error, whole = (norm(stop_gradient(x).reshape(len(x), -1), 1) for x in (errors, hessian))
     status = with_tolerance(problem, worst_status(status), error, whole).astype(np.int32)
     gradient, calls = found.gradient, found.evaluations
     return Hessians(problem, hessian, errors, gradient, error, status, calls, found.layout)
@@ -123,9 +123,9 @@ def _leaves_out_an_entry(problem: Problem, found: Entries, places: _Places) -> B
     listed = np.isin(np.arange(n), places.sources)
     first, second = line[places.pairs]
     weights = problem.xp.concatenate([line * line * listed, 2 * first * second])[:, None]
-    terms = weights * frozen(found.values)
+    terms = weights * stop_gradient(found.values)
     error = error + (abs(weights) * found.errors).sum(0)
-    return abs(terms.sum(0) - frozen(along)) > allowed_gap(problem, error, abs(terms).sum(0))
+    return abs(terms.sum(0) - stop_gradient(along)) > allowed_gap(problem, error, abs(terms).sum(0))
 
 
 def _sparse(places: _Places, steps: Float[AnyArray, " n"] | None, problem: Problem) -> Hessians:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import numpy as np
 
-from ..core.backend import frozen
+from ..core.backend import stop_gradient
 from ..core.norms import norm
 from ..core.precision import parse_format
 from ..core.status import Status
@@ -121,7 +121,7 @@ def _delivered(problem: Problem, lines: Lines, found: Gradients) -> tuple[Layout
             found = gradients.in_format(lines, found, options, fmt)
     gradient = layout.round(found.gradient)
     if gradient is not exact:
-        change = xp.abs(frozen(gradient - exact))
+        change = xp.abs(stop_gradient(gradient - exact))
         error, entry_error = found.error + norm(change, 1), found.entry_error + change
         found = found._replace(gradient=gradient, error=error, entry_error=entry_error)
     return layout, found
@@ -157,7 +157,7 @@ def assembled(
         slopes, found = gradients.with_slope_across(lines, slopes, found, options)
     if problem.shift:
         bend = xp.where(xp.isfinite(slopes.curvature), slopes.curvature, 0)
-        moved = 2 * problem.shift * norm(frozen(bend))
+        moved = 2 * problem.shift * norm(stop_gradient(bend))
         found = found._replace(
             error=found.error + moved, entry_error=found.entry_error + moved[:, None]
         )
@@ -169,7 +169,7 @@ def assembled(
 
 
 def _with_failures(problem: Problem, slopes: Slopes, found: Gradients) -> Gradients:
-    """What overflowed, could not be evaluated or misses the tolerance says so."""
+    """With the statuses for overflow, for failed evaluations and for a missed tolerance."""
     xp, asked = problem.xp, tolerance(problem) is not None
     sizes = found.gradient, found.error, found.entry_error
     if xp is np and problem.usable and not asked and all(math.isfinite(x.sum()) for x in sizes):
@@ -187,7 +187,9 @@ def _with_failures(problem: Problem, slopes: Slopes, found: Gradients) -> Gradie
         entry_status=xp.where(xp.isinf(gradient), Status.OVERFLOW.value, entries).astype(np.int32),
         error=error,
         entry_error=xp.where(xp.isnan(gradient + found.entry_error), np.inf, found.entry_error),
-        status=with_tolerance(problem, status, error, norm(frozen(gradient), 1)).astype(np.int32),
+        status=with_tolerance(problem, status, error, norm(stop_gradient(gradient), 1)).astype(
+            np.int32
+        ),
     )
 
 

@@ -39,12 +39,17 @@ class _Latest(NamedTuple):
 
 
 class Objective:
-    """What `objective` returns.
+    """What `objective` returns. Calling it gives the pair (value, derivative).
 
     Attributes:
         evaluations: the calls of the function so far.
         state: the `TrackerState`, or None before the first derivative. To resume a run, assign a
             stored one.
+
+    Examples:
+        >>> objective = jsx.objective(lambda x: x @ x)
+        >>> print(objective.fun([1.0, 2.0]), objective.evaluations)
+        5.0 1
     """
 
     def __init__(self, box: BlackBox, sparsity: PyTree, options: dict[str, PyTree]) -> None:
@@ -85,12 +90,12 @@ class Objective:
         problem, pattern = found.problem, self._tracker._pattern
         with numpy_rules():
             if pattern is not None:
-                slopes = trackers.axis_reading(found)[0]
+                slopes = trackers.along_axes(found)[0]
                 _warn_if_lost(found.entries.line_any(np.isnan(slopes))[None], problem)
                 return pattern.filled(slopes, export=False)
             if not found.entries.lines.on_axes or problem.options.dtype is not None:
                 return _dense_derivative(trackers.dense_jacobian(found))
-            slopes = trackers.axis_reading(found)[0].T
+            slopes = trackers.along_axes(found)[0].T
             _warn_if_lost(np.isnan(slopes), problem)
             return problem.per_entry(slopes, problem.inputs)
 
@@ -164,7 +169,7 @@ def objective(fun: Function, *, sparsity: PyTree = None, **options: PyTree) -> O
     Raises:
         ValueError: from a call, if x has another shape than before.
 
-    Example:
+    Examples:
         >>> from scipy.optimize import minimize, rosen
         >>> printed = jsx.objective(lambda x: float(f"{rosen(x):.6g}"))
         >>> print(minimize(printed, [-1.2, 1.0], jac=True).x.round(2))

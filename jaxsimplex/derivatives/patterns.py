@@ -40,7 +40,7 @@ class Pattern:
         """An entry that a sparse matrix stores counts, even if it is zero."""
         if is_traced(given):
             raise TypeError("sparsity must be known before tracing; close over it, do not pass it")
-        # Whoever has a sparse matrix has imported its module.
+        # A caller who passes a sparse matrix has imported its module already.
         scipy, own = (sys.modules.get(name) for name in ("scipy.sparse", "jax.experimental.sparse"))
         if scipy is not None and scipy.issparse(given):
             indices = np.array(given.tocoo().coords)

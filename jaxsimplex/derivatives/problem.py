@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..core.arguments import as_array, is_narrowed, is_traced
-from ..core.backend import frozen, is_staging, namespace, numpy_rules, possibly, some
+from ..core.backend import is_staging, namespace, numpy_rules, possibly, some, stop_gradient
 from ..core.norms import norm
 from ..core.pytrees import flatten
 from ..core.status import Status, first_status
@@ -89,7 +89,7 @@ class Problem:
 
     def constant(self, name: str) -> Float[AnyArray, ""] | None:
         given = getattr(self.options, name)
-        return None if given is None else frozen(to_working(self.xp, given))
+        return None if given is None else stop_gradient(to_working(self.xp, given))
 
     def _eps(self) -> Float[AnyArray, " m"]:
         zeros = self.xp.zeros(self.outputs.size, self.x.dtype)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
-from ..core.backend import absolute, frozen, leading_bits, namespace
+from ..core.backend import absolute, leading_bits, namespace, stop_gradient
 from ..core.norms import divide
 from ..core.precision import parse_format, widest
 from ..core.status import Status
@@ -128,7 +128,10 @@ def left_out(
 ) -> Bool[AnyArray, " m"]:
     """The outputs whose slope along the check is not what the pattern's entries add up to."""
     xp, m, own = problem.xp, slopes.slope.shape[1], (groups.colours[columns], rows)
-    slope, shares = frozen(slopes.slope), xp.nan_to_num(groups.check / groups.lengths)[columns]
+    slope, shares = (
+        stop_gradient(slopes.slope),
+        xp.nan_to_num(groups.check / groups.lengths)[columns],
+    )
     terms = slope[own] * shares
     gap = absolute(sums_by(terms, rows, m) - slope[-1])
     error = sums_by(slopes.error[own] * absolute(shares), rows, m) + slopes.error[-1]

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..core.backend import absolute, frozen, namespace, possibly
+from ..core.backend import absolute, namespace, possibly, stop_gradient
 from ..core.norms import divide
 from ..core.status import Status
 from ..steps.tracking.entries import Entries, Sampled, Searched
@@ -52,8 +52,8 @@ class SparseEntries(Entries):
 
     def sample(self, asked: Float[AnyArray, "k p"], centre: bool) -> Sampled:
         lines, xp, count = self.lines, self.lines.xp, int(self.colours.max()) + 1
-        places = lines.targets(frozen(asked))
-        offsets = xp.where(asked != 0, frozen(places - lines.x), 0)
+        places = lines.targets(stop_gradient(asked))
+        offsets = xp.where(asked != 0, stop_gradient(places - lines.x), 0)
         moving = [sparse.sums_by(absolute(row), self.colours, count) > 0 for row in offsets]
         sides, colours = np.divmod(np.arange(len(asked) * count + centre), count)
         # No column has this colour, so the last point is x.

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from ..core.arguments import is_traced
-from ..core.backend import absolute, exported, frozen, numpy_rules, possibly
+from ..core.backend import absolute, exported, numpy_rules, possibly, stop_gradient
 from ..core.precision import widest
 from ..core.status import first_status
 from ..functions.blackbox import BlackBox
@@ -23,8 +23,8 @@ from ..steps.plan import Request, Tolerance, least_budget
 from ..steps.search import SearchResult
 from ..steps.tracking.entries import DenseEntries, Entries
 from ..steps.tracking.follow import follow
-from ..steps.tracking.memory import Memory, Reading
-from ..steps.tracking.point import Goal
+from ..steps.tracking.memory import Derivative, Memory
+from ..steps.tracking.point import Requirements
 from . import jacobians
 from .estimate import FunctionEstimate, as_estimate, rounded_size, size_dtype
 from .gradients import WORST_FIRST
@@ -58,6 +58,12 @@ class TrackerState(NamedTuple):
         value: the function's value there.
         arguments: a fingerprint of the latest further arguments.
         memory: the latest point and slopes, the curvatures and the noise. Its fields are internal.
+
+    Examples:
+        >>> import pickle
+        >>> tracker, x = jsx.tracker(jsx.blackbox(lambda x: x @ x)), np.array([1.0, 2.0])
+        >>> print(pickle.loads(pickle.dumps(tracker.init(x))).value)
+        5.0
     """
 
     version: Int[AnyArray, ""]
@@ -73,14 +79,21 @@ class Tracked(NamedTuple):
 
     problem: Problem
     entries: Entries
-    reading: Reading
+    derivative: Derivative
     evaluations: Int[AnyArray, ""]
     state: TrackerState
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Tracker:
-    """What `tracker` returns. It holds no state of its own."""
+    """What `tracker` returns. It holds no state of its own.
+
+    Examples:
+        >>> tracker, x = jsx.tracker(jsx.blackbox(lambda x: x @ x)), np.array([1.0, 2.0])
+        >>> found, state = tracker.update(tracker.init(x), x)
+        >>> print(found.gradient.round(3))
+        [2. 4.]
+    """
 
     _fun: Function
     _options: Options
@@ -165,24 +178,24 @@ class Tracker:
         xp, options = problem.xp, self._options
         lines = problem.along(directions).searching(True)
         if xp is not np:
-            lines = lines._replace(x=frozen(lines.x), value=frozen(lines.value))
+            lines = lines._replace(x=stop_gradient(lines.x), value=stop_gradient(lines.value))
         entries = self._entries(problem, lines, state is None)
         shape = (
             (directions.p, len(lines.value))
             if self._pattern is None
             else self._pattern.places.shape
         )
-        if state is None or np.shape(state.memory.reading.slope) != shape:
+        if state is None or np.shape(state.memory.derivative.slope) != shape:
             memory, changed = (
                 Memory.blank(lines.x, lines.value, directions.p, shape),
                 xp.ones((), bool),
             )
         else:
             memory, changed = _in_library(xp, state.memory), arguments != state.arguments
-        goal = Goal(
+        requirements = Requirements(
             options.centred, problem.noise, jacobians.tolerance(problem), options.max_evaluations
         )
-        found = follow(entries, goal, memory, changed, not joins)
+        found = follow(entries, requirements, memory, changed, not joins)
         if joins:
             problem = dataclasses.replace(problem, value=problem.outputs.unravel(found.value))
         calls = found.evaluations + 1
@@ -197,7 +210,7 @@ class Tracker:
             xp.asarray(arguments),
             found.memory,
         )
-        return Tracked(problem, entries, found.reading, calls, after)
+        return Tracked(problem, entries, found.derivative, calls, after)
 
     def _entries(self, problem: Problem, lines: Lines, first: bool) -> Entries:
         find = functools.partial(_search, problem, first)
@@ -219,7 +232,7 @@ class Tracker:
     def _sparse(self, found: Tracked) -> FunctionEstimate:
         problem, pattern, xp = found.problem, self._pattern, found.problem.xp
         assert pattern is not None and isinstance(found.entries, SparseEntries)
-        slope, errors, codes = axis_reading(found)
+        slope, errors, codes = along_axes(found)
         rows, m, dtype = found.entries.rows, problem.outputs.size, size_dtype(problem.inputs)
         largest = absolute(xp.where(codes == 0, slope, 0)).max() + np.finfo(slope.dtype).tiny ** 0.5
         error, size = (
@@ -233,7 +246,7 @@ class Tracker:
             condition=problem.per_output(xp.where(error < np.inf, 1, np.inf).astype(dtype)),
             bound=problem.per_output(xp.full(m, np.inf, dtype)),
             value=problem.value,
-            step=problem.inputs.widened().unravel(found.reading.step),
+            step=problem.inputs.widened().unravel(found.derivative.step),
             evaluations=xp.asarray(found.evaluations, np.int32),
             error=problem.per_output(rounded_size(error, dtype)),
         )
@@ -246,14 +259,17 @@ class Tracker:
 
 
 def dense_jacobian(found: Tracked) -> jacobians.Jacobian:
-    (slope, error, status, step), curvature = found.reading, found.state.memory.shape.curvature
+    (slope, error, status, step), curvature = (
+        found.derivative,
+        found.state.memory.curvatures.curvature,
+    )
     slopes = Slopes(slope, error, curvature, status, step, None, None, found.evaluations)
     return jacobians.assembled(found.problem, found.entries.lines, slopes, None, False)
 
 
-def axis_reading(found: Tracked) -> tuple[AnyArray, AnyArray, AnyArray]:
+def along_axes(found: Tracked) -> tuple[AnyArray, AnyArray, AnyArray]:
     """The entries' slopes, errors and statuses, where the lines are the axes."""
-    problem, (slope, error, status, _), xp = found.problem, found.reading, found.problem.xp
+    problem, (slope, error, status, _), xp = found.problem, found.derivative, found.problem.xp
     if (fixed := found.entries.lines.fixed) is not None:
         fixed = found.entries.of_lines(fixed & problem.usable)
         slope, error, status = (xp.where(fixed, 0, x) for x in (slope, error, status))
@@ -340,7 +356,7 @@ def tracker(fun: Function, *, sparsity: PyTree = None, **options: PyTree) -> Tra
     Raises:
         ValueError: from `update`, if x has another shape than before.
 
-    Example:
+    Examples:
         >>> track = jsx.tracker(jsx.blackbox(lambda x: np.sum(np.sin(x))))
         >>> state = track.init(np.ones(5))
         >>> found, state = track.update(state, np.full(5, 1.1))

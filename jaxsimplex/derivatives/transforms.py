@@ -134,12 +134,27 @@ def grad(
     allow_int: bool = False,
     **options: PyTree,
 ) -> Function:
-    """`jax.grad` from function values: a function that gives ∇fun, as a pytree like its argument.
+    """`jax.grad` from function values alone, by the method of `estimate`.
 
-    The options and the method are `estimate`'s. An entry that could not be determined is NaN, and
-    `estimate` says why. With `allow_int`, integer leaves are held still and get `float0` zeros.
+    Args:
+        fun: a function that JAX can trace, or a `blackbox`.
+        argnums: the position of the argument to differentiate with respect to, or a tuple of
+            positions.
+        has_aux: whether `fun` returns a pair, whose second part is passed through.
+        allow_int: whether integer leaves are held fixed and get `float0` zeros, instead of raising.
+        **options: those of `estimate`.
 
-    Example:
+    Returns:
+        A function with the arguments of `fun` that gives the gradient, as a pytree like the chosen
+        argument. With `has_aux` it gives the pair (gradient, aux). An entry that could not be
+        determined is NaN, and `estimate` says why.
+
+    Raises:
+        ValueError: if an option is invalid.
+        TypeError: from the returned function, if `fun` does not return one real number or cannot be
+            traced.
+
+    Examples:
         >>> slopes = jsx.grad(lambda x, power: jnp.sum(x**power))(jnp.array([1.0, 2.0]), 3)
         >>> print(np.round(slopes.tolist(), 3))
         [ 3. 12.]
@@ -156,9 +171,27 @@ def value_and_grad(
     allow_int: bool = False,
     **options: PyTree,
 ) -> Function:
-    """`jax.value_and_grad` from function values: fun(x), and `grad`'s ∇fun(x).
+    """`jax.value_and_grad` from function values alone, by the method of `estimate`.
 
-    Example:
+    Args:
+        fun: a function that JAX can trace, or a `blackbox`.
+        argnums: the position of the argument to differentiate with respect to, or a tuple of
+            positions.
+        has_aux: whether `fun` returns a pair, whose second part is passed through.
+        allow_int: whether integer leaves are held fixed and get `float0` zeros, instead of raising.
+        **options: those of `estimate`.
+
+    Returns:
+        A function with the arguments of `fun` that gives the pair (value, gradient). With `has_aux`
+        the value is the pair that `fun` returned. An entry that could not be determined is NaN, and
+        `estimate` says why.
+
+    Raises:
+        ValueError: if an option is invalid.
+        TypeError: from the returned function, if `fun` does not return one real number or cannot be
+            traced.
+
+    Examples:
         >>> value, slope = jsx.value_and_grad(jnp.exp)(0.0)
         >>> print(value, f"{slope:.4f}")
         1.0 1.0000
@@ -175,17 +208,30 @@ def jacobian(
     sparsity: PyTree = None,
     **options: PyTree,
 ) -> Function:
-    """`jax.jacobian` from function values: ∂funᵢ/∂xⱼ, with the output's axes first.
+    """`jax.jacobian` from function values alone: ∂funᵢ/∂xⱼ, with the output's axes first.
 
-    All outputs share the points, and may be complex. The options are `estimate`'s, and an entry
-    that could not be determined is NaN.
+    All outputs share the same evaluations, and may be complex.
 
-    `sparsity` is an (m, n) pattern of the entries that can be non-zero: a dense array, a SciPy
-    matrix or a BCOO. Columns that share no row then move together,
-    and the result is of the pattern's kind; under a trace a SciPy pattern gives a BCOO. A pattern
-    that leaves out a dependence raises `ValueError`, or under a trace makes its row NaN.
+    Args:
+        fun: a function that JAX can trace, or a `blackbox`.
+        argnums: the position of the argument to differentiate with respect to, or a tuple of
+            positions.
+        has_aux: whether `fun` returns a pair, whose second part is passed through.
+        sparsity: an (m, n) pattern of the entries that can be non-zero: a dense array, a SciPy
+            matrix or a BCOO. Columns that share no row are then moved together, which saves calls.
+        **options: those of `estimate`.
 
-    Example:
+    Returns:
+        A function with the arguments of `fun` that gives the Jacobian. With `sparsity` it is of the
+        pattern's kind, except that under a trace a SciPy pattern gives a BCOO. An entry that could
+        not be determined is NaN, and `estimate` says why.
+
+    Raises:
+        ValueError: if an option is invalid; and from the returned function, if the pattern leaves
+            out an entry or the result would be too large. Under a trace a wrong pattern gives NaN
+            instead.
+
+    Examples:
         >>> squares = jsx.jacobian(lambda x: x * x, sparsity=np.eye(2))
         >>> print(squares(jnp.array([1.0, 2.0])).round(3).tolist())
         [[2.0, 0.0], [0.0, 4.0]]
@@ -202,12 +248,26 @@ def hessian(
     sparsity: PyTree = None,
     **options: PyTree,
 ) -> Function:
-    """`jax.hessian` from function values: ∂²fun/∂xᵢ∂xⱼ, exactly symmetric, the output's axes first.
+    """`jax.hessian` from function values alone, by the method of `estimate_hessian`.
 
-    `sparsity`, the options and the method are `estimate_hessian`'s. An entry that could not be
-    determined is NaN.
+    Args:
+        fun: a function that JAX can trace, or a `blackbox`.
+        argnums: the position of the argument to differentiate with respect to, or a tuple of
+            positions.
+        has_aux: whether `fun` returns a pair, whose second part is passed through.
+        sparsity: an (n, n) pattern, as in `estimate_hessian`.
+        **options: those of `estimate_hessian`.
 
-    Example:
+    Returns:
+        A function with the arguments of `fun` that gives ∂²fun/∂xᵢ∂xⱼ, exactly symmetric and with
+        the output's axes first. An entry that could not be determined is NaN.
+
+    Raises:
+        ValueError: if an option is invalid; and from the returned function, if the pattern leaves
+            out an entry or the result would be too large. Under a trace a wrong pattern gives NaN
+            instead.
+
+    Examples:
         >>> print(jsx.hessian(lambda x: x[0] ** 2 * x[1])(jnp.array([1.0, 2.0]))[0].round(2))
         [4. 2.]
     """

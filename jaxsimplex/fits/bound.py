@@ -53,12 +53,12 @@ def _sample_errors(
 def _features(offsets: Float[Array, "sets m n"], degree: int) -> tuple[Array, Array]:
     """The design matrix, and how far each entry can be from the exact one."""
     relative, tiny = gamma(_ROW_ROUNDINGS, offsets.dtype), float(np.finfo(offsets.dtype).tiny)
-    doubt = relative * jnp.abs(offsets) + 4 * tiny
+    uncertainty = relative * jnp.abs(offsets) + 4 * tiny
     if degree == 1:
-        return offsets, doubt
+        return offsets, uncertainty
     terms = quadratic_terms(offsets)
     more = relative * jnp.abs(terms) + 8 * tiny * (1 + jnp.abs(offsets).max(2, keepdims=True))
-    return jnp.concatenate([offsets, terms], 2), jnp.concatenate([doubt, more], 2)
+    return jnp.concatenate([offsets, terms], 2), jnp.concatenate([uncertainty, more], 2)
 
 
 def bound(
@@ -83,10 +83,10 @@ def bound(
         return jnp.take_along_axis(rows, reference, 1)
 
     offsets, values = only_kept(sites.points - sites.at[:, None]), only_kept(values.mT)
-    features, doubt = _features(offsets, model.degree)
-    matrix, doubt = (
+    features, uncertainty = _features(offsets, model.degree)
+    matrix, uncertainty = (
         only_kept(features - of_reference(features)),
-        only_kept(doubt + of_reference(doubt)),
+        only_kept(uncertainty + of_reference(uncertainty)),
     )
     sides = only_kept(values - of_reference(values))
     errors = only_kept(_sample_errors(offsets, values, constants, model.degree))
@@ -94,17 +94,17 @@ def bound(
     # The residual, and how far it can be from the exact one.
     short, long = gamma(columns + 3, dtype), gamma(m + 3, dtype)
     residual = sides - _product(matrix, coefficients.mT)
-    radius = _product(doubt + short * jnp.abs(matrix), jnp.abs(coefficients).mT)
+    radius = _product(uncertainty + short * jnp.abs(matrix), jnp.abs(coefficients).mT)
     radius += short * jnp.abs(sides) + errors + long * jnp.abs(residual) + (2 * columns + 8) * tiny
 
     # Any matrix would do as the inverse. It is taken in units in which the columns are even.
     power = magnitude(matrix, 1)[:, None]
     unit, per_unit = power_of_two(power, dtype), power_of_two(-power, dtype)
     weights = (inverse(regress, model, sites).matrix * unit).mT
-    matrix, doubt = matrix * per_unit, doubt * per_unit + 2 * tiny
+    matrix, uncertainty = matrix * per_unit, uncertainty * per_unit + 2 * tiny
     sizes, flushed = jnp.abs(weights), 4 * m * tiny
     defect = jnp.abs(jnp.eye(columns, dtype=dtype) - _product(weights, matrix))
-    defect += _product(sizes, doubt + long * jnp.abs(matrix)) + flushed
+    defect += _product(sizes, uncertainty + long * jnp.abs(matrix)) + flushed
     # The reference's error is in every row, so it counts only as far as the weights do not cancel.
     common = jnp.abs(only_kept(weights.mT).sum(1)) + long * sizes.sum(2) + flushed
     first = jnp.abs(_product(weights, residual)) + _product(sizes, radius) + flushed

@@ -48,6 +48,11 @@ class FitEstimate(Estimate):
         standard_error: the standard error of each entry of the gradient, if the residuals are
             independent noise with variances in proportion to 1/w. It is inf if the model has as
             many coefficients as there are samples.
+
+    Examples:
+        >>> found = jsx.fit([[0.0], [1.0], [2.0]], [1.0, 3.0, 5.0])
+        >>> print(found.gradient.round(3), found.value.round(3), found.rank)
+        [2.] 1.0 1
     """
 
     value: Float[Array, "*batch"]
@@ -155,7 +160,7 @@ def fit(
         ValueError: for a weight that is negative or not finite, or if no set has two samples. Under
             a trace these give the statuses `BAD_WEIGHT` and `RANK_DEFICIENT`.
 
-    Example:
+    Examples:
         >>> found = jsx.fit([[0.0], [1.0], [2.0], [3.0]], [1.0, 3.1, 4.9, 7.0])
         >>> print(f"{found.gradient[0]:.2f} ± {found.standard_error[0]:.2f}")
         1.98 ± 0.04

@@ -110,18 +110,18 @@ class _Quadratic:
 
         points = jnp.where(kept[..., None], jnp.abs(sites.points), 0) * model.point_eps
         moved, (first, second) = points + sites.rounding[:, None], np.triu_indices(n)
-        doubt = moved[..., first] * jnp.abs(offsets[..., second]) + moved[..., second] * jnp.abs(
-            offsets[..., first]
-        )
+        uncertainty = moved[..., first] * jnp.abs(offsets[..., second]) + moved[
+            ..., second
+        ] * jnp.abs(offsets[..., first])
         sizes = jnp.abs(terms) + _times(jnp.abs(self.centred), jnp.abs(self.planes.solution).mT)
-        doubt += _REMAINDER_ROUNDINGS * model.format.eps * sizes
+        uncertainty += _REMAINDER_ROUNDINGS * model.format.eps * sizes
         if self.ridge is not None:
             weights = jnp.concatenate(
                 [weights, jnp.broadcast_to(self.ridge[:, None], (sets, n))], 1
             )
         roots = jnp.sqrt(lax.stop_gradient(weights))
         rounding = jnp.nan_to_num(
-            norm(roots[:, : kept.shape[1], None] * doubt, 1) / norm(roots, 1)[:, None]
+            norm(roots[:, : kept.shape[1], None] * uncertainty, 1) / norm(roots, 1)[:, None]
         )
         self.system = Regression(
             self.remainder(terms.mT, self.planes).mT, weights, None, lax.stop_gradient(rounding)

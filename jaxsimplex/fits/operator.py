@@ -45,6 +45,11 @@ class GradientOperator:
         status: a `Status` code for each cell.
         condition: the condition number of each cell's weighted offsets.
         rank: the number of directions in which each cell has a slope.
+
+    Examples:
+        >>> op = jsx.gradient_operator([[0.0], [1.0], [3.0]], [[1], [0], [1]])
+        >>> print(op(jnp.array([0.0, 1.0, 9.0])).ravel().round(3), op.status)
+        [1. 1. 4.] [0 0 0]
     """
 
     status: Int[Array, " N"]
@@ -231,10 +236,10 @@ def gradient_operator(
         ValueError: for an index out of range, or a weight that is negative or not finite. Under a
             trace these give the statuses `BAD_INDEX` and `BAD_WEIGHT`.
 
-    Example:
+    Examples:
         >>> x = np.float32([[0, 0], [1, 0], [0, 1], [1, 1]])
         >>> op = jsx.gradient_operator(x, [[1, 2], [0, 3], [0, 3], [1, 2]])
-        >>> print(op(3 * x[:, 0] - x[:, 1])[0].round(3))
+        >>> print(np.float64(op(3 * x[:, 0] - x[:, 1])[0]).round(3))
         [ 3. -1.]
     """
     x = real_array(points, "points", "N, n")

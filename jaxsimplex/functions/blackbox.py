@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
     from ..core.typing import AnyArray, Function, Shape
 
-# Times the points of a vectorised call, this still fits the system's timers.
+# Multiplied by the points of a vectorised call, this still fits the system's timers.
 _LONGEST_TIMEOUT = 10**6
 
 
@@ -141,7 +141,7 @@ class BlackBox:
 
 
 def without_warnings(errstate: PyTree) -> PyTree:
-    """A NaN far from x is the search's business, and no cause for NumPy to warn."""
+    """The search handles a NaN far from x itself, so NumPy should not warn of it."""
     return {kind: mode.replace("warn", "ignore") for kind, mode in errstate.items()}
 
 
@@ -198,22 +198,36 @@ def blackbox(
     result_shape: PyTree = None,
     timeout: float | None = None,
 ) -> BlackBox:
-    """Mark `fun` as code to run on NumPy arrays and never to trace. It decorates methods too.
+    """Mark `fun` as code that runs on NumPy arrays and that JAX must never trace.
+
+    It can also decorate a method whose first parameter is `self`.
 
     Args:
-        fun: gets its own copy of x at every call, in the containers that x came in.
+        fun: the function. It gets its own copy of x at every call, in the containers that x came
+            in.
         executor: a `concurrent.futures` executor or a `multiprocessing.Pool`, to run a round's
             points in parallel.
         vectorized: with True, `fun` takes points stacked along a new first axis of its first
             argument, and returns its results stacked likewise. With "all", every array among its
             arguments is stacked, so that one call serves a whole `vmap`.
-        on_error: by default a `ValueError` or `ArithmeticError` at a point that the adaptive step
-            chose makes it draw in, and any other exception is passed on. "raise" passes them all
-            on; "nan" counts them all as failed points.
-        result_shape: a shape, or a pytree of `jax.ShapeDtypeStruct`. Without it a trace that may
-            get an array back calls `fun` once, at a stand-in of ones, to see its shape.
+        on_error: by default, a `ValueError` or an `ArithmeticError` at a point that the adaptive
+            step chose leads to shorter steps, and any other exception is passed on. "raise" passes
+            them all on, and "nan" counts them all as failed points.
+        result_shape: a shape, or a pytree of `jax.ShapeDtypeStruct`. Without it, a trace that needs
+            the shape calls `fun` once at a point of ones.
+        timeout: the seconds that one point may take, from when a worker starts it. A point that
+            takes longer counts as failed, as if its value were NaN. It needs an executor.
 
-    Example:
+    Returns:
+        A function that can be called directly, or under `jit` and `vmap`, and passed to `estimate`,
+        `grad` and the others.
+
+    Raises:
+        ValueError: if an option is invalid; and from a call, if a result is not made of numbers or
+            changes its shape.
+        concurrent.futures.BrokenExecutor: from a call, if a worker process dies.
+
+    Examples:
         >>> import math
         >>> likelihood = jsx.blackbox(lambda p: 90 * math.log(p) + 10 * math.log(1 - p))
         >>> print(f"{jsx.grad(likelihood)(0.85):.4f}")

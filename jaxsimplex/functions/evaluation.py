@@ -125,7 +125,7 @@ class Evaluator(NamedTuple):
     # The caller's floating-point error settings, which hold inside their function.
     errstate: PyTree
     pinned: Pinned | None
-    # Whether an exception that speaks of the function's domain only fails its point.
+    # Whether a `ValueError` or an `ArithmeticError` counts as a failed point.
     searching: bool = False
 
     @property

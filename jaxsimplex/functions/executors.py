@@ -126,7 +126,7 @@ def _given_up(future: Future) -> Outcome:
 
 
 def _from_pool(pool: Pool, jobs: Sequence[Job]) -> list[PyTree]:
-    """A pool replaces a dead worker and loses its job without a word, so its workers are watched.
+    """A pool replaces a dead worker and loses its job with no error, so its workers are watched.
 
     It has no public way to list them. Without the private one, only a timeout ends the wait.
     """

@@ -44,6 +44,11 @@ class Trainer(NamedTuple):
     Attributes:
         init: `init(params)` gives the first state.
         step: `step(params, state, value_fn=loss, **extra)` gives the next params and state.
+
+    Examples:
+        >>> trainer = jsx.optim.in_place(0.1, key=jax.random.key(0))
+        >>> print(trainer.init(jnp.ones(3)).iterations)
+        0
     """
 
     init: Callable[[PyTree], ZerothOrderState]
@@ -197,13 +202,29 @@ def in_place(
 
     g is `zeroth_order`'s estimate, and the options are its own. With the same key it follows
     `zeroth_order(optax.sgd(learning_rate))` to within rounding. The memory is saved only under
-    `jax.jit` with the params donated. 16-bit weights keep a copy, as do all with `chunk_size`
-    above 1.
+    `jax.jit` with the params donated. 16-bit weights keep a copy, as do all with `chunk_size` above
+    1.
 
     Args:
         learning_rate: a number, or a schedule of the updates that were not skipped.
+        key: as in `zeroth_order`.
+        method: as in `zeroth_order`.
+        num_directions: as in `zeroth_order`.
+        directions: as in `zeroth_order`.
+        step: as in `zeroth_order`.
+        recalibrate_every: as in `zeroth_order`.
+        mask: as in `zeroth_order`.
+        chunk_size: as in `zeroth_order`.
+        has_aux: as in `zeroth_order`.
 
-    Example:
+    Returns:
+        A `Trainer`. If a loss is not finite, its step leaves the weights where they were and counts
+        that in `state.nonfinite`.
+
+    Raises:
+        ValueError: if an option is invalid, or the loss does not return one real number.
+
+    Examples:
         >>> trainer = jsx.optim.in_place(0.2, key=jax.random.key(0))
         >>> def loss(params):
         ...     return jnp.sum((params - 1) ** 2)

@@ -27,7 +27,7 @@ class Size(NamedTuple):
 
     entries: Number
     # Of the gaps between numbers there. Below it the few entries that must move further would
-    # drown the signal of all the others.
+    # change the loss more than all the others.
     least_step: Number
 
 

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
     from .perturbation import Leaves
 
-# The first calibration is repeated at most this often while its ladder is off the mark.
+# The first calibration is repeated at most this often while no step on its ladder is good.
 _MOST_SEARCHES = 4
 # Evaluations for estimates to each one for calibration, by default.
 _ESTIMATES_TO_CALIBRATION = 20

@@ -27,6 +27,11 @@ class ZerothOrderState(NamedTuple):
         searches: calibrations still allowed in the search for the first step.
         countdown: updates until the next calibration.
         inner_state: the wrapped optimiser's.
+
+    Examples:
+        >>> state = jsx.optim.zeroth_order(key=jax.random.key(0), step=0.5).init(jnp.ones(3))
+        >>> print(state.version, state.step, state.loss)
+        1 0.5 inf
     """
 
     version: Int[Array, ""]

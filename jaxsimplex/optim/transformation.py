@@ -1,4 +1,4 @@
-"""The optax transformation that stands in for the gradient."""
+"""The optax transformation that estimates the gradient from the loss."""
 
 from __future__ import annotations
 
@@ -104,14 +104,14 @@ def zeroth_order(
     stands still, and `state.nonfinite` counts it.
 
     Args:
-        optimizer: any optax transformation. With None the updates are g itself, for the head of
-            an `optax.chain`, whose later links still move on when an update is skipped.
+        optimizer: any optax transformation. With None the updates are g itself, for the head of an
+            `optax.chain`, whose later links still move on when an update is skipped.
         key: seeds all directions.
-        method: "gcsg" evaluates the loss 2p times an update. "gsg" takes differences from f(x)
-            in p + 1 evaluations, with the same mean; it trains a smooth loss faster.
+        method: "gcsg" evaluates the loss 2p times an update. "gsg" takes differences from f(x) in p
+            + 1 evaluations, with the same mean; it trains a smooth loss faster.
         num_directions: p.
-        directions: "gaussian"; "rademacher", which is cheaper to draw; or "coordinate", which
-            takes all n axes and ignores `num_directions`.
+        directions: "gaussian"; "rademacher", which is cheaper to draw; or "coordinate", which takes
+            all n axes and ignores `num_directions`.
         step: h, a schedule of the updates so far, or "adaptive" to calibrate it from the loss.
         recalibrate_every: updates between calibrations; by default, so that they add 5% to the
             evaluations.
@@ -120,7 +120,13 @@ def zeroth_order(
         chunk_size: points to evaluate at once. Each takes a copy of the parameters.
         has_aux: the loss returns a pair, whose second part is ignored.
 
-    Example:
+    Returns:
+        An optax transformation, whose state is a `ZerothOrderState`.
+
+    Raises:
+        ValueError: if an option is invalid, or the loss does not return one real number.
+
+    Examples:
         >>> estimator = jsx.optim.zeroth_order(key=jax.random.key(0), directions="coordinate")
         >>> x = jnp.array([1.0, 2.0])
         >>> found, _ = estimator.update(None, estimator.init(x), x, value_fn=lambda y: y @ y)

@@ -1,1 +1,1 @@
-"""Layer 1: stencils, their linear system, its solution and the bound on its error."""
+"""Stencils, their linear system, its solution and the bound on its error."""

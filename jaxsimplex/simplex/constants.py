@@ -1,4 +1,4 @@
-"""What the caller vouches for about a function, in numbers that err on the safe side."""
+"""The constants that the caller states about a function, rounded up so that bounds stay true."""
 
 from __future__ import annotations
 

@@ -20,7 +20,7 @@ def checked(sets: Sets, system: System, found: Solution, kernel: LeastSquares) -
     x, condition = widen(sets.x, dtype), found.condition.reshape(size, -1)
     rounding = jnp.where(jnp.isfinite(x), jnp.abs(x), 0) * sets.format.eps
     largest = jnp.where(jnp.isfinite(system.matrix), jnp.abs(system.matrix), 0).max((1, 2))
-    doubtful = ~(condition * (rounding.sum(1, keepdims=True) * p**0.5) < largest[:, None])
+    unreliable = ~(condition * (rounding.sum(1, keepdims=True) * p**0.5) < largest[:, None])
 
     def examined() -> Solution:
         # Offsets that were taken before the points were narrowed are finer than those points.
@@ -33,7 +33,7 @@ def checked(sets: Sets, system: System, found: Solution, kernel: LeastSquares) -
             for a in (*own, system.rhs.reshape(len(system.rhs), -1, 1, p))
         )
         within = kernel.regress(Regression(matrix, jnp.ones((1, p), dtype), rhs, radius))
-        flat = (within.flat & doubtful.ravel()).reshape(found.status.shape)
+        flat = (within.flat & unreliable.ravel()).reshape(found.status.shape)
         return Solution(
             jnp.where(
                 flat[..., None], within.solution.reshape(found.solution.shape), found.solution
@@ -43,4 +43,4 @@ def checked(sets: Sets, system: System, found: Solution, kernel: LeastSquares) -
             None if found.bound is None else jnp.where(flat, np.inf, found.bound),
         )
 
-    return lax.cond(doubtful.any(), examined, lambda: found)
+    return lax.cond(unreliable.any(), examined, lambda: found)

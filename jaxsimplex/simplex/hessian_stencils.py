@@ -102,6 +102,10 @@ class HessianStencil:
     """A batch of sample sets for Hessians, made by `gsh` or `gcsh`.
 
     `points`, `directions` and `inner` are as rounding left them, and are built when read.
+
+    Examples:
+        >>> print(jsx.gsh([1.0, 2.0], np.eye(2)).point_count)
+        6
     """
 
     method: str = dataclasses.field(metadata={"static": True})
@@ -115,15 +119,17 @@ class HessianStencil:
 
     @property
     def dtype(self) -> np.dtype:
+        """The dtype of the points."""
         return self.x.dtype
 
     @property
     def batch_shape(self) -> Shape:
+        """The leading axes, with one entry for each set."""
         return np.broadcast_shapes(self.x.shape[:-1], self._steps.shape[:-2])
 
     @property
     def point_count(self) -> int:
-        """q + 1."""
+        """The number of points in each set."""
         return len(self._corners.points)
 
     @property
@@ -133,12 +139,12 @@ class HessianStencil:
 
     @property
     def directions(self) -> Float[Array, "*batch p n"]:
-        """S."""
+        """The rows of S."""
         return _read(self, self._outer)
 
     @property
     def inner(self) -> Float[Array, "*batch r n"]:
-        """T."""
+        """The rows of T."""
         return _read(self, self._inner)
 
     @property
@@ -240,11 +246,24 @@ def gsh(
 
         sᵢ·H·tⱼ = f(x + sᵢ + tⱼ) - f(x + sᵢ) - f(x + tⱼ) + f(x)
 
-    x has shape (..., n), the directions sᵢ (..., p, n) and the inner directions tⱼ (..., r, n). By
-    default they are the same, which takes (p + 1)(p + 2)/2 points. This is the GSH of Hare,
-    Jarry-Bolduc and Planiden.
+    This is the GSH of Hare, Jarry-Bolduc and Planiden.
 
-    Example:
+    Args:
+        x: the point, of shape (..., n).
+        directions: the steps sᵢ, which are the rows of S, of shape (..., p, n).
+        inner: the steps tⱼ, which are the rows of T, of shape (..., r, n). By default T = S, which
+            takes (p + 1)(p + 2)/2 points.
+        dtype: the format of the points. By default it is that of the arguments.
+
+    Returns:
+        A `HessianStencil`. Evaluate the function at its `points`, and pass the values to
+        `solve_hessian`, whose status reports steps that are dependent or rounded away.
+
+    Raises:
+        ValueError: if the shapes do not fit together, or p·r·n is above 2³².
+        TypeError: if an argument is not an array of floats.
+
+    Examples:
         >>> print(jsx.gsh([1.0], [[0.5]]).points.tolist())
         [[1.0], [1.5], [2.0]]
     """
@@ -262,10 +281,24 @@ def gcsh(
 
         GCSH(S, T) = (GSH(S, T) + GSH(-S, -T)) / 2
 
-    The arguments are `gsh`'s, but by default T = -S, which takes p² + p + 1 points. This is the
-    GCSH of Hare, Jarry-Bolduc and Planiden.
+    This is the GCSH of Hare, Jarry-Bolduc and Planiden.
 
-    Example:
+    Args:
+        x: the point, of shape (..., n).
+        directions: the rows of S, of shape (..., p, n).
+        inner: the rows of T, of shape (..., r, n). By default T = -S, which takes p² + p + 1
+            points.
+        dtype: the format of the points. By default it is that of the arguments.
+
+    Returns:
+        A `HessianStencil`. Evaluate the function at its `points`, and pass the values to
+        `solve_hessian`, whose status reports steps that are dependent or rounded away.
+
+    Raises:
+        ValueError: if the shapes do not fit together, or p·r·n is above 2³².
+        TypeError: if an argument is not an array of floats.
+
+    Examples:
         >>> print(jsx.gcsh([1.0], [[0.5]]).points.tolist())
         [[1.0], [1.5], [0.5]]
     """

@@ -37,11 +37,17 @@ class Estimate:
     """The simplex gradients of a batch of sets.
 
     Attributes:
-        gradient: pinv(Aᵀ)·B·values.
+        gradient: pinv(Aᵀ)·B·values, of shape (..., n).
         status: a `Status` code for each set.
         condition: the condition number of A; an upper estimate under `solver="qr"`.
-        bound: a guarantee on the 2-norm error within col(A), given the caller's constants;
-            inf when one that it needs is missing or nothing can be promised.
+        bound: a proved limit on the gradient's 2-norm error within the span of the directions,
+            given the caller's constants. It is inf if a constant that it needs is missing, or if no
+            limit can be proved.
+
+    Examples:
+        >>> found = jsx.solve(jsx.gsg([0.0], [[0.5]]), [1.0, 2.0])
+        >>> print(found.gradient, found.status, found.bound)
+        [2.] 0 inf
     """
 
     gradient: Float[Array, "*batch n"]
@@ -75,18 +81,28 @@ def solve(
         values: shape (..., q + 1): one for each point, in the order of `stencil.points`.
         lipschitz: the 2-norm Lipschitz constant of the gradient (GSG) or of the Hessian (GCSG,
             GACSG) on a ball that holds the points. Without it `bound` is inf.
-        hessian_norm: at least the Hessian's 2-norm at x. A centred stencil needs it for pairs
-            that are neither exactly opposite nor along an axis.
+        hessian_norm: at least the Hessian's 2-norm at x. A centred stencil needs it for pairs that
+            are neither exactly opposite nor along an axis.
         noise: the values' relative error; by default the eps of their dtype.
         abs_noise: the values' absolute error.
         truncation: for a `general` stencil, a bound on its error in exact arithmetic.
         solver: "svd", or the faster "qr".
         dtype: the format of every operation and of the gradient. By default the inputs', and at
             least float32.
-        implementation: "native" for the C++ kernel, "xla" for plain JAX, or None for the best at
-            hand. An exported program is always plain JAX.
+        implementation: "native" for the C++ kernel, "xla" for plain JAX, or None for the kernel
+            where it can run. An exported program is always plain JAX.
 
-    Example:
+    Returns:
+        An `Estimate`. A numerical failure raises nothing: it is a `Status` on its own set, and does
+        not affect the other sets. JAX can differentiate `gradient`.
+
+    Raises:
+        ValueError: if the values do not have one entry for each point, a constant is negative, or
+            an option is unknown.
+        TypeError: if the values are not floats.
+        RuntimeError: if `implementation` is "native" and the kernel is not installed.
+
+    Examples:
         >>> s = jsx.gcsg(np.float32([1, 2]), np.float32([[0.5, 0], [0, 0.5]]))
         >>> found = jsx.solve(s, jnp.sum(s.points**2, axis=-1), lipschitz=0.0)
         >>> print(found.gradient, jsx.Status(int(found.status)).name, found.bound < 1e-5)
@@ -134,8 +150,10 @@ def _into_finite(found: gradients.Results, fmt: FiniteFormat) -> gradients.Resul
     status = jnp.where(overflow, np.int32(Status.OVERFLOW), found.status)
     bound = found.bound
     if bound is not None:
-        slack = 1 + gamma(solution[0].size + 2, change.dtype)
-        bound = jnp.where(jnp.isnan(change), np.inf, (bound + change.astype(bound.dtype)) * slack)
+        rounding_factor = 1 + gamma(solution[0].size + 2, change.dtype)
+        bound = jnp.where(
+            jnp.isnan(change), np.inf, (bound + change.astype(bound.dtype)) * rounding_factor
+        )
     return found._replace(solution=solution, status=status, bound=bound)
 
 

@@ -32,6 +32,10 @@ class HessianEstimate:
         condition: the product of the condition numbers of S and T.
         bound: a guarantee on the error's Frobenius norm between the spans of S and T, given the
             caller's constants; inf when one that it needs is missing or nothing can be promised.
+
+    Examples:
+        >>> print(jsx.solve_hessian(jsx.gcsh([0.0], [[1.0]]), [0.0, 3.0, 3.0]).hessian)
+        [[6.]]
     """
 
     hessian: Float[Array, "*batch n n"]
@@ -56,8 +60,7 @@ def solve_hessian(
 
         hessian = pinv(S)·D·pinv(T)ᵀ,   Dᵢⱼ = f(x + sᵢ + tⱼ) - f(x + sᵢ) - f(x + tⱼ) + f(x)
 
-    This is after Hare, Jarry-Bolduc and Planiden;
-    docs/derivation.md proves `bound`.
+    This is after Hare, Jarry-Bolduc and Planiden; docs/derivation.md proves `bound`.
 
     Args:
         stencil: from `gsh` or `gcsh`.
@@ -72,7 +75,16 @@ def solve_hessian(
         dtype: as in `solve`.
         implementation: as in `solve`.
 
-    Example:
+    Returns:
+        A `HessianEstimate`. A numerical failure raises nothing: it is a `Status` on its own set.
+
+    Raises:
+        ValueError: if the values do not have one entry for each point, a constant is negative, or
+            an option is unknown.
+        TypeError: if the values are not floats.
+        RuntimeError: if `implementation` is "native" and the kernel is not installed.
+
+    Examples:
         >>> s = jsx.gcsh(np.float32([1, 2]), np.float32([[0.5, 0], [0, 0.5]]))
         >>> found = jsx.solve_hessian(s, s.points[:, 0] ** 3 * s.points[:, 1], lipschitz=24.0)
         >>> print(found.hessian[0].tolist(), bool(found.bound < 20))

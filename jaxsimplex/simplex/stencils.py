@@ -36,16 +36,23 @@ if TYPE_CHECKING:
 class Stencil(Sets):
     """A batch of sample sets, made by `gsg`, `gcsg`, `gacsg`, `from_points` or `general`.
 
-    `x`, `directions` and `reflections` are what was asked for. Everything else describes the
-    points as rounding left them, and is built when read.
+    It is an immutable pytree. `x`, `directions` and `reflections` are what was asked for. The
+    properties describe the points as rounding left them, and are computed when they are read.
+
+    Examples:
+        >>> s = jsx.gcsg([1.0], [[0.5]])
+        >>> print(s.method, s.point_count, s.diameter)
+        gcsg 3 0.5
     """
 
     @property
     def dtype(self) -> np.dtype:
+        """The dtype of the points."""
         return self.x.dtype
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes, with one entry for each set."""
         shapes: list[tuple[int, ...]] = []
 
         def note(array: Array, rank: int) -> Array:
@@ -57,24 +64,24 @@ class Stencil(Sets):
 
     @property
     def point_count(self) -> int:
-        """q + 1."""
+        """The number of points in each set."""
         if self._sampled is not None:
             return self._sampled.shape[-2]
         return self.directions.shape[-2] * (1 if self.method == "gsg" else 2) + 1
 
     @property
     def points(self) -> Float[Array, "*batch points n"]:
-        """x, the x + dᵢ, then the second set."""
+        """Where to evaluate the function: x, then the x + dᵢ, then any points on the other side."""
         return _per_set(self, _points)
 
     @property
     def A(self) -> Float[Array, "*batch n p"]:
-        """The paper's A, in at least float32."""
+        """The matrix A of the system Aᵀ·g = B·values, in at least float32."""
         return _per_set(self, _rows).mT
 
     @property
     def B(self) -> Float[Array, "*batch p points"]:
-        """The paper's B, in at least float32."""
+        """The matrix B of the system Aᵀ·g = B·values, in at least float32."""
         p = self.directions.shape[-2]
         shape = (*self.batch_shape, p, self.point_count)
         if self._weights is not None:
@@ -189,11 +196,24 @@ def gsg(
 
         dᵢ·g = f(x + dᵢ) - f(x)
 
-    x has shape (..., n) and the directions (..., p, n), one to a row. `dtype` is the format of the
-    points; by default, that of the arguments. This is the GSG of Chen, Hare and Wiebe
-    (arXiv:2406.04530).
+    This is the GSG of Chen, Hare and Wiebe (arXiv:2406.04530).
 
-    Example:
+    Args:
+        x: the point, of shape (..., n).
+        directions: p steps from x, one to a row, of shape (..., p, n). With the shape (p, n), the
+            whole batch shares them and one factorisation.
+        dtype: the format of the points. By default it is that of the arguments.
+
+    Returns:
+        A `Stencil`. Evaluate the function at its `points`, and pass the values to `solve`. Steps
+        that are dependent, or that rounding removes, raise nothing here; `solve` reports them in
+        its status.
+
+    Raises:
+        ValueError: if the shapes do not fit together.
+        TypeError: if an argument is not an array of floats.
+
+    Examples:
         >>> print(jsx.gsg([1.0, 2.0], [[0.5, 0.0]]).points.tolist())
         [[1.0, 2.0], [1.5, 2.0]]
     """
@@ -210,9 +230,24 @@ def gcsg(
 
         2·dᵢ·g = f(x + dᵢ) - f(x - dᵢ)
 
-    The arguments are `gsg`'s. This is the GCSG of Chen, Hare and Wiebe (arXiv:2406.04530).
+    This is the GCSG of Chen, Hare and Wiebe (arXiv:2406.04530).
 
-    Example:
+    Args:
+        x: the point, of shape (..., n).
+        directions: p steps from x, one to a row, of shape (..., p, n). With the shape (p, n), the
+            whole batch shares them and one factorisation.
+        dtype: the format of the points. By default it is that of the arguments.
+
+    Returns:
+        A `Stencil`. Evaluate the function at its `points`, and pass the values to `solve`. Steps
+        that are dependent, or that rounding removes, raise nothing here; `solve` reports them in
+        its status.
+
+    Raises:
+        ValueError: if the shapes do not fit together.
+        TypeError: if an argument is not an array of floats.
+
+    Examples:
         >>> print(jsx.gcsg([1.0, 2.0], [[0.5, 0.0]]).points.tolist())
         [[1.0, 2.0], [1.5, 2.0], [0.5, 2.0]]
     """
@@ -230,11 +265,26 @@ def gacsg(
 
         (kᵢ²·dᵢ + d̃ᵢ)·g = kᵢ²·(f(x + dᵢ) - f(x)) - (f(x - d̃ᵢ) - f(x)),   kᵢ = ‖d̃ᵢ‖ / ‖dᵢ‖
 
-    Second order when each reflection d̃ᵢ is parallel to its direction, whatever its length. The
-    reflections have shape (..., p, n), and the other arguments are `gsg`'s. This is the GACSG of
-    Chen, Hare and Wiebe (arXiv:2406.04530).
+    Second order when each reflection d̃ᵢ is parallel to its direction, whatever its length. This is
+    the GACSG of Chen, Hare and Wiebe (arXiv:2406.04530).
 
-    Example:
+    Args:
+        x: the point, of shape (..., n).
+        directions: p steps from x, one to a row, of shape (..., p, n). With the shape (p, n), the
+            whole batch shares them and one factorisation.
+        reflections: the steps d̃ᵢ, which are subtracted from x, of shape (..., p, n).
+        dtype: the format of the points. By default it is that of the arguments.
+
+    Returns:
+        A `Stencil`. Evaluate the function at its `points`, and pass the values to `solve`. Steps
+        that are dependent, or that rounding removes, raise nothing here; `solve` reports them in
+        its status.
+
+    Raises:
+        ValueError: if the shapes do not fit together.
+        TypeError: if an argument is not an array of floats.
+
+    Examples:
         >>> s = jsx.gacsg([1.0], [[0.5]], [[0.25]])
         >>> print(s.points.tolist(), s.stretch)
         [[1.0], [1.5], [0.75]] [0.5]
@@ -247,9 +297,19 @@ def from_points(points: Float[ArrayLike, "*batch points n"]) -> Stencil:
 
         (yᵢ - y₀)·g = f(yᵢ) - f(y₀)
 
-    The points have shape (..., p + 1, n). See `gsg`.
+    The plane passes exactly through the first sample. For noisy or weighted samples, use `fit`.
 
-    Example:
+    Args:
+        points: the points yᵢ, of shape (..., p + 1, n).
+
+    Returns:
+        A `Stencil` for `solve`, which reports points that lie in a plane as `RANK_DEFICIENT`.
+
+    Raises:
+        ValueError: if the shapes do not fit together.
+        TypeError: if an argument is not an array of floats.
+
+    Examples:
         >>> print(jsx.solve(jsx.from_points([[1.0], [3.0]]), [2.0, 8.0]).gradient)
         [3.]
     """
@@ -278,9 +338,20 @@ def general(
 
         Aᵀ·g = B·values
 
-    The points have shape (..., q + 1, n), A (..., n, p) and B (..., p, q + 1).
+    Args:
+        points: where the function is evaluated, of shape (..., q + 1, n).
+        A: the directions as columns, of shape (..., n, p).
+        B: the weights that turn the values into differences, of shape (..., p, q + 1).
 
-    Example:
+    Returns:
+        A `Stencil` for `solve`. Its `bound` is inf unless you give `solve` the `truncation`.
+
+    Raises:
+        ValueError: if the shapes do not fit together.
+        TypeError: if an argument is not an array of floats, or is float64 while JAX's 64-bit mode
+            is off.
+
+    Examples:
         >>> one_sided = jsx.general([[0.0], [1.0], [2.0]], [[2.0]], [[-3, 4, -1]])
         >>> print(jsx.solve(one_sided, [0.0, 2.0, 6.0]).gradient)  # of x + x²
         [1.]

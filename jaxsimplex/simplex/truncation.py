@@ -62,11 +62,11 @@ def _bend_in_values(values: Values, errors: Values, cubic: PerRow, share: PerRow
 
     `share` is at least |a - b| / (a + b) for its two steps.
     """
-    (centre, plus, minus), doubts = (by_side(x, cubic.shape[-1]) for x in (values, errors))
+    (centre, plus, minus), uncertainties = (by_side(x, cubic.shape[-1]) for x in (values, errors))
     ahead, behind = plus - centre, minus - centre
     rounding = 4 * np.finfo(values.dtype).eps * (jnp.abs(ahead) + jnp.abs(behind))
-    doubt = 2 * (cubic + doubts[0]) + doubts[1] + doubts[2] + rounding
-    bend = jnp.abs(ahead + behind) + share * jnp.abs(ahead - behind) + (1 + share) * doubt
+    uncertainty = 2 * (cubic + uncertainties[0]) + uncertainties[1] + uncertainties[2] + rounding
+    bend = jnp.abs(ahead + behind) + share * jnp.abs(ahead - behind) + (1 + share) * uncertainty
     # 2·share / (1 - share²) is below 3·share up to a half.
     return jnp.where(share < 0.5, 3 * share * bend, np.inf)
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from ..core.backend import absolute, frozen, leading_bits, possibly, together
+from ..core.backend import absolute, leading_bits, possibly, stop_gradient, together
 from . import drivers, probe, search, two_rungs
 from .extrapolate import Ladder
 from .levels import aimed
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from ..core.typing import AnyArray
 
 # The first top step as a share of x's size, for the derivative of each order. Noise favours longer
-# steps. None of them changes the sign of x, which a black box may not survive.
+# steps. None of them changes the sign of x, for which a black box may fail.
 _FIRST_STEP, _NOISY_FIRST_STEP = {1: 0.14, 2: 0.28}, {1: 0.45, 2: 0.7}
 # The noise, as a share of the value, from which a function counts as noisy.
 _NOISY = 1e-10
@@ -33,7 +33,7 @@ _ONE_SIDED_NOISE = 32
 
 
 def _is_noisy(lines: Lines, noise: Noise, close: Probe | None) -> Bool[AnyArray, ""]:
-    least = _NOISY * absolute(frozen(lines.value))
+    least = _NOISY * absolute(stop_gradient(lines.value))
     noisy = (noise.at(lines.value) > least) | (noise.precision > _NOISY)
     return lines.xp.all(noisy if close is None else noisy | close.coarse | (close.scatter > least))
 
@@ -71,7 +71,7 @@ def find(lines: Lines, stated: Noise, request: Request) -> SearchResult:
     noise = stated if request.known_noise is None else request.known_noise
     usable = lines.usable & xp.isfinite(lines.value).any() & ~extent.cramped
     usable = usable if request.wanted is None else usable & request.wanted
-    # An exception may be forgiven only if there are calls to draw in with, and then to raise it.
+    # An exception is caught only if the budget allows shorter steps, and a last call to raise it.
     forgiving = not request.raises or plan.affords(2 * plan.rungs + CALLS_TO_RAISE)
     lines, attempt, unsettled = lines.searching(forgiving), None, usable
     if request.guess is not None:
@@ -95,7 +95,7 @@ def find(lines: Lines, stated: Noise, request: Request) -> SearchResult:
         state = _raising_if_nothing_helped(plan, lines, state)
     found = search.finalize(plan, state)
     if request.guess is not None and attempt is not None:
-        # Two rungs say less about a function than the search that they confirmed.
+        # The earlier search gives a better guess than the two rungs that confirmed it.
         kept = attempt.settled[:, None] & (state.longest_top == np.inf)[:, None]
         guess = jax.tree.map(lambda a, b: xp.where(kept, a, b), request.guess, found.guess)
         found = found._replace(guess=guess)

@@ -1,9 +1,9 @@
-"""The loops that run a step search. They know nothing of its rules.
+"""The loops that run a step search. None of its rules are written here.
 
 - Eagerly, a Python loop runs on NumPy's arrays.
 - Under a trace, a `while_loop` does the same. A black box skips the points that are not asked for.
-- A traced function cannot skip a point, and under `vmap` a loop runs until its slowest member is
-  done. So the third driver takes the whole batch, and gathers the members that are unfinished.
+- A traced function cannot skip a point, and under `vmap` a loop runs until its slowest element is
+  done. So the third driver takes the whole batch, and gathers the elements that are unfinished.
 """
 
 from __future__ import annotations
@@ -31,9 +31,9 @@ if TYPE_CHECKING:
 
     from ..core.typing import AnyArray
 
-# Entries of the members that take a round together. On a CPU their arrays should stay in the cache.
+# Entries of the batch elements in one round. On a CPU their arrays should stay in the cache.
 _ENTRIES_AT_ONCE = {True: 2**10, False: 2**20}
-# A round costs as if it were full, so it takes at most one in this many of the members.
+# A round costs as if it were full, so it takes at most one in this many of the elements.
 _PARTS = 8
 
 
@@ -43,7 +43,7 @@ def run(plan: Plan, lines: Lines, state: State) -> State:
         while possibly(state.active):
             state = update(plan, state, lines.sample(propose(plan, state)))
         return state
-    # A program whose types name a mesh's axes cannot be moved to other members' devices.
+    # A program whose types name a mesh's axes cannot be moved to other elements' devices.
     mesh = jax.sharding.get_abstract_mesh()
     may_gather = not (lines.evaluate.skips or mesh.manual_axes or mesh.explicit_axes)
     if may_gather and (found := _gathering(plan, lines, state)) is not None:
@@ -65,7 +65,7 @@ def _transposed(rows: Array) -> Array:
 
 
 def _take(rows: Array, places: Int[Array, " c"]) -> Array:
-    """Members on the first axis, where one row is shared by all."""
+    """The batch is on the first axis, where one row is shared by all."""
     if len(rows) == 1:
         return jnp.broadcast_to(rows, (len(places), *rows.shape[1:]))
     return rows.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
@@ -73,18 +73,18 @@ def _take(rows: Array, places: Int[Array, " c"]) -> Array:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Gathering:
-    """The search for a whole batch. Each member's state is one row of numbers."""
+    """The search for a whole batch. Each element's state is one row of numbers."""
 
     plan: Plan
     sample: Converted
     packing: Packing
-    # The lines of one member that `sample` evaluates at once.
+    # The lines of one element that `sample` evaluates at once.
     lines_at_once: int
 
     def __call__(self, sets: PyTree, platform: Platform | None = None) -> Float[Array, "k width"]:
-        (captured, states), members = sets, set_count(sets)
+        (captured, states), batch_size = sets, set_count(sets)
         at_once = _ENTRIES_AT_ONCE[platform is None or platform.cpu]
-        count = min(-(-members // _PARTS), max(1, at_once // (self.plan.p * self.plan.outputs)))
+        count = min(-(-batch_size // _PARTS), max(1, at_once // (self.plan.p * self.plan.outputs)))
 
         def choose(states: Array) -> tuple[Array, Array, Array]:
             return states, *lax.top_k(states[:, 0].astype(np.float32), count)
@@ -99,7 +99,7 @@ class _Gathering:
             how: PyTree = {"unique_indices": True, "wrap_negative_indices": False}
             return choose(states.at[chosen].set(rows, mode="promise_in_bounds", **how))
 
-        start = choose(jnp.broadcast_to(states, (members, states.shape[1])))
+        start = choose(jnp.broadcast_to(states, (batch_size, states.shape[1])))
         return lax.while_loop(lambda carry: carry[1][0] > 0, one_round, start)[0]
 
     def _sampled(
@@ -130,7 +130,7 @@ class _Gathering:
 def _ranked(state: State) -> tuple[Float[Array, "*batch"], State]:
     """The state, led by its urgency, which is 0 once it is finished.
 
-    Members that have had the fewest rounds go first, so that the hard ones end up together.
+    Elements that have had the fewest rounds go first, so that the hard ones end up together.
     """
     return jnp.where(state.active.any(0), 1 / (1 + state.rounds), 0), state
 

@@ -1,7 +1,7 @@
 """From the values on one ladder of each line to a derivative, its error, and where to look next.
 
 Everything here is elementwise or a product with constant weights, so that a batch costs little.
-Arrays have the lines first, then the outputs, and last the members of a batch if there is one.
+Arrays have the lines first, then the outputs, and last the batch if there is one.
 """
 
 from __future__ import annotations
@@ -17,10 +17,10 @@ from ..core.backend import (
     afresh,
     at_least_of,
     combine,
-    frozen,
     namespace,
     possibly,
     select,
+    stop_gradient,
     together,
 )
 from . import weights
@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 
 # Taylor terms that fall off more slowly than this from rung to rung are not converging.
 _CONVERGING = 0.2
-# The multiples of its noise at which a term is taken as real, and at which it is beyond doubt.
+# The multiples of its noise at which a term is taken as real, and at which it is certain.
 _VISIBLE, _CERTAIN = 2, 5
 # The most octaves to climb at once: along a straight line, and along one that bends.
 _STRAIGHT_CLIMB, _BENT_CLIMB = 12, 4
@@ -104,7 +104,7 @@ class Ladder(NamedTuple):
 
 
 class Table(NamedTuple):
-    """What a ladder's values say whatever their noise. A failed point makes its entry NaN.
+    """Sums of a ladder's values, before noise is considered. A failed point makes its entry NaN.
 
     The terms are sizes in the slope's units. Each pair of them is an odd and an even one.
     """
@@ -127,7 +127,7 @@ class Table(NamedTuple):
 def tabulate(ladder: Ladder, samples: Samples, centre: Float[AnyArray, "m *batch"]) -> Table:
     count, secants = ladder.rungs - 1, (samples.values - centre) / samples.offsets[:, :, None]
     found, top = ladder.combine(weights.sums, secants), ladder.top[:, None]
-    sizes = absolute(frozen(found[2 * count :]))
+    sizes = absolute(stop_gradient(found[2 * count :]))
     terms = sizes[:-6].reshape(2, 2, count, *sizes.shape[1:])
     as_noise = terms[0, :, 0] * ladder.gains.residual
     residual = (as_noise[0] + as_noise[1]) * absolute(top)
@@ -169,7 +169,7 @@ class Extrapolation(NamedTuple):
         return self.gain < np.inf
 
     def derivative(self, order: int) -> Float[AnyArray, "p m *batch"]:
-        return frozen(self.slope if order == 1 else self.curvature)
+        return stop_gradient(self.slope if order == 1 else self.curvature)
 
 
 def _of_wider(terms: PerWindow) -> PerWindow:
@@ -222,7 +222,7 @@ def extrapolate(ladder: Ladder, table: Table, deviation: Deviation, order: int) 
 
     ratio = xp.sqrt(decay) * windows.step
     predicted = xp.where(converging, xp.maximum(odd * ratio, even) * ratio, larger)
-    # What a lower rung would change is not predicted but seen.
+    # Where a lower rung exists, its effect is measured and need not be predicted.
     errors = slope_errors = noise + xp.maximum(predicted, _of_wider(larger))
     if order == 2:
         # A centred ladder's odd terms do not enter its curvature.

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..core.backend import frozen, leading_bits, lowest_bit, namespace, possibly
+from ..core.backend import leading_bits, lowest_bit, namespace, possibly, stop_gradient
 from ..core.norms import divide, norm
 from ..core.status import Status, first_status
 from .lines import Curvatures, Extent, Lines, Samples, Slopes
@@ -37,7 +37,7 @@ def quick_steps(
 
     Without `lipschitz` the function is taken to change by its own size over the size of x, or 1.
     """
-    xp, size = lines.xp, lines.xp.abs(frozen(lines.value))
+    xp, size = lines.xp, lines.xp.abs(stop_gradient(lines.value))
     factor, root = (3 if centred else 4), 1 / (order + 1 + centred)
     coarsest = xp.maximum(stated.eps.max(), extent.resolution / extent.reach)
     coarsest = xp.maximum(coarsest, lines.layout.finest_eps)
@@ -59,12 +59,12 @@ def _on_the_lines(lines: Lines, steps: Float[AnyArray, " p"]) -> Float[AnyArray,
 
     def nudged(rows: AnyArray, steps: AnyArray) -> AnyArray:
         gaps = leading_bits(
-            lines.layout.spacing(xp.abs(frozen(lines.x)) + xp.abs(steps[:, None] * rows)), 1
+            lines.layout.spacing(xp.abs(stop_gradient(lines.x)) + xp.abs(steps[:, None] * rows)), 1
         )
         grains = lowest_bit(rows) * leading_bits(xp.abs(rows), 1)
         quantum = xp.where(rows == 0, 0, 2 * gaps / grains).max(1)
         near = (quantum > 0) & (quantum < _MOST_NUDGE * steps) & ((rows != 0).sum(1) > 1)
-        return frozen(xp.where(near, xp.round(steps / quantum) * quantum, steps))
+        return stop_gradient(xp.where(near, xp.round(steps / quantum) * quantum, steps))
 
     return lines.over_rows(nudged, steps)
 
@@ -131,7 +131,7 @@ def slopes(
         across = divide(pair.values[0] - pair.values[1], 2 * offsets[0])
         slope = xp.where(offsets[0] == -offsets[1], across, slope)
     found = xp.isfinite(slope) & xp.isfinite(centre)
-    size, step = xp.where(found, xp.abs(frozen(slope)), 0), xp.abs(offsets[0])
+    size, step = xp.where(found, xp.abs(stop_gradient(slope)), 0), xp.abs(offsets[0])
     # Rounding inside the function moves a value by about eps·Σ|xᵢ·∂ᵢf|.
     lever = xp.minimum(extent.scale[:, None], _WIDEST_SCALE * step / eps**0.5)
     rounding = noise.precision.max() * (size * lever).sum(0) / (2 * len(size) ** 0.5)
@@ -150,11 +150,11 @@ def slopes(
     share = step / scale
     if centred:
         curvature = 2 * divide(secants[0] - secants[1], offsets[0] - offsets[1])
-        gap = xp.abs(frozen(curvature)) * step
+        gap = xp.abs(stop_gradient(curvature)) * step
         drowned &= gap < 10 * error  # or the function did change, and x is near a stationary point
         error += xp.fmin(gap / 2, _MARGIN * gap * (gap / size)) + _MARGIN * size * share**2
     else:
-        curvature = _MARGIN * divide(size + xp.abs(frozen(centre)) / scale, scale)
+        curvature = _MARGIN * divide(size + xp.abs(stop_gradient(centre)) / scale, scale)
         error += curvature * step
     if lipschitz is not None:
         error += lipschitz * step * (step / 6 if centred else 0.5)
@@ -193,7 +193,9 @@ def curvatures(
     if not lines.directions.scaled:
         scale = xp.minimum(scale, xp.maximum(extent.scale[:, None], _WIDEST_SCALE * xp.abs(outer)))
     share = xp.abs(outer) / scale
-    size = xp.abs(frozen(found.curvature)) + xp.abs(frozen(found.slope)) * share / xp.abs(outer)
+    size = xp.abs(stop_gradient(found.curvature)) + xp.abs(
+        stop_gradient(found.slope)
+    ) * share / xp.abs(outer)
     error = _MARGIN * (4 * noise + size * xp.where(outer == -inner, share**2, share))
     return Curvatures(
         found.slope, found.curvature, error, found.status, found.step, found.evaluations

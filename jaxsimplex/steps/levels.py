@@ -6,7 +6,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..core.backend import absolute, frozen, namespace, octaves, possibly, power_of_two, together
+from ..core.backend import (
+    absolute,
+    namespace,
+    octaves,
+    possibly,
+    power_of_two,
+    stop_gradient,
+    together,
+)
 from . import stairs, stopping
 from .extrapolate import (
     LEAST_DESCENT,
@@ -32,7 +40,7 @@ _SHORT = 1 / 64
 _RETRY_SHARE = 1 / 8
 # Flat values are accepted once a ladder this many octaves longer has proved too long.
 _FLAT_BRACKET = 8
-# Steps of few bits can fall into step with stairs. This factor gives them all their bits.
+# Steps of few bits can be multiples of the stairs' width. This factor gives them all their bits.
 _IRREGULAR = 0.9 + np.pi / 100
 
 
@@ -51,9 +59,11 @@ def _targets(plan: Plan, state: State) -> PerEntry:
     at_reach = octaves(setting.reach, state.first_top[:, None])
 
     descent = _FIRST_DESCENT + state.rounds * state.rounds - 1
-    # Past x's reach, a function that hardly stands above its noise gives no cause to leap.
+    # Beyond x's reach the step grows slowly if the function is hardly above its noise.
     change = best.steepness * state.first_top[:, None] * power_of_two(level)
-    standing = octaves(absolute(frozen(setting.centre)) + change, state.deviation) - LEAST_DESCENT
+    standing = (
+        octaves(absolute(stop_gradient(setting.centre)) + change, state.deviation) - LEAST_DESCENT
+    )
     climb = xp.fmax(xp.maximum(standing, at_reach - level), 1)
     target = level + xp.minimum(xp.maximum(best.shift, -descent), climb)
     target = xp.minimum(xp.maximum(target, _lowest(plan, state)), highest)
@@ -64,7 +74,7 @@ def _targets(plan: Plan, state: State) -> PerEntry:
     wanting = stopping.wants_more(plan, state, best, gain) & (target != level)
     target = xp.where(wanting, target, np.inf)
 
-    # Values that do not change at a short step say nothing, however small their error seems.
+    # Values that do not change at a short step are no evidence, however small their error.
     flat = best.smooth & (best.steepness == 0)
     if not possibly(flat):
         return target

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..core.backend import absolute, frozen, map_rows, namespace, possibly, together
+from ..core.backend import absolute, map_rows, namespace, possibly, stop_gradient, together
 from ..core.norms import divide, norm
 from ..core.precision import Format, settle
 from ..functions.evaluation import Evaluator
@@ -76,7 +76,7 @@ class Samples(NamedTuple):
         chosen = (gaps.argmin(0) == np.arange(len(gaps)).reshape(-1, *[1] * step.ndim))[:, None]
 
         def picked(table: AnyArray) -> AnyArray:
-            pairs = frozen(table).reshape(len(gaps), 2, *table.shape[1:])
+            pairs = stop_gradient(table).reshape(len(gaps), 2, *table.shape[1:])
             own = chosen if table.ndim == gaps.ndim else chosen[:, :, :, None]
             return xp.where(own, pairs, 0).sum(0)
 
@@ -180,7 +180,7 @@ class Lines(NamedTuple):
         xp = self.xp
         size = xp.abs(_at(self.x, entries))
         far = _definite(self.layout.round(size + xp.abs(_definite(steps)), entries))
-        return frozen(xp.copysign(self.layout.round(far - size, entries), steps))
+        return stop_gradient(xp.copysign(self.layout.round(far - size, entries), steps))
 
     def moved(
         self, steps: Float[AnyArray, "*batch c"], entries: Index = None
@@ -210,12 +210,12 @@ class Lines(NamedTuple):
 
     def axis_extent(self) -> Extent:
         """The extent along each variable's own axis."""
-        xp, x, layout = self.xp, frozen(self.x), self.layout
+        xp, x, layout = self.xp, stop_gradient(self.x), self.layout
         size = xp.abs(x)
         faint, most = layout.per_entry(_faint), layout.per_entry(_largest)
         above, below = most - x, most + x
         if self.limits is not None:
-            lower, upper = map(frozen, self.limits)
+            lower, upper = map(stop_gradient, self.limits)
             above, below = xp.minimum(above, upper - x), xp.minimum(below, x - lower)
         # XLA may multiply by a step's reciprocal, which must therefore be a normal number.
         longest = np.finfo(x.dtype).max / 16
@@ -248,8 +248,10 @@ class Lines(NamedTuple):
             sides = room(axes.ahead, axes.behind), room(axes.behind, axes.ahead)
             # A zero or non-finite direction gets no room, and so no points.
             sound = (norms > 0) & xp.isfinite(norms)
-            lengths = (frozen(xp.where(sound, length, 1)) for length in (scale, reach, least))
-            return Extent(*lengths, *(frozen(xp.where(sound, side, 0)) for side in sides))
+            lengths = (
+                stop_gradient(xp.where(sound, length, 1)) for length in (scale, reach, least)
+            )
+            return Extent(*lengths, *(stop_gradient(xp.where(sound, side, 0)) for side in sides))
 
         found = self.over_rows(along)
         if self.shared is None:
@@ -285,17 +287,17 @@ class Lines(NamedTuple):
     ) -> tuple[Samples, Float[AnyArray, " m"]]:
         """`sample`, and the value at x, which with `centre` is evaluated in the same round."""
         xp, (k, c) = self.xp, asked.shape
-        asked = frozen(xp.where(self.usable, asked, 0))
+        asked = stop_gradient(xp.where(self.usable, asked, 0))
         lines = np.arange(c) if index is None else index
         if self.on_axes:
             places = self.targets(asked, index)
-            places, offsets = together(xp, (places, frozen(places - _at(self.x, index))))
+            places, offsets = together(xp, (places, stop_gradient(places - _at(self.x, index))))
             axes = np.arange(self.directions.n)
 
             def points(line: AnyArray, place: AnyArray) -> AnyArray:
                 return xp.where(line[:, None] == axes, place[:, None], self.x)
         else:
-            places, offsets = asked, frozen(self._projected(asked, xp.asarray(lines)))
+            places, offsets = asked, stop_gradient(self._projected(asked, xp.asarray(lines)))
             offsets = xp.where(asked != 0, offsets, 0)
 
             def points(line: AnyArray, place: AnyArray) -> AnyArray:

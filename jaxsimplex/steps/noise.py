@@ -1,4 +1,4 @@
-"""How far the function's values can be trusted: what the caller says, and what their digits say."""
+"""The noise in the function's values, as the caller states it and as their digits show it."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..core.backend import frozen, leading_bits, lowest_bit, namespace, reduce_each, together
+from ..core.backend import leading_bits, lowest_bit, namespace, reduce_each, stop_gradient, together
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -54,7 +54,7 @@ class Noise(NamedTuple):
     @classmethod
     def of(cls, stated: Stated, centre: PerOutput) -> Noise:
         xp = namespace(centre)
-        size = frozen(xp.where(xp.isfinite(centre), xp.abs(centre), 0))
+        size = stop_gradient(xp.where(xp.isfinite(centre), xp.abs(centre), 0))
         share = xp.maximum(ROUNDING * stated.eps, stated.relative / 2)
         floor = xp.where(stated.absolute > 0, (stated.absolute + stated.relative * size) / 2, 0)
         return cls(share, floor, stated.eps)
@@ -66,7 +66,7 @@ class Noise(NamedTuple):
 
     def at(self, values: Float[AnyArray, "*shape"]) -> Float[AnyArray, "*shape"]:
         xp = namespace(values)
-        return xp.fmax(self.share * xp.abs(frozen(values)), self.floor)
+        return xp.fmax(self.share * xp.abs(stop_gradient(values)), self.floor)
 
     def at_least(self, other: Noise) -> Noise:
         return Noise(*map(namespace(*self, *other).maximum, self, other))
@@ -74,7 +74,7 @@ class Noise(NamedTuple):
     def level(self, centre: PerOutput) -> PerOutput:
         """The noise as a share of the value."""
         xp = namespace(centre)
-        return xp.fmax(self.at(centre) / xp.abs(frozen(centre)), self.precision)
+        return xp.fmax(self.at(centre) / xp.abs(stop_gradient(centre)), self.precision)
 
 
 def input_rounding(
@@ -111,7 +111,7 @@ def of_digits(
     `irregular` values can show a binary grid, since at round points the others can be short with no
     rounding; but any value can refute it.
     """
-    xp, values = namespace(values), frozen(values)
+    xp, values = namespace(values), stop_gradient(values)
     telling = xp.isfinite(values) & (values != 0)
     sizes = xp.where(telling, abs(values), 1)
     decade = 10.0 ** xp.floor(xp.log10(sizes))

@@ -15,12 +15,12 @@ from ..core.backend import (
     absolute,
     afresh,
     combine,
-    frozen,
     lowest_bit,
     namespace,
     possibly,
     reduce_each,
     select,
+    stop_gradient,
     together,
 )
 from .extrapolate import Extrapolation
@@ -80,7 +80,7 @@ def _two_scales() -> _Pattern:
 
 
 def _one_scale() -> _Pattern:
-    """For shorter formats. Uneven, so that rounding errors do not fall into step with them."""
+    """For shorter formats. Uneven, so that rounding errors do not repeat from one to the next."""
     places = np.array([0.0, 2, 5, 9, 14, 19])
     slopes = np.stack([fitted(places, 3)[1], fitted(places, 2)[1]])
     return _Pattern.of(3e-6, places, residuals(places, 3), slopes, places[[5, 5]])
@@ -97,7 +97,7 @@ def _irregular(p: int) -> tuple[Float[np.ndarray, " p"], Float[np.ndarray, " p"]
 
 
 class Probe(NamedTuple):
-    """What the close points say. If they were not evaluated, the numbers are NaN."""
+    """The measurements from the close points. If they were not evaluated, the numbers are NaN."""
 
     # The unit step, as weights on the directions.
     unit: Float[AnyArray, "p *batch"]
@@ -118,11 +118,11 @@ class Probe(NamedTuple):
     ) -> Float[AnyArray, "m *batch"]:
         """By how much the lines' slopes miss the probe's, or 0 if errors and noise explain it."""
         xp, unit, spans = namespace(deviation), self.unit[:, None], self.spans[:, None]
-        slope, step = frozen(found.slope), found.step
+        slope, step = stop_gradient(found.slope), found.step
         terms = [unit * slope, absolute(unit) * found.slope_error]
         # The probe has its own truncation, which matters where a step is not much longer than it.
         terms.append(
-            (absolute(slope) + absolute(frozen(found.curvature)) * step) * (unit / step) ** 2
+            (absolute(slope) + absolute(stop_gradient(found.curvature)) * step) * (unit / step) ** 2
         )
         if possibly(unit == 0):
             terms = [xp.where(unit == 0, 0, term) for term in terms]
@@ -165,12 +165,12 @@ def measure(
     hidden: Bool[AnyArray, ""] = xp.zeros((), bool)
     if lines.is_float64:
         # A value of 17 to 24 bits was very likely computed in float32.
-        least = lowest_bit(frozen(lines.value)).min()
+        least = lowest_bit(stop_gradient(lines.value)).min()
         hidden = (least >= _FLOAT32_BIT) & (least <= _SHORT_BIT)
         pattern = select(~hidden, afresh(_TWO_SCALES, xp), pattern)
     unit = _unit_step(lines, extent, pattern.unit, xp.asarray(pattern.places[-1], lines.x.dtype))
     unit = unit if moving is None else unit * moving
-    return _probed(lines, pattern, frozen(unit), precision, wanted, hidden)
+    return _probed(lines, pattern, stop_gradient(unit), precision, wanted, hidden)
 
 
 def scatter_within(
@@ -178,7 +178,7 @@ def scatter_within(
 ) -> Float[AnyArray, " m"]:
     """The noise's deviation, from points that go up to `span` along each line."""
     pattern, last = afresh(_ONE_SCALE, lines.xp), _ONE_SCALE.places[-1].item()
-    unit = frozen(_unit_step(lines, extent, span / (last * extent.scale), last) * (span > 0))
+    unit = stop_gradient(_unit_step(lines, extent, span / (last * extent.scale), last) * (span > 0))
     return _probed(lines, pattern, unit, 0 * lines.value, wanted, lines.xp.zeros((), bool)).scatter
 
 
@@ -191,9 +191,9 @@ def _probed(
     hidden: Bool[AnyArray, ""],
 ) -> Probe:
     """`hidden` says that the pattern was chosen for float32 arithmetic behind float64 values."""
-    xp, centre = lines.xp, frozen(lines.value)
+    xp, centre = lines.xp, stop_gradient(lines.value)
     places, line = xp.asarray(pattern.places, centre.dtype), lines.directions.combine(unit[None])
-    values = frozen(
+    values = stop_gradient(
         lines.evaluate(lambda t: lines.moved(t[:, None] * line), [places], xp.full(POINTS, wanted))
     )
 
@@ -202,7 +202,7 @@ def _probed(
     chord = rises[-1] / places[-1]
     found = combine(pattern.weights, rises - places[:, None] * chord)
     if possibly(hidden):
-        # If float32 was a wrong guess, the points were too far apart to say anything.
+        # If float32 was a wrong guess, the points were too far apart to measure noise.
         found = xp.where(hidden & (lowest_bit(values) < _FLOAT32_BIT).any(0), np.nan, found)
     sizes, slopes = absolute(found[:7]), found[7:] + chord
     scatter = xp.minimum(sizes[0] + sizes[1] + sizes[2], sizes[3] + sizes[4])

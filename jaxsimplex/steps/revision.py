@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jax import lax
 
-from ..core.backend import absolute, frozen, namespace, possibly, select, together
+from ..core.backend import absolute, namespace, possibly, select, stop_gradient, together
 from . import stairs
 from .extrapolate import (
     Ladder,
@@ -87,11 +87,11 @@ def with_revised_noise(
         )
 
     # Rounding x inside the function moves a value by about eps·Σ|gᵢ·xᵢ|.
-    slope = absolute(frozen(table.slope[0]))
+    slope = absolute(stop_gradient(table.slope[0]))
     slope = xp.where(table.last[0, 0] + table.last[1, 0] < slope / _CONVINCING, slope, 0)
     if possibly(entries.best.smooth):
         slope = xp.where(entries.level < state.level[:, None], 0, slope)
-        slope = xp.where(entries.best.smooth, absolute(frozen(entries.best.slope)), slope)
+        slope = xp.where(entries.best.smooth, absolute(stop_gradient(entries.best.slope)), slope)
     inside = slope * input_rounding(noise.precision, setting.extent, plan.eps)
     inside = inside if plan.knows_noise else inside.sum(0)
     deviation = xp.maximum(noise.at(setting.centre) + inside, measured)

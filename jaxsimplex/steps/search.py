@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..core.backend import frozen, namespace, possibly, power_of_two, together
+from ..core.backend import namespace, possibly, power_of_two, stop_gradient, together
 from . import stairs, status
 from .extrapolate import (
     Deviation,
@@ -166,7 +166,7 @@ class SearchResult(NamedTuple):
 
 
 def finalize(plan: Plan, state: State) -> SearchResult:
-    """One member's slopes, their errors and statuses, and a guess for the next search."""
+    """One search's slopes, their errors and statuses, and a guess for the next search."""
     xp, entries, pair = namespace(state.level), state.entries, state.pair
     slope, error, codes = status.judge(plan, state)
     best, top = entries.best, state.first_top[:, None] * power_of_two(entries.level)
@@ -176,5 +176,7 @@ def finalize(plan: Plan, state: State) -> SearchResult:
         deviations = xp.maximum(state.noise.at(pair.values), state.measured)
     slopes = Slopes(slope, error, best.curvature, codes, step, pair, deviations, state.evaluations)
     trusted = xp.where(best.smooth & (codes == 0), best.error, np.inf)
-    guess = Guess(top, frozen(slope), frozen(best.curvature), trusted, state.deviation)
+    guess = Guess(
+        top, stop_gradient(slope), stop_gradient(best.curvature), trusted, state.deviation
+    )
     return SearchResult(slopes, guess, state.noise, state.longest_top)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..core.backend import absolute, frozen, namespace, possibly, select
+from ..core.backend import absolute, namespace, possibly, select, stop_gradient
 from . import stairs
 from .extrapolate import (
     LEAST_DESCENT,
@@ -61,7 +61,9 @@ def recorded(
         outstanding = absolute(new.derivative(plan.order)) > _OUTSTANDING * new.error
 
         # A shorter ladder that is smooth with another slope may lie between two stairs.
-        conflict = absolute(frozen(new.slope - entries.fallback_slope)) > entries.fallback_error
+        conflict = (
+            absolute(stop_gradient(new.slope - entries.fallback_slope)) > entries.fallback_error
+        )
         conflict &= lower & new.smooth & ~old.smooth & (trend_level > entries.cleared_level)
         overrules = (new.error < np.inf) & ~(old.smooth & (agrees | flat))
         overrules |= old.error == np.inf
@@ -82,7 +84,9 @@ def recorded(
         )
 
         # Roughness that is the same at two scales is a kink, which is left while it still shows.
-        change = absolute(new.roughness - old.roughness) + absolute(frozen(new.slope - old.slope))
+        change = absolute(new.roughness - old.roughness) + absolute(
+            stop_gradient(new.slope - old.slope)
+        )
         kink = taken & lower & (change < _STEADY * new.roughness) & (new.shift >= -LEAST_DESCENT)
         floor = xp.where(taken & (floor >= level), -np.inf, floor)
         floor = xp.where(taken & higher, entries.level, floor)

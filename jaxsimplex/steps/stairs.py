@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..core.backend import absolute, frozen, namespace, power_of_two
+from ..core.backend import absolute, namespace, power_of_two, stop_gradient
 from . import weights
 from .extrapolate import Ladder, Table
 from .lines import Extent, Samples
@@ -36,8 +36,8 @@ _TWIN_SIGNAL = 8
 _MOST_TWIN_SHARE = 2.0**-11
 # One point of each rung, since a wave's slopes at x + h and x - h are not independent.
 _TWINNED = [0, 3, 4, 7]
-# Places that share no period with the ladder's, as shares of its top step. A wave can fall into
-# step with the ladder, whose rungs are mostly multiples of one length.
+# Places that share no period with the ladder's, as shares of its top step. A wave's period can
+# divide the steps of the ladder, whose rungs are mostly multiples of one length.
 _FRESH = np.array([1 / np.e, -(0.5**0.5)])
 # The change along a ladder must be this many times its residual for a trend to be visible.
 _TREND = 20
@@ -82,7 +82,7 @@ def twin_distances(state: State, eps: float) -> Float[AnyArray, "p m *batch"]:
     least = xp.maximum(
         share * xp.maximum(extent.scale[:, None], top), 2 * extent.resolution[:, None]
     )
-    visible = _TWIN_SIGNAL * state.deviation / absolute(frozen(entries.fallback_slope))
+    visible = _TWIN_SIGNAL * state.deviation / absolute(stop_gradient(entries.fallback_slope))
     apart = xp.minimum(
         xp.maximum(least, xp.where(visible < top, visible, 0)), _MOST_TWIN_SHARE * top
     )
@@ -120,7 +120,7 @@ def deviation(
     """
     xp = namespace(table.slope)
     apart, rises = (
-        frozen(
+        stop_gradient(
             xp.concatenate(
                 [*(new[i : i + 1] - old[k] for i, k in enumerate(_TWINNED)), new[6:8] - new[4:6]]
             )
@@ -133,11 +133,11 @@ def deviation(
     sizes = absolute(fit)
     scatter, uncertainty = sum(sizes[1 : 1 + free]) * absolute(apart[0]), sum(sizes[1 + free :])
     trend_error = ladder.gains.spread * table.residual / absolute(ladder.top)[:, None]
-    miss = absolute(fit[0] - frozen(table.slope[0]))
+    miss = absolute(fit[0] - stop_gradient(table.slope[0]))
     stairs = miss > _OFF_THE_TREND * trend_error + _OFF_THE_FIT * uncertainty
     stairs &= miss * absolute(apart[0]) > known
     # A jump or a dead zone at x makes longer steps miss by less. Stairs do not.
-    stairs &= 2 * absolute(fit[0] - frozen(table.slope[-1])) > miss
+    stairs &= 2 * absolute(fit[0] - stop_gradient(table.slope[-1])) > miss
     # Twins scatter if they straddle stairs, which are then not much higher than the trend's rise.
     rise = table.top_secant * absolute(apart[0])
     noisy = table.residual < xp.minimum(_SAME_NOISE * scatter, _MOST_RISES * (known + rise))

@@ -1,4 +1,4 @@
-"""The state of a step search: one pytree of arrays, with the members of a batch on the last axis.
+"""The state of a step search: one pytree of arrays, with any batch on the last axis.
 
 An entry is one output's derivative along one line. A ladder's level is the number of octaves by
 which it is longer than the line's first ladder.

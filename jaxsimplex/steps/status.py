@@ -1,4 +1,4 @@
-"""What each entry's evidence amounts to: its slope, its error and its status."""
+"""The final slope, error and status of each entry."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..core.backend import absolute, frozen, namespace, possibly, together
+from ..core.backend import absolute, namespace, possibly, stop_gradient, together
 from ..core.status import Status, first_status
 from .plan import MARGIN, Plan
 from .state import State
@@ -41,7 +41,7 @@ def _is_vague(plan: Plan, state: State, error: PerEntry, own: PerEntry) -> Bool[
     xp, setting, best = namespace(error), state.setting, state.entries.best
     typical = xp.where(best.error < np.inf, own, 0).max(0)
     if plan.order == 2:
-        slope = xp.fmax(absolute(frozen(best.slope)), 1).max(0)
+        slope = xp.fmax(absolute(stop_gradient(best.slope)), 1).max(0)
         return error > xp.maximum(typical, slope / setting.extent.scale[:, None])
     # Where longer steps proved too long, x's own size is the function's scale.
     length = xp.where(state.entries.ceiling < np.inf, setting.extent.scale[:, None], setting.reach)
@@ -71,8 +71,8 @@ def judge(plan: Plan, state: State) -> tuple[PerEntry, PerEntry, Int[AnyArray, "
         missed = 2 * state.contradiction / absolute(setting.probe.unit).max()
         error += xp.where(contradicted, missed / best.step ** (plan.order - 1), 0)
         unexplained |= contradicted & ~rough.any(0)
-    # A kink stands if the smooth ladders below it were too noisy to have seen it.
-    moved = absolute(frozen(entries.fallback_slope - best.slope))
+    # A kink is reported if the smooth ladders below it were too noisy to have seen it.
+    moved = absolute(stop_gradient(entries.fallback_slope - best.slope))
     unrefuted = entries.fallback_rough & (_REFUTING * best.slope_error > entries.fallback_error)
     unrefuted &= best.smooth & (moved < MARGIN * best.slope_error)
     kink = (rough | unrefuted) & _stands_out(

@@ -1,10 +1,10 @@
-"""Which entries would gain enough from another ladder to pay for it."""
+"""Which entries would gain enough from another ladder to justify its evaluations."""
 
 from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from ..core.backend import absolute, frozen, namespace, possibly, reduce_each, together
+from ..core.backend import absolute, namespace, possibly, reduce_each, stop_gradient, together
 from .extrapolate import Extrapolation
 from .plan import MARGIN, Plan, Tolerance
 from .state import State
@@ -35,10 +35,10 @@ def tolerated(plan: Plan, tolerance: Tolerance, size: PerEntry, whole: AnyArray)
 
 
 def least_gain(plan: Plan, state: State) -> Float[AnyArray, "*batch"]:
-    """The factor by which a round must cut an error to pay for itself."""
+    """The factor by which a round must cut an error to be worth its calls."""
     starting = _WORTH_STARTING / plan.order
     worth = starting + (state.rounds > 1) * (_WORTH_CONTINUING - starting)
-    # Among many outputs there is always one that would gain a little, and all must pay for it.
+    # Among many outputs one would always gain a little, and a round evaluates them all.
     return worth * plan.outputs**0.25
 
 
@@ -63,10 +63,10 @@ def wants_more(
     )
     allowed = xp.minimum(negligible, own_share * size)
     if possibly(hidden):
-        # With no derivative in sight, f is taken to change by its size, or 1, within reach.
-        expected = xp.fmin(absolute(frozen(setting.centre)), 1) / setting.reach**plan.order
+        # Where no derivative shows, f is taken to change by its size, or 1, within reach.
+        expected = xp.fmin(absolute(stop_gradient(setting.centre)), 1) / setting.reach**plan.order
         if plan.order == 2:
-            expected = xp.fmax(expected, absolute(frozen(best.slope)) / setting.reach)
+            expected = xp.fmax(expected, absolute(stop_gradient(best.slope)) / setting.reach)
         harmless = harmless * xp.where(whole > 0, whole, expected)
         allowed = xp.where(hidden & (best.shift > 0), harmless, allowed)
     # Within a rounding of the derivative itself nothing is left to gain.

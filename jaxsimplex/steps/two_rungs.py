@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..core.backend import absolute, frozen, leading_bits, namespace, select
+from ..core.backend import absolute, leading_bits, namespace, select, stop_gradient
 from . import stopping
 from .extrapolate import Extrapolation, Ladder, Table, failure, tabulate
 from .guess import Guess
@@ -54,7 +54,7 @@ def _sampled(
 
 
 def _deviation(plan: Plan, lines: Lines, extent: Extent, noise: Noise, table: Table) -> AnyArray:
-    slope = lines.xp.nan_to_num(absolute(frozen(table.slope[0])), posinf=0)
+    slope = lines.xp.nan_to_num(absolute(stop_gradient(table.slope[0])), posinf=0)
     inside = slope * input_rounding(noise.precision, extent, plan.eps)
     return noise.at(lines.value) + (inside if plan.knows_noise else inside.sum(0))
 
@@ -100,7 +100,9 @@ def from_guess(
     )
     deviation = xp.maximum(rounding, guess.deviation)
     found, scatter = _read(plan, ladder, table, noise, deviation, share**2)
-    now = xp.maximum(absolute(frozen(found.slope)), absolute(frozen(found.curvature)) * radius)
+    now = xp.maximum(
+        absolute(stop_gradient(found.slope)), absolute(stop_gradient(found.curvature)) * radius
+    )
     odd, even = table.last[:, 0] - MARGIN * scatter
     fits = (odd <= _FITTING * size * share**2) & (even <= _FITTING * size * share**3)
     fits &= (now <= _FITTING * (size + scatter)) & (size <= _FITTING * (now + scatter))
@@ -112,7 +114,7 @@ def from_guess(
 def to_save_calls(plan: Plan, lines: Lines, state: State, noisy: AnyArray) -> Attempt:
     """Two rungs at the theory's step, if the budget or the tolerance calls for them."""
     xp, setting, noise = lines.xp, state.setting, state.noise
-    centre, extent, tolerance = frozen(lines.value), setting.extent, setting.tolerance
+    centre, extent, tolerance = stop_gradient(lines.value), setting.extent, setting.tolerance
     level = xp.fmax(noise.level(centre), state.measured[0] / absolute(centre))
     level = xp.maximum(xp.minimum(level.max(), _MOST_NOISY), noisy * _LEAST_NOISY)
     share, wanted = level ** (1 / (4 + plan.order)), state.active
@@ -153,7 +155,7 @@ def adopted(state: State, attempt: Attempt) -> State:
     return state._replace(
         entries=entries,
         deviation=xp.maximum(state.deviation, attempt.deviation),
-        pair=state.pair and Samples(*(frozen(x[:2]) for x in attempt.samples)),
+        pair=state.pair and Samples(*(stop_gradient(x[:2]) for x in attempt.samples)),
         longest_top=xp.where(attempt.settled, np.inf, state.longest_top),
         evaluations=state.evaluations + (attempt.samples.offsets != 0).sum(dtype=np.int32),
     )

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 _SETS, _FEWEST_SETS, _MOST_POINTS = 400, 30, 200_000
 # The share of them that must reach the promised digits.
 _SHARE = 0.9
-# Digits by which the table and the check may differ without a word.
+# Digits by which the table and the check may differ before the output mentions it.
 _NOTABLE = 0.5
 
 
@@ -107,9 +107,9 @@ class _Trial:
                 slopes = (ahead - centre) / moves[:, 0]
             else:
                 slopes = (ahead - behind) / (moves[:, 0] - moves[:, 1])
-            truth, doubt = self.truth(points)
+            truth, truth_error = self.truth(points)
             errors = np.linalg.norm(_rounded(slopes, solve) * self.subject.units - truth, axis=1)
-            errors = np.nan_to_num(np.maximum(errors, doubt), nan=np.inf, posinf=np.inf)
+            errors = np.nan_to_num(np.maximum(errors, truth_error), nan=np.inf, posinf=np.inf)
             size = np.nanmedian(np.linalg.norm(truth, axis=1))
             worst = np.quantile(errors, _SHARE, method="higher")
         return correct_digits({"error_median": worst, "gradient_norm_median": size})
@@ -215,12 +215,14 @@ def advice(
     for key, own in grouped(rows, lambda row: (row["function"], row["n"])).items():
         trial = _Trial(subjects[key], settings)
         # Noise comes with the problem, so it is not among the things to choose.
-        for noises, members in grouped(own, lambda row: (row["noise"], row["abs_noise"])).items():
+        for noises, group_rows in grouped(
+            own, lambda row: (row["noise"], row["abs_noise"])
+        ).items():
             named = (
                 f", {k} {v:g}" for k, v in zip(("noise", "abs_noise"), noises, strict=True) if v
             )
             first, *rest = _for_problem(
-                subjects[key], trial, members, digits, settings.scale == "relative"
+                subjects[key], trial, group_rows, digits, settings.scale == "relative"
             )
             text += [f"  {key[0]}, n = {key[1]}{''.join(named)}: {first}", *rest]
     return "\n".join(text)

@@ -29,7 +29,7 @@ from .report.series import Row
 from .report.table import table
 from .runner import sweep
 
-# Tracing makes many objects that live on. At Python's 700, a second goes on looking them over.
+# Tracing makes many long-lived objects. At Python's default of 700, collecting takes a second.
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 _HELP = {
     "function": f"module:name, file.py:name, or one of {', '.join(PROBLEMS)}",

@@ -167,18 +167,28 @@ def run(
     implementation: str | None = None,
     **axes: PyTree,
 ) -> list[Row]:
-    """Run a sweep, and return a dict of plain numbers and strings for each cell.
+    """Measure the error of a function's simplex gradients over precisions and step lengths.
+
+    A *cell* is one choice of function, method, precision and diameter.
 
     Args:
-        function: a function of a vector, in JAX or a black box; a built-in name,
-            "module:name" or "file.py:name"; or a list of them.
+        function: a function of a vector, in JAX or a black box; a built-in name, "module:name" or
+            "file.py:name"; or a list of them.
         out: a folder for sweep.csv and settings.json. A sweep that is found there is carried on.
         chunk_size: sets at a time, over all devices.
         progress: called with the cells done, as a fraction, and their total.
         implementation: as in `solve`.
         **axes: the flags of `jaxsimplex sweep`, such as `precision=["fp32", "bf16"]`.
 
-    Example:
+    Returns:
+        One dict of plain numbers and strings for each cell, with the columns of sweep.csv.
+
+    Raises:
+        SweepError: if a setting is invalid, the function cannot be run, or `out` holds another
+            sweep.
+        OSError: if a file cannot be written.
+
+    Examples:
         >>> rows = jsx.sweep.run("sines", method="gsg", precision="fp32", diameter=[1e-3, 1e-1])
         >>> print(rows[0]["observed_best_diameter"])
         0.001

@@ -28,7 +28,15 @@ DEFAULT_PRECISIONS = ("float64", "float32", "bfloat16")
 
 
 class SweepError(ValueError):
-    """A request that cannot be run, or results that must not be touched."""
+    """A sweep cannot be run as asked, or its folder holds other results. It is a `ValueError`.
+
+    Examples:
+        >>> try:
+        ...     jsx.sweep.run("sines", sets=0)
+        ... except jsx.sweep.SweepError as error:
+        ...     print(error)
+        sets must be a whole number from 1 to 1,000,000,000, got 0
+    """
 
 
 @dataclasses.dataclass(frozen=True)
@@ -148,7 +156,7 @@ def read_settings(given: dict[str, PyTree]) -> Settings:
         if not values:
             raise SweepError(f"{name} needs at least one value")
         found[name] = tuple(values if name == "x" else dict.fromkeys(values))
-    if "precision" not in found:  # a stage that is set apart is seen against exact others
+    if "precision" not in found:  # the other stages are then exact by default
         found["precision"] = ("float64",) if found.keys() & STAGES else DEFAULT_PRECISIONS
     found["diameter"] = tuple(sorted(found.get("diameter", ())))
     return Settings(**found)

@@ -1,6 +1,6 @@
 """Finding the compiled kernel and registering it with XLA, or saying why it cannot be used.
 
-A handler that does not suit the running jaxlib can take XLA's whole CPU backend down, so the
+A handler that does not suit the running jaxlib can make XLA's whole CPU backend fail, so the
 versions are compared before anything is registered.
 """
 

@@ -58,7 +58,7 @@ class Misfit(NamedTuple):
         return self.radius + jnp.abs(self.residual) + jnp.abs(self.common)
 
 
-def _slack(m: int, k: int, dtype: np.dtype) -> float:
+def _rounding_factor(m: int, k: int, dtype: np.dtype) -> float:
     """Covers the rounding of the sums of positive terms here."""
     return 1 + gamma(2 * m + 4 * k + 16, dtype)
 
@@ -76,32 +76,36 @@ def _inverse_triangle(
 @jax.jit(static_argnums=2)  # traced once for all methods
 def certify(
     matrix: Float[Array, "p n lanes"],
-    doubt: Float[Array, "p n lanes"],
+    uncertainty: Float[Array, "p n lanes"],
     invert: Invert = _inverse_triangle,
 ) -> Certificate:
-    """For every X within `doubt` of a matrix whose entries are below 2."""
+    """For every X within `uncertainty` of a matrix whose entries are below 2."""
     if matrix.shape[0] <= matrix.shape[1]:
-        matrix, doubt = matrix.swapaxes(0, 1), doubt.swapaxes(0, 1)
+        matrix, uncertainty = matrix.swapaxes(0, 1), uncertainty.swapaxes(0, 1)
     (m, k, _), dtype = matrix.shape, matrix.dtype
     fl = Arithmetic(parse_format(dtype))
     inverse = invert(matrix, fl)
-    slack, underflow = _slack(m, k, dtype), 4 * m * fl.format.tiny
+    rounding_factor, underflow = _rounding_factor(m, k, dtype), 4 * m * fl.format.tiny
 
     basis = matmul(matrix, inverse)
     overlaps = matmul(basis.swapaxes(0, 1), basis)
     # While the defect is below 1, ‖basis‖_F² is below 2k / (1 - γ).
-    defect = frobenius(overlaps - identity(k, overlaps)) + 2 * k * gamma(m + 1, dtype) * slack
-    least = jnp.sqrt(1 - slack * defect) - 2 * fl.format.eps
+    defect = (
+        frobenius(overlaps - identity(k, overlaps)) + 2 * k * gamma(m + 1, dtype) * rounding_factor
+    )
+    least = jnp.sqrt(1 - rounding_factor * defect) - 2 * fl.format.eps
 
-    doubt = gamma(k, dtype) * jnp.abs(matrix) + doubt
+    uncertainty = gamma(k, dtype) * jnp.abs(matrix) + uncertainty
     row_squares = jnp.sum(inverse * inverse, 1)
     row_lengths = jnp.sqrt(row_squares + underflow)
-    blur = slack * jnp.sum(jnp.sqrt(jnp.sum(doubt * doubt, 0) + underflow) * row_lengths, 0)
+    blur = rounding_factor * jnp.sum(
+        jnp.sqrt(jnp.sum(uncertainty * uncertainty, 0) + underflow) * row_lengths, 0
+    )
 
     # Either norm of W·Wᵀ bounds ‖W‖²: one is tight for orthogonal sets, one for ill-conditioned.
     gram = jnp.abs(matmul(inverse, inverse.swapaxes(0, 1)))
     squared = jnp.minimum(jnp.max(jnp.sum(gram, 1), 0), frobenius(gram))
-    norm = slack * jnp.sqrt(squared + gamma(k + 1, dtype) * jnp.sum(row_squares, 0))
+    norm = rounding_factor * jnp.sqrt(squared + gamma(k + 1, dtype) * jnp.sum(row_squares, 0))
     return Certificate(inverse, basis, gram, row_lengths, norm, least, blur)
 
 
@@ -110,14 +114,14 @@ def amplify(
 ) -> Float[Array, " lanes"]:
     """At least ‖pinv(X)·z‖ for entries of z below 4, where X may have drifted further from T."""
     (m, k, _), dtype = known.basis.shape, known.basis.dtype
-    fl, slack = Arithmetic(parse_format(dtype)), _slack(m, k, dtype)
+    fl, rounding_factor = Arithmetic(parse_format(dtype)), _rounding_factor(m, k, dtype)
     # Stands for every square and product that underflowed.
     faint = 4 * m * k * math.sqrt(fl.format.tiny)
-    blur = known.blur + slack * drift * known.norm
+    blur = known.blur + rounding_factor * drift * known.norm
     least = known.least - blur
     signed = z.common, z.residual
     if len(z.radius) > k:
-        rounding = blur + gamma(m, dtype) * math.sqrt(2 * k) * slack
+        rounding = blur + gamma(m, dtype) * math.sqrt(2 * k) * rounding_factor
         size = sum(
             lengths(fl.apply_transposed(known.basis, v)) + rounding * lengths(v) for v in signed
         )
@@ -129,7 +133,7 @@ def amplify(
         rounding = jnp.sum(known.row_lengths * (jnp.abs(z.common) + jnp.abs(z.residual)), 0)
         size = jnp.sqrt(squared) + lengths(left) + gamma(k, dtype) * rounding
         size += faint * (1 + known.norm)
-    return jnp.where(least > 0, slack * size / least, np.inf)
+    return jnp.where(least > 0, rounding_factor * size / least, np.inf)
 
 
 class Reference(NamedTuple):
@@ -154,16 +158,20 @@ def _through(known: Certificate, scaling: Balance, z: Misfit, drift: Array | flo
     return ldexp(size, power + jnp.max(scaling.columns, 0))
 
 
-def _own_bound(matrix: Array, doubt: Array, z: Misfit, condition: Array, invert: Invert) -> Array:
+def _own_bound(
+    matrix: Array, uncertainty: Array, z: Misfit, condition: Array, invert: Invert
+) -> Array:
     p, n, _ = matrix.shape
     # A row that is not finite says nothing, and the rest must then have full rank.
     kept = jnp.isfinite(z.size)
-    matrix, doubt = (jnp.where(kept[:, None], x, 0) for x in (matrix, doubt))
+    matrix, uncertainty = (jnp.where(kept[:, None], x, 0) for x in (matrix, uncertainty))
     z = Misfit(*(jnp.where(kept, part, 0) for part in z))
     # Scaling the columns loosens the bound, so it is kept for the sets that need it.
     uneven = ~(condition < parse_format(matrix.dtype).eps ** -0.5)
     scaling = balance(matrix, rows=p <= n, columns=uneven & (p >= n))
-    return _through(certify(scaling.matrix(matrix), scaling.matrix(doubt), invert), scaling, z, 0.0)
+    return _through(
+        certify(scaling.matrix(matrix), scaling.matrix(uncertainty), invert), scaling, z, 0.0
+    )
 
 
 def bound(
@@ -178,22 +186,22 @@ def bound(
     (n, lanes), dtype = solution.shape, solution.dtype
     matrix = jnp.broadcast_to(given.matrix, (len(given.matrix), n, lanes))
     p, tiny = len(matrix), parse_format(dtype).tiny
-    doubt = given.relative * jnp.abs(matrix) + given.absolute
-    doubt += 0 if given.matrix_radius is None else given.matrix_radius
+    uncertainty = given.relative * jnp.abs(matrix) + given.absolute
+    uncertainty += 0 if given.matrix_radius is None else given.matrix_radius
     terms = matrix * solution
     summing = gamma(n + 1, dtype) * (jnp.abs(given.rhs) + jnp.sum(jnp.abs(terms), 1))
-    radius = given.rhs_radius + summing + jnp.sum(doubt * jnp.abs(solution), 1)
+    radius = given.rhs_radius + summing + jnp.sum(uncertainty * jnp.abs(solution), 1)
     common = jnp.broadcast_to(given.common, (p, lanes))
     z = Misfit(given.rhs - jnp.sum(terms, 1), radius + (4 * n + 16) * tiny, common)
     if shared is None:
-        return _own_bound(matrix, doubt, z, condition, invert)
+        return _own_bound(matrix, uncertainty, z, condition, invert)
 
     scaling, known = shared.scaling, shared.certificate
-    drift = frobenius(jnp.abs(scaling.matrix(matrix) - shared.matrix) + scaling.matrix(doubt))
+    drift = frobenius(jnp.abs(scaling.matrix(matrix) - shared.matrix) + scaling.matrix(uncertainty))
     drift += math.sqrt(4 * p * n * tiny)
     borrowed = _through(known, scaling, z, drift)
     strayed = ~((drift * known.norm < _MOST_BORROWED_BLUR) & jnp.isfinite(borrowed))
-    parts = matrix, doubt, z, condition
+    parts = matrix, uncertainty, z, condition
     return redo(
         lambda part: _own_bound(part[0], part[1], part[2], part[3], invert),
         parts,

@@ -1,7 +1,7 @@
 """One-sided Jacobi SVD, with one set in each vector lane.
 
-Rotations make the rows of M orthogonal, which leaves diag(σ)·Vᵀ. The right side rides along as
-an extra column and ends as Uᵀ·rhs, so U is never built.
+Rotations make the rows of M orthogonal, which leaves diag(σ)·Vᵀ. The right side is rotated as an
+extra column and ends as Uᵀ·rhs, so U is never built.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ from .spectrum import Decomposition, Spectrum
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float
 
-# Ten sweeps are seldom exceeded; a short format can circle for good.
+# Ten sweeps are seldom exceeded; in a short format the sweeps may never converge.
 _MAX_SWEEPS = 30
 
 
@@ -115,7 +115,7 @@ def _round(
     pairs = len(rows) // 2
     u, v = rows[:pairs, :n], rows[pairs:, :n]
     uu, vv, uv = fl.dot(u, u, 1), fl.dot(v, v, 1), fl.dot(u, v, 1)
-    # A finished set stands still, so its result does not depend on its neighbours.
+    # A finished set is not rotated, so its result does not depend on its neighbours.
     turning = active[None] & (lax.min(uu, vv) > floor) & (lax.abs(uv) > floor * fl.format.eps**0.5)
     tangent = jnp.where(turning, _tangent(fl(vv - uu), 2 * uv, fl, floor), 0)[:, None]
     cosine = fl(1 / fl(jnp.sqrt(fl(1 + fl(tangent * tangent)))))

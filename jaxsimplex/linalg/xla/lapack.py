@@ -31,7 +31,7 @@ def _triangle(stack: Float[Array, "... i j"]) -> Float[Array, "... k j"]:
 
 
 def _finite(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    # An inf can hang LAPACK's SVD for good.
+    # LAPACK's SVD may never return if it is given an inf.
     return jnp.where(jnp.isfinite(x), x, 0)
 
 

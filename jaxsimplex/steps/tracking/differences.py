@@ -10,7 +10,7 @@ from ...core.backend import absolute, leading_bits, namespace, possibly
 from ..fixed import pair_within
 from ..lines import Extent
 from .entries import Entries
-from .memory import Shape
+from .memory import Curvatures
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float
@@ -45,15 +45,15 @@ class Steps(NamedTuple):
     def of(
         cls,
         entries: Entries,
-        shape: Shape,
+        curvatures: Curvatures,
         size: PerEntry,
         deviation: PerEntry,
         weight: PerEntry | None,
         least: PerLine,
     ) -> Steps:
         """`size` is the slopes', `weight` what each entry counts for, and `least` x's rounding."""
-        xp, radius = entries.lines.xp, shape.radius
-        terms = deviation + 0 * size, shape.bend, size
+        xp, radius = entries.lines.xp, curvatures.radius
+        terms = deviation + 0 * size, curvatures.bend, size
         noise, bend, steep = (entries.line_sums(x if weight is None else weight * x) for x in terms)
         # Each Taylor term is taken to be the one before it over the radius.
         third = (bend + steep / radius) / radius
@@ -85,7 +85,7 @@ def single_error(bend: PerEntry, deviation: PerEntry, step: PerEntry) -> PerEntr
 
 
 class Differences(NamedTuple):
-    """What the points say. An entry with no finite value has a slope of NaN."""
+    """Slopes and curvatures. An entry with no finite value has a slope of NaN."""
 
     slope: PerEntry
     error: PerEntry
@@ -99,7 +99,7 @@ def differences(
     entries: Entries,
     offsets: Float[AnyArray, "k p"],
     values: Float[AnyArray, "k *entries"],
-    shape: Shape,
+    curvatures: Curvatures,
     deviation: PerEntry,
 ) -> Differences:
     xp, places = entries.lines.xp, entries.of_lines(offsets)
@@ -109,13 +109,13 @@ def differences(
         known = xp.isfinite(secants)
         secant, place = xp.where(known[0], secant, secants[1]), xp.where(known[0], place, places[1])
     # The remembered curvature removes most of one point's truncation.
-    slope = secant - shape.curvature * (place / 2)
-    error = single_error(shape.bend, deviation, absolute(place))
+    slope = secant - curvatures.curvature * (place / 2)
+    error = single_error(curvatures.bend, deviation, absolute(place))
     if len(offsets) == 1:
-        return Differences(slope, error, xp.zeros(slope.shape, bool), shape.curvature, error)
+        return Differences(slope, error, xp.zeros(slope.shape, bool), curvatures.curvature, error)
 
     (a, b), paired = places, known[0] & known[1] & (places[0] != places[1])
-    gap, radius = absolute(a - b), entries.of_lines(shape.radius)
+    gap, radius = absolute(a - b), entries.of_lines(curvatures.radius)
     curvature = 2 * (secants[0] - secants[1]) / (a - b)
     both = (b * secants[0] - a * secants[1]) / (b - a)
     weights = absolute(b / a) / gap, absolute(a / b) / gap, absolute(1 / a + 1 / b)

@@ -7,7 +7,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple, Self
 
-from ...core.backend import frozen
+from ...core.backend import stop_gradient
 from ..lines import Lines
 from ..search import SearchResult
 
@@ -84,7 +84,7 @@ class Entries(abc.ABC):
 
     def moves(self, earlier: Float[AnyArray, " n"]) -> PerLine:
         """How far x is from an earlier point, along each line."""
-        lines, move = self.lines, frozen(self.lines.x) - earlier
+        lines, move = self.lines, stop_gradient(self.lines.x) - earlier
         if lines.on_axes:
             return move
         return lines.over_rows(lambda rows: (rows * move).sum(1) / (rows * rows).sum(1))

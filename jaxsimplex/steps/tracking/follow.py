@@ -1,4 +1,4 @@
-"""One point of a path: the cheapest rule on each line, and dearer ones where it is not enough.
+"""One point of a path: the cheapest rule on each line, and costlier ones where it fails.
 
 1. Each line gets one point, or a pair if one point is predicted to be too inaccurate.
 2. A line gets a new pair if its point failed, or if its error is too large and a pair would do
@@ -21,9 +21,9 @@ from ...core.status import Status
 from .. import probe
 from .differences import single_error
 from .entries import Entries, Sampled
-from .memory import Memory, NoiseTrend, Reading, Shape
-from .point import Goal, Point
-from .review import Progress, reviewed
+from .memory import Curvatures, Derivative, Memory, NoiseTrend
+from .point import Point, Requirements
+from .refine import Progress, refined
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
@@ -44,7 +44,7 @@ _OVERSHOOT, _STAYING = 30, 3
 _STALLED = 1e-9
 # Noise is measured over at most this many times the step that it is predicted to call for.
 _WIDER = 4
-# At one point in this many all lines get a pair, so that no curvature grows old.
+# At one point in this many all lines get a pair, so that every curvature is measured again.
 _REFRESH_EVERY = 16
 # Enough rounds to search a line, and then to retreat from failed points through eight decades.
 _MOST_ROUNDS = 8
@@ -55,7 +55,7 @@ _ASSUMED_RADIUS = 0.25
 
 
 class Followed(NamedTuple):
-    reading: Reading
+    derivative: Derivative
     memory: Memory
     value: Float[AnyArray, " m"]
     # Without the call at x.
@@ -65,29 +65,29 @@ class Followed(NamedTuple):
 def _first_points(point: Point, wanted: LineFlag) -> tuple[Float[AnyArray, "k p"], PerEntry]:
     """The first round's points, and the deviation that they were chosen for."""
     entries, memory, extent = point.entries, point.memory, point.extent
-    xp, shape, slope = entries.lines.xp, memory.shape, memory.reading.slope
-    steps, deviation = point.steps(shape, memory.noise, slope)
+    xp, curvatures, slope = entries.lines.xp, memory.curvatures, memory.derivative.slope
+    steps, deviation = point.steps(curvatures, memory.noise, slope)
     paired = memory.paired | point.far
-    if possibly(memory.reading.status):
-        paired |= entries.line_any(memory.reading.status == Status.NOT_SMOOTH.value)
-    if point.goal.budget is not None:
-        paired &= paired.cumsum() < point.goal.budget - len(paired)
-    asked = steps.points(paired, extent, point.goal.centred)
+    if possibly(memory.derivative.status):
+        paired |= entries.line_any(memory.derivative.status == Status.NOT_SMOOTH.value)
+    if point.requirements.budget is not None:
+        paired &= paired.cumsum() < point.requirements.budget - len(paired)
+    asked = steps.points(paired, extent, point.requirements.centred)
     return xp.where(wanted, asked, 0) if possibly(~wanted) else asked, deviation
 
 
 def _with_noise_measured(point: Point, now: Progress) -> Progress:
     lines, xp, noise = point.entries.lines, point.entries.lines.xp, now.noise
-    slope = xp.where(xp.isfinite(now.reading.slope), now.reading.slope, 0)
+    slope = xp.where(xp.isfinite(now.derivative.slope), now.derivative.slope, 0)
     # The points must be far enough apart even if the noise has not fallen with |f|.
     larger = noise._replace(power=noise.power * (noise.change(lines.value) > 1))
-    wide, narrow = (point.steps(now.shape, each, slope)[0].single for each in (larger, noise))
+    wide, narrow = (point.steps(now.curvatures, each, slope)[0].single for each in (larger, noise))
     span = xp.minimum(wide, _WIDER * narrow) / lines.directions.p**0.5
     scatter = probe.scatter_within(lines, now.extent, xp.where(point.open, span, 0), now.to_measure)
-    # Values that are all alike, or that failed, say nothing new.
+    # Values that are all alike, or that failed, give no measurement.
     scatter = xp.where(scatter > 0, scatter, larger.at(lines.value))
     # Unmeasured noise can have made the new slopes far too large.
-    size = xp.minimum(absolute(slope), absolute(point.memory.reading.slope))
+    size = xp.minimum(absolute(slope), absolute(point.memory.derivative.slope))
     rounding = point.rounding(size, noise.precision)
     return now._replace(
         noise=noise.measured(scatter, rounding, lines.value),
@@ -132,17 +132,17 @@ def _with_lines_searched(point: Point, now: Progress) -> Progress:
     typical = entries.of_outputs(xp.fmax(absolute(lines.value), 1)) / entries.of_lines(radius) ** 2
     curvature, bend = xp.where(sound, found.curvature, 0), xp.where(sound, bend, typical)
     masks = wanted, wanted, wanted, now.to_search
-    reading = Reading(*map(xp.where, masks, (*found[:3], found.step), now.reading))
+    derivative = Derivative(*map(xp.where, masks, (*found[:3], found.step), now.derivative))
 
     count = entries.output_sums((wanted & finite).astype(bend.dtype))
     deviation = entries.output_sums(xp.where(wanted & finite, found.deviation, 0)) / count
     precision = xp.maximum(found.precision, point.stated.precision)
-    size = xp.where(xp.isfinite(reading.slope), absolute(reading.slope), 0)
+    size = xp.where(xp.isfinite(derivative.slope), absolute(derivative.slope), 0)
     noise = now.noise.measured(deviation, point.rounding(size, precision), lines.value)
     return now._replace(
         points=now.points._replace(evaluations=now.points.evaluations + found.evaluations),
-        reading=reading,
-        shape=Shape(*map(xp.where, masks[1:], (curvature, bend, radius), now.shape)),
+        derivative=derivative,
+        curvatures=Curvatures(*map(xp.where, masks[1:], (curvature, bend, radius), now.curvatures)),
         noise=noise._replace(precision=precision),
         searched=now.searched | now.to_search,
         settled=now.settled | (now.to_search & ~lost),
@@ -152,14 +152,14 @@ def _with_lines_searched(point: Point, now: Progress) -> Progress:
 
 def _within_budget(point: Point, now: Progress) -> Progress:
     """A search needs the whole budget, so once calls were spent it waits for the next point."""
-    xp, spent, budget = point.entries.lines.xp, now.points.evaluations, point.goal.budget
+    xp, spent, budget = point.entries.lines.xp, now.points.evaluations, point.requirements.budget
     if budget is None:
         return now
     later = now.to_search & (spent > 0)
-    status = xp.where(point.entries.of_lines(later), Status.UNRESOLVED.value, now.reading.status)
+    status = xp.where(point.entries.of_lines(later), Status.UNRESOLVED.value, now.derivative.status)
     return now._replace(
-        reading=now.reading._replace(status=status),
-        shape=now.shape._replace(radius=xp.where(later, 0, now.shape.radius)),
+        derivative=now.derivative._replace(status=status),
+        curvatures=now.curvatures._replace(radius=xp.where(later, 0, now.curvatures.radius)),
         settled=now.settled | later,
         to_search=now.to_search & ~later,
         to_measure=now.to_measure & (spent + probe.POINTS < budget),
@@ -175,9 +175,9 @@ def _one_round(point: Point, before: Progress) -> Progress:
     if possibly(now.asked):
         asked = point.affordable(now.asked, now.points.evaluations)
         now = _with_points_added(point, now._replace(asked=asked))
-    size = xp.where(xp.isfinite(now.reading.slope), absolute(now.reading.slope), 0)
+    size = xp.where(xp.isfinite(now.derivative.slope), absolute(now.derivative.slope), 0)
     now = now._replace(rounds=now.rounds + 1, asked=0 * now.asked)
-    now = reviewed(point, now, point.deviation(now.noise, size))[0]
+    now = refined(point, now, point.deviation(now.noise, size))[0]
     return now if xp is np else jax.tree.map(lambda a, b: b.astype(a.dtype), before, now)
 
 
@@ -189,29 +189,33 @@ def _is_unfinished(now: Progress) -> Bool[AnyArray, ""]:
 def _jumps(point: Point, changed: Bool[AnyArray, ""]) -> LineFlag:
     """The lines to search without trying the remembered steps."""
     memory, lines, distance = point.memory, point.entries.lines, point.distance
-    radius, earlier = memory.shape.radius, largest(absolute(memory.value))
+    radius, earlier = memory.curvatures.radius, largest(absolute(memory.value))
     jumped = distance >= _JUMP * radius
     if possibly(~(point.size <= _NEW_SCALE * earlier)):
         # The earlier value may have been small only because it passed through zero.
-        change = (absolute(memory.reading.slope) * point.entries.of_lines(radius)).max()
+        change = (absolute(memory.derivative.slope) * point.entries.of_lines(radius)).max()
         changed = changed | ~(point.size <= _NEW_SCALE * (earlier + change))
     changed = changed | ((point.size > 0) & (_NEW_SCALE * point.size < earlier))
     if possibly(jumped):
         reach = lines.xp.maximum(absolute(memory.x), 1) if lines.on_axes else radius
-        far = (distance > _JUMP * reach) | (point.goal.budget is not None)
+        far = (distance > _JUMP * reach) | (point.requirements.budget is not None)
         changed = changed | (jumped & point.open & far).any()
     return (jumped | changed) & point.open
 
 
 def follow(
-    entries: Entries, goal: Goal, memory: Memory, changed: Bool[AnyArray, ""], has_value: bool
+    entries: Entries,
+    requirements: Requirements,
+    memory: Memory,
+    changed: Bool[AnyArray, ""],
+    has_value: bool,
 ) -> Followed:
     """The slopes at `entries.lines.x`. `changed` says that the function is no longer the same.
 
     Without `has_value` the lines hold the previous value, and x is evaluated with the first points.
     """
     lines, xp, extent = entries.lines, entries.lines.xp, entries.lines.extent()
-    point = Point(entries, goal, memory, extent)
+    point = Point(entries, requirements, memory, extent)
     to_search, no, zero = _jumps(point, changed), xp.zeros(len(extent.scale), bool), np.int32(0)
     # The same point with the same value needs no calls.
     same, repeated = no, ~some(lines.x != memory.x)
@@ -222,12 +226,12 @@ def follow(
     if not has_value:
         point = dataclasses.replace(point, entries=entries.with_value(points.centre))
         same, to_search = same & (points.centre == memory.value).all(), _jumps(point, changed)
-        deviation = point.deviation(memory.noise, absolute(memory.reading.slope))
+        deviation = point.deviation(memory.noise, absolute(memory.derivative.slope))
 
     now = Progress(
         points=points,
-        reading=memory.reading,
-        shape=memory.shape,
+        derivative=memory.derivative,
+        curvatures=memory.curvatures,
         noise=memory.noise,
         extent=extent,
         pairs=no.astype(np.int32),
@@ -238,55 +242,70 @@ def follow(
         to_measure=memory.noise.is_stale(points.centre, memory.value) & lines.usable,
         rounds=xp.asarray(zero),
     )
-    now, unsure = reviewed(point, now, deviation)
+    now, unsure = refined(point, now, deviation)
     if unsure:
         now = repeat(_is_unfinished, functools.partial(_one_round, point), now)
     return _finished(point, now, unsure, changed)
 
 
 def _remembered(point: Point, now: Progress, unsure: bool) -> Memory:
-    entries, lines, old, reading = point.entries, point.entries.lines, point.memory, now.reading
-    xp, shape, count = lines.xp, now.shape, old.points + 1
+    entries, lines, old, derivative = (
+        point.entries,
+        point.entries.lines,
+        point.memory,
+        now.derivative,
+    )
+    xp, curvatures, count = lines.xp, now.curvatures, old.points + 1
     if lines.on_axes:
         # The radius grows with its variable.
-        grown = xp.fmax(point.lever / xp.maximum(absolute(old.x), shape.radius), 1)
-        shape = Shape(
-            *shape[:2], shape.radius * (xp.where(now.searched, 1, grown) if unsure else grown)
+        grown = xp.fmax(point.lever / xp.maximum(absolute(old.x), curvatures.radius), 1)
+        curvatures = Curvatures(
+            *curvatures[:2],
+            curvatures.radius * (xp.where(now.searched, 1, grown) if unsure else grown),
         )
     stalled = largest(absolute(lines.value - old.value)) < _STALLED * point.size
     paired = point.open & ((stalled & some(point.distance)) | (count % _REFRESH_EVERY == 0))
     if unsure:
-        known = xp.isfinite(reading.slope)
-        error = xp.where(known, reading.error, np.inf)
-        reading = reading._replace(slope=xp.where(known, reading.slope, 0), error=error)
-        steps, deviation = point.steps(shape, now.noise, reading.slope)
-        error = single_error(shape.bend, deviation, entries.of_lines(steps.single))
+        known = xp.isfinite(derivative.slope)
+        error = xp.where(known, derivative.error, np.inf)
+        derivative = derivative._replace(slope=xp.where(known, derivative.slope, 0), error=error)
+        steps, deviation = point.steps(curvatures, now.noise, derivative.slope)
+        error = single_error(curvatures.bend, deviation, entries.of_lines(steps.single))
         error = xp.where(entries.of_lines(point.open), error, 0)
-        paired |= point.inaccurate(error, reading.slope, steps.single)
+        paired |= point.inaccurate(error, derivative.slope, steps.single)
     noise = NoiseTrend(*now.noise[:4], now.noise.age + 1)
-    return Memory(lines.x, lines.value, reading, shape, noise, count, 0 * point.size, paired)
+    return Memory(
+        lines.x, lines.value, derivative, curvatures, noise, count, 0 * point.size, paired
+    )
 
 
 def _finished(point: Point, now: Progress, unsure: bool, changed: Bool[AnyArray, ""]) -> Followed:
-    entries, lines, old, reading = point.entries, point.entries.lines, point.memory, now.reading
+    entries, lines, old, derivative = (
+        point.entries,
+        point.entries.lines,
+        point.memory,
+        now.derivative,
+    )
     xp, size, memory = lines.xp, point.size, _remembered(point, now, unsure)
     # A line search returns from a far higher value, and needs what was known before it.
     overshoot = size > _OVERSHOOT * largest(absolute(old.value))
     if possibly(overshoot):
         staying = absolute(xp.log(size / old.overshoot)) < np.log(_STAYING)
         overshoot &= ~(staying | changed)
-    # A point without a value teaches nothing either.
+    # A point without a value is not remembered either.
     if possibly(forgotten := overshoot | ~(size < np.inf) | ~lines.usable):
         old = old._replace(overshoot=xp.where(overshoot, size, 0))
         memory = jax.tree.map(lambda a, b: xp.where(forgotten, a, b), old, memory)
     if unsure or not point.all_open:
         inside = entries.of_lines(point.open)
-        known = inside & xp.isfinite(reading.slope) & entries.of_outputs(xp.isfinite(lines.value))
-        reason = xp.where(inside, Status.NONFINITE_VALUE.value, Status.NO_ROOM.value)
-        reading = Reading(
-            xp.where(known, reading.slope, np.nan),
-            xp.where(known, reading.error, np.inf),
-            xp.where(known, reading.status, reason).astype(np.int32),
-            reading.step,
+        known = (
+            inside & xp.isfinite(derivative.slope) & entries.of_outputs(xp.isfinite(lines.value))
         )
-    return Followed(reading, memory, lines.value, now.points.evaluations)
+        reason = xp.where(inside, Status.NONFINITE_VALUE.value, Status.NO_ROOM.value)
+        derivative = Derivative(
+            xp.where(known, derivative.slope, np.nan),
+            xp.where(known, derivative.error, np.inf),
+            xp.where(known, derivative.status, reason).astype(np.int32),
+            derivative.step,
+        )
+    return Followed(derivative, memory, lines.value, now.points.evaluations)

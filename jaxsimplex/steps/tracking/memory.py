@@ -77,8 +77,8 @@ class NoiseTrend(NamedTuple):
         return NoiseTrend(deviation, size, power, self.precision, xp.zeros_like(self.age))
 
 
-class Reading(NamedTuple):
-    """The slopes at one point, and the step that each line's rest on."""
+class Derivative(NamedTuple):
+    """The slopes at one point, and the step that was used on each line."""
 
     slope: PerEntry
     error: PerEntry
@@ -86,7 +86,7 @@ class Reading(NamedTuple):
     step: Float[AnyArray, " p"]
 
 
-class Shape(NamedTuple):
+class Curvatures(NamedTuple):
     """How the function bends along each line."""
 
     curvature: PerEntry
@@ -99,8 +99,8 @@ class Shape(NamedTuple):
 class Memory(NamedTuple):
     x: Float[AnyArray, " n"]
     value: PerOutput
-    reading: Reading
-    shape: Shape
+    derivative: Derivative
+    curvatures: Curvatures
     noise: NoiseTrend
     # The points so far.
     points: Int[AnyArray, ""]
@@ -115,6 +115,8 @@ class Memory(NamedTuple):
         xp = namespace(x, value)
         zeros, lines, none = xp.zeros(entries, x.dtype), xp.zeros(p, x.dtype), xp.zeros_like(value)
         count = xp.zeros((), np.int32)
-        reading = Reading(zeros, zeros + np.inf, zeros.astype(np.int32), lines)
+        derivative = Derivative(zeros, zeros + np.inf, zeros.astype(np.int32), lines)
         noise = NoiseTrend(none, none + 1, none + 0.5, none, count)
-        return cls(x, value, reading, Shape(zeros, zeros, lines), noise, count, none[0], lines > 0)
+        return cls(
+            x, value, derivative, Curvatures(zeros, zeros, lines), noise, count, none[0], lines > 0
+        )

@@ -14,7 +14,7 @@ from ..noise import INPUT_ROUNDING, Noise
 from ..plan import Tolerance
 from .differences import Steps
 from .entries import Entries
-from .memory import Memory, NoiseTrend, Shape
+from .memory import Curvatures, Memory, NoiseTrend
 
 if TYPE_CHECKING:
     from collections.abc import Callable
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     PerOutput = Float[AnyArray, " m"]
     LineFlag = Bool[AnyArray, " p"]
 
-# A move of this many radii makes a line's curvature doubtful.
+# A move of this many radii makes a line's curvature unreliable.
 _FAR = 4
 # So does a fall of its variable by this factor, which may have brought it near a singularity at 0.
 _COLLAPSE = 1e3
@@ -35,7 +35,7 @@ _COLLAPSE = 1e3
 _FAINT_OUTPUT = 0.1
 
 
-class Goal(NamedTuple):
+class Requirements(NamedTuple):
     """What the caller asks for."""
 
     centred: bool
@@ -48,7 +48,7 @@ class Goal(NamedTuple):
 @dataclasses.dataclass
 class Point:
     entries: Entries
-    goal: Goal
+    requirements: Requirements
     memory: Memory
     extent: Extent
 
@@ -56,13 +56,13 @@ class Point:
         lines, extent = self.entries.lines, self.extent
         # From the previous point, along each line.
         self.distance = absolute(self.entries.moves(self.memory.x))
-        near = lines.xp.minimum(_FAR * self.memory.shape.radius, _COLLAPSE * extent.scale)
+        near = lines.xp.minimum(_FAR * self.memory.curvatures.radius, _COLLAPSE * extent.scale)
         self.far = self.distance > near
         # The lines that can be evaluated.
         self.open = lines.usable & ~extent.cramped
         self.all_open = not possibly(~self.open)
         self.size = largest(absolute(lines.value))
-        self.stated = self.goal.stated(lines.value)
+        self.stated = self.requirements.stated(lines.value)
         self.stated_deviation = self.stated.at(lines.value)
         # The size of x along each line, which is 0 where x is.
         self.lever = lines.xp.minimum(extent.scale, extent.resolution / lines.layout.finest_eps)
@@ -84,7 +84,7 @@ class Point:
         By default that is the slopes' own size. The true error is then about a fifth of it, at
         which quasi-Newton methods lose less than a pair on every line would cost.
         """
-        entries, lines, tolerance = self.entries, self.entries.lines, self.goal.tolerance
+        entries, lines, tolerance = self.entries, self.entries.lines, self.requirements.tolerance
         size = absolute(slope)
         if lines.limits is not None and len(lines.value) == 1 and tolerance is None:
             # A slope that pushes its variable against a limit is of no use to a minimiser.
@@ -104,7 +104,7 @@ class Point:
     ) -> LineFlag:
         """The lines with more than their share of the error of an output that has too much."""
         entries, xp = self.entries, self.entries.lines.xp
-        if self.goal.tolerance is None:
+        if self.requirements.tolerance is None:
             # In units of its step each line has the same curvature, as a minimiser would scale it.
             units = entries.of_lines(steps)
             error, slope = error * units, slope * units
@@ -115,27 +115,29 @@ class Point:
         count = entries.of_outputs(entries.output_sums(xp.ones_like(error)))
         return entries.line_any(over & ~(error * count <= allowed))
 
-    def steps(self, shape: Shape, noise: NoiseTrend, slope: PerEntry) -> tuple[Steps, PerEntry]:
+    def steps(
+        self, curvatures: Curvatures, noise: NoiseTrend, slope: PerEntry
+    ) -> tuple[Steps, PerEntry]:
         """The best steps, and the values' deviation."""
         lines, size = self.entries.lines, absolute(slope)
         deviation, several = self.deviation(noise, size), len(lines.value) > 1
         least = lines.xp.maximum(self.extent.resolution, largest(noise.precision) * self.lever)
         weight = 1 / self.allowed(slope) if several else None
-        return Steps.of(self.entries, shape, size, deviation, weight, least), deviation
+        return Steps.of(self.entries, curvatures, size, deviation, weight, least), deviation
 
-    def with_bend(self, shape: Shape, bend: PerEntry) -> Shape:
+    def with_bend(self, curvatures: Curvatures, bend: PerEntry) -> Curvatures:
         """A curvature that grows while its variable shrinks shows that the radius has shrunk."""
-        entries, xp, radius = self.entries, self.entries.lines.xp, shape.radius
+        entries, xp, radius = self.entries, self.entries.lines.xp, curvatures.radius
         if possibly(radius > self.extent.scale):
-            shrunk = radius * xp.sqrt(entries.line_sums(shape.bend) / entries.line_sums(bend))
+            shrunk = radius * xp.sqrt(entries.line_sums(curvatures.bend) / entries.line_sums(bend))
             radius = xp.fmin(radius, xp.maximum(shrunk, self.extent.scale))
-        return Shape(shape.curvature, bend, radius)
+        return Curvatures(curvatures.curvature, bend, radius)
 
     def affordable(self, asked: Float[AnyArray, "k p"], spent: AnyArray) -> Float[AnyArray, "k p"]:
         """As many lines' points as the budget has room for, after `spent` calls and that at x."""
-        if self.goal.budget is None:
+        if self.requirements.budget is None:
             return asked
-        return asked * ((asked != 0).sum(0).cumsum() < self.goal.budget - spent)
+        return asked * ((asked != 0).sum(0).cumsum() < self.requirements.budget - spent)
 
 
 @functools.cache

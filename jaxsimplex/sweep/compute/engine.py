@@ -68,7 +68,7 @@ class Engine:
         self._compiler, self._implementation = compiler, implementation
         self._made: dict[tuple, PyTree] = {}
         self._draw = functools.lru_cache(maxsize=1)(self._draw_anew)
-        # Cells share x, and so the truth there. An estimated one is dear.
+        # Cells share x, and so the truth there. Estimating it takes long.
         self._truths: dict[tuple, tuple[Array, Array]] = {}
         self._started: dict[tuple[Cell, int], tuple[Array, Array]] = {}
 
@@ -106,7 +106,7 @@ class Engine:
         turn = math.cos(cell.angle), math.sin(cell.angle)
         return Placement(x / units, spread, diameter, units, cell.stretch, turn)
 
-    def _known(self, cell: Cell, subject: Subject, where: Placement) -> stages.Known:
+    def _known(self, cell: Cell, subject: Subject, where: Placement) -> stages.BoundConstants:
         points, values, solve = map(parse_format, cell.precisions)
         within = self._once((subject,), lambda: constants_of(subject, where.centre, where.spread))
         # Rounding can move a point out by a few units in its last place.
@@ -118,7 +118,7 @@ class Engine:
         floor = max(values.tiny * values.eps, float(np.finfo(values.carrier).tiny))
         lipschitz = second if cell.method == "gsg" else third
         noises = cell.noise, cell.abs_noise, values.eps, floor
-        return stages.Known(
+        return stages.BoundConstants(
             lipschitz, second, *noises, solve.eps, stability_constant(cell.p, cell.n, solve)
         )
 
@@ -127,7 +127,7 @@ class Engine:
 
         def compile_it() -> PyTree:
             with jax.enable_x64(True), numpy_rules():
-                return stage.lower(arrays, (0, stages.Known(*[0.0] * 8))).compile()
+                return stage.lower(arrays, (0, stages.BoundConstants(*[0.0] * 8))).compile()
 
         return self._once(("compiled", stage), lambda: self._compiler.submit(compile_it))
 
@@ -188,10 +188,10 @@ class Engine:
         drawn = self._draw(p, n, cell.condition, start)
         stencil, points = place(drawn, (method, where))
         values, inner = self._values(cell, subject, points)
-        truth, doubt = self._truth(cell, subject, start, points)
+        truth, truth_error = self._truth(cell, subject, start, points)
         estimator, judge = (stage.result() for stage in self._slow_stages(cell))
         found = estimator((stencil, drawn.noise, values, inner), (method, known))
-        return judge((drawn, points, inner, truth, *found), (method, known)), doubt
+        return judge((drawn, points, inner, truth, *found), (method, known)), truth_error
 
     def _starts_at_once(self, cell: Cell, after: Cell) -> bool:
         """Whether `cell` runs the programs of `after`. If not, it would hold up that one's row."""
@@ -201,7 +201,7 @@ class Engine:
     def run(
         self, cell: Cell, following: Cell | None, advanced: Callable[[float], None]
     ) -> dict[str, float]:
-        """The cell's statistics. `advanced` hears the share of it that is done."""
+        """The cell's statistics. `advanced` is told the share of it that is done."""
         counts, sets, chunk = 0, self._settings.sets, self._devices(cell.p, cell.n).chunk
         for start in range(0, sets, chunk):
             results = self._started.pop((cell, start), None) or self._start(cell, start)

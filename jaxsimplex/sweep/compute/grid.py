@@ -75,7 +75,7 @@ def _precisions(settings: Settings) -> list[tuple[str, ...]]:
 
 
 def _ladder(points: str, values: str, sizes: np.ndarray, to_smallest: bool) -> list[float]:
-    """From where rounding swamps the step up to the size of x, more finely in a short format."""
+    """From where rounding removes the step up to the size of x, more finely in a short format."""
     eps = max(parse_format(points).eps, parse_format(values).eps, _FINEST)
     per_decade, top = (4, 0.5) if eps > _SHORT else (2, 0)
     largest = round(math.log10(max(1, np.max(sizes))))

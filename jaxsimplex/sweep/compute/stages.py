@@ -37,7 +37,7 @@ _SCALING = 2 * 2.0 ** (44 - 52)
 _GUESSED = 8 * 2.0**-52
 
 
-class Known(NamedTuple):
+class BoundConstants(NamedTuple):
     """The numbers that both bounds are given."""
 
     lipschitz: float
@@ -122,7 +122,7 @@ def estimate(
     solver: str,
     implementation: str | None,
     arrays: tuple[Stencil, PerPoint, PerPoint, PerSet],
-    known: Known,
+    known: BoundConstants,
 ) -> tuple[Float[Array, "sets n"], PerSet, PerSet, PerPoint]:
     """The gradient, its bound, its status, and the values as `solve` got them."""
     adapted, jitter, values, inner = arrays
@@ -143,7 +143,7 @@ def estimate(
 
 
 def _paper_terms(
-    method: str, arrays: tuple[Points, PerPoint], known: Known
+    method: str, arrays: tuple[Points, PerPoint], known: BoundConstants
 ) -> tuple[Terms, PerSet, PerSet, Float[Array, "sets n p"]]:
     """Also what the rounding of the points adds, the largest value's size, and A."""
     (sampled, values), p = arrays, arrays[0].shape[1] // 2
@@ -164,7 +164,7 @@ def _paper_terms(
 
 
 def judge(
-    methods: tuple[str, ...], arrays: tuple, numbers: tuple[int, Known]
+    methods: tuple[str, ...], arrays: tuple, numbers: tuple[int, BoundConstants]
 ) -> Float[Array, "sets 6"]:
     """`tally.MEASURES` and the status.
 

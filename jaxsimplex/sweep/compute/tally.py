@@ -30,15 +30,15 @@ STATISTICS = (
 
 
 def tally(
-    results: Float[np.ndarray, "sets 6"], doubt: Float[np.ndarray, " sets"] | float = 0.0
+    results: Float[np.ndarray, "sets 6"], truth_error: Float[np.ndarray, " sets"] | float = 0.0
 ) -> Int[np.ndarray, " counts"]:
     """`results` has a column for each measure and one for the status. NaN counts as inf.
 
-    `doubt` is the truth's own error: no error counts as smaller, and no bound as exceeded by less.
+    No error counts as smaller than `truth_error`, and no bound as exceeded by less.
     """
     sizes = np.where(np.isnan(results[:, :-1]), np.inf, results[:, :-1])
-    error = np.where(np.isfinite(doubt), sizes[:, 0] - np.nan_to_num(doubt), 0)
-    sizes[:, 0] = np.maximum(sizes[:, 0], doubt)
+    error = np.where(np.isfinite(truth_error), sizes[:, 0] - np.nan_to_num(truth_error), 0)
+    sizes[:, 0] = np.maximum(sizes[:, 0], truth_error)
     with np.errstate(divide="ignore"):
         bins = np.clip(np.round(np.log2(sizes) * _PER_OCTAVE) + _MIDDLE, 0, _BINS - 1).astype(int)
     _, _, bound, paper, _ = sizes.T

@@ -39,7 +39,15 @@ _AGREEING = 100
 
 
 class SweepWarning(UserWarning):
-    """Something about the function that makes a sweep say less than it seems to."""
+    """The function limits what a sweep can show, as when it casts to a narrower format inside.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", jsx.sweep.SweepWarning)
+        ...     print(len(jsx.sweep.run("sines", method="gsg", precision="fp32", diameter=0.1)))
+        1
+    """
 
 
 def _program(fun: ScalarFunction, n: int) -> ClosedJaxpr | None:

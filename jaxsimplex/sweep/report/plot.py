@@ -103,15 +103,16 @@ def picture(rows: list[Row]) -> tuple[Figure, int]:
             layout="constrained",
         )
         first_of: dict[str, Axes] = {}
-        for place, ((function, name), members) in enumerate(shown):
+        for place, ((function, name), group_rows) in enumerate(shown):
             axes = figure.add_subplot(down, across, place + 1, sharey=first_of.get(function))
             first_of.setdefault(function, axes)
             axes.set(xscale="log", yscale="log")
-            for one in series(members):
+            for one in series(group_rows):
                 _draw_series(axes, one, colours[precision_label(one[0])])
-            if not any(0 < row[k] < np.inf for row in members for k in _LINES):
+            if not any(0 < row[k] < np.inf for row in group_rows for k in _LINES):
                 axes.set(
-                    xlim=(members[0]["diameter"] / 2, members[-1]["diameter"] * 2), ylim=(0.1, 10)
+                    xlim=(group_rows[0]["diameter"] / 2, group_rows[-1]["diameter"] * 2),
+                    ylim=(0.1, 10),
                 )
             axes.set_title(name, parse_math=False, y=1)  # or each drawing would work y out anew
             axes.grid(color="0.92", linewidth=0.6)

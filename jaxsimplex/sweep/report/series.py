@@ -41,9 +41,11 @@ def _predicted(rows: list[Row]) -> float:
 
 def with_best_diameters(rows: list[Row]) -> list[Row]:
     found: list[Row] = []
-    for members in series(rows):
-        best = dict(zip(BEST, (best_row(members)["diameter"], _predicted(members)), strict=True))
-        found += [row | best for row in members]
+    for group_rows in series(rows):
+        best = dict(
+            zip(BEST, (best_row(group_rows)["diameter"], _predicted(group_rows)), strict=True)
+        )
+        found += [row | best for row in group_rows]
     return found
 
 

@@ -75,7 +75,16 @@ def load(folder: str | os.PathLike[str]) -> list[Row]:
 
     Until a sweep has finished, its two best diameters are None.
 
-    Example:
+    Args:
+        folder: the sweep's `out` folder.
+
+    Returns:
+        One dict for each finished cell.
+
+    Raises:
+        SweepError: if sweep.csv cannot be understood, or a newer version wrote it.
+
+    Examples:
         >>> rows = jsx.sweep.run("sines", method="gsg", precision="fp32", diameter=1e-3, out="kept")
         >>> jsx.sweep.load("kept") == rows
         True

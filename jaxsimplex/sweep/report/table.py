@@ -84,12 +84,12 @@ def _origins(row: Row, subject: Subject) -> str:
 
 def table(rows: list[Row], subjects: dict[tuple[str, int], Subject], relative: bool) -> str:
     text = []
-    for (name, n), members in grouped(rows, lambda row: (row["function"], row["n"])).items():
-        first, labels = members[0], varying(members)
+    for (name, n), group_rows in grouped(rows, lambda row: (row["function"], row["n"])).items():
+        first, labels = group_rows[0], varying(group_rows)
         text += [
             f"{name}: n = {n}, {first['sets']:,} sets a cell, {_origins(first, subjects[name, n])}"
         ]
-        text += [*_aligned([_line(one, labels(one[0])) for one in series(members)]), ""]
+        text += [*_aligned([_line(one, labels(one[0])) for one in series(group_rows)]), ""]
     if any("*" in line for line in text):
         text += ["* At an end of the diameters tried; a better one may lie beyond."]
     if any("/" in precision_label(row) for row in rows):

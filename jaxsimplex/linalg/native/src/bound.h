@@ -106,12 +106,12 @@ V own_bound(const Enclosure<Scalar<V>>& given, const Enclosed<V>& sets, Matrix<V
   fill(matrix, [&](Index i, Index j) { return sets.matrix(i, j) * scale; });
   if (!inverted) invert_triangle(matrix, inverse, arena);
   const V flushed = (given.absolute * scale + 2 * kTiny<V>)*sqrt(static_cast<Scalar<V>>(m));
-  const auto doubt = [&](Index j) {
+  const auto uncertainty = [&](Index j) {
     if (!extra.data) return flushed;
     return flushed + length_at_most<V>(m, [&](Index i) { return extra(i, j) * scale; });
   };
   Certificate<V> certificate = blank_certificate(inverse, m, arena);
-  certify(matrix.upright(), given.relative, doubt, certificate, arena);
+  certify(matrix.upright(), given.relative, uncertainty, certificate, arena);
   const auto unlifted = [](Index) { return Scalar<V>{1}; };
   const auto [z, unit] = normalised(sets.misfit, p, unlifted, arena);
   return Rescale<V>(unit, scale)(amplify(certificate, p > n, V{}, z, arena));
@@ -145,8 +145,8 @@ template <class T>
   const Balance scaling(matrix, p <= n, p >= n && uneven, 0, arena);
   if (is_finite(plain) && scaling.most_for_a_column == 0) return plain;
 
-  const Matrix<T> doubts = arena.rows<T>(p, n);
-  fill(doubts, [&](Index i, Index j) {
+  const Matrix<T> uncertainties = arena.rows<T>(p, n);
+  fill(uncertainties, [&](Index i, Index j) {
     const T extra = sets.matrix_radius.data ? sets.matrix_radius(i, j) : 0;
     return scaling.entry(given.absolute + extra, i, j);
   });
@@ -157,10 +157,10 @@ template <class T>
   }
   Certificate<T> certificate = blank_certificate(arena.rows<T>(k, k), m, arena);
   invert_triangle(matrix, certificate.inverse, arena);
-  const auto doubt = [&](Index j) {
-    return length_at_most<T>(m, [&](Index i) { return doubts.upright()(i, j); });
+  const auto uncertainty = [&](Index j) {
+    return length_at_most<T>(m, [&](Index i) { return uncertainties.upright()(i, j); });
   };
-  certify(matrix.upright(), given.relative, doubt, certificate, arena);
+  certify(matrix.upright(), given.relative, uncertainty, certificate, arena);
   const T size = amplify(certificate, p > n, T{}, z, arena);
   if (!is_finite(size)) return kInfinity<T>;
   return times_power(size, power + scaling.overall + scaling.most_for_a_column);

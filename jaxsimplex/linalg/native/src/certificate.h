@@ -19,7 +19,7 @@ Scalar<V> gamma(Index operations) {
 
 // Covers the rounding of the sums of positive terms here.
 template <class V>
-Scalar<V> slack(Index m, Index k) {
+Scalar<V> rounding_factor(Index m, Index k) {
   return 1 + gamma<V>(2 * m + 4 * k + 16);
 }
 
@@ -34,13 +34,14 @@ struct Certificate {
   V least, blur;
 };
 
-// Fills in a certificate that has its W. `doubt(j)` is at least the distance between column j of T,
-// whose entries are below 4, and that of X, beyond `relative` times its length.
-template <class V, class Doubt>
-void certify(Matrix<V> t, Scalar<V> relative, Doubt doubt, Certificate<V>& c, Arena arena) {
+// Fills in a certificate that has its W. `uncertainty(j)` is at least the distance between column j
+// of T, whose entries are below 4, and that of X, beyond `relative` times its length.
+template <class V, class Uncertainty>
+void certify(Matrix<V> t, Scalar<V> relative, Uncertainty uncertainty, Certificate<V>& c,
+             Arena arena) {
   using T = Scalar<V>;
   const Index m = t.rows, k = t.columns;
-  const T margin = slack<V>(m, k), underflow = static_cast<T>(4 * m) * kTiny<V>;
+  const T margin = rounding_factor<V>(m, k), underflow = static_cast<T>(4 * m) * kTiny<V>;
   V *sums = arena.take<V>(k), *squared = arena.take<V>(k), total{};
 
   const auto leading = [](Index, Index last) { return std::pair{Index{0}, last + 1}; };
@@ -69,7 +70,8 @@ void certify(Matrix<V> t, Scalar<V> relative, Doubt doubt, Certificate<V>& c, Ar
     V column{};
     for (Index i = 0; i < m; ++i) column += t(i, j) * t(i, j);
     c.row_lengths[j] = sqrt(c.gram(j, j) + underflow);
-    c.blur += ((gamma<V>(k) + relative) * sqrt(column + underflow) + doubt(j)) * c.row_lengths[j];
+    c.blur +=
+        ((gamma<V>(k) + relative) * sqrt(column + underflow) + uncertainty(j)) * c.row_lengths[j];
     trace += c.gram(j, j), total += squared[j];
   }
   c.blur *= margin;
@@ -90,7 +92,7 @@ V amplify(const Certificate<C>& c, bool tall, V drift, const Misfit<V>& z, Arena
   using T = Scalar<V>;
   const Hardware fl;
   const Index k = c.basis.rows, m = c.basis.columns;
-  const T margin = slack<V>(m, k);
+  const T margin = rounding_factor<V>(m, k);
   // Stands for every square and product that underflowed.
   const T faint = static_cast<T>(4 * m * k) * sqrt(kTiny<V>);
   const V blur = c.blur + margin * drift * c.norm, least = c.least - blur;

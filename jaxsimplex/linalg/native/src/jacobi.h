@@ -1,6 +1,6 @@
 // The one-sided Jacobi SVD, for the minimum-norm solution where rank is short.
 //
-// Rotations make the rows of M orthogonal, which leaves diag(σ)·Vᵀ. The right side rides along as
+// Rotations make the rows of M orthogonal, which leaves diag(σ)·Vᵀ. The right side is rotated as
 // an extra column and ends as Uᵀ·rhs, so U is never built.
 #pragma once
 
@@ -8,7 +8,7 @@
 
 namespace jaxsimplex::JAXSIMPLEX_ISA {
 
-// Ten sweeps are seldom exceeded; a short format can circle for good.
+// Ten sweeps are seldom exceeded; in a short format the sweeps may never converge.
 constexpr int kMostSweeps = 30;
 
 template <class Arithmetic, class V>

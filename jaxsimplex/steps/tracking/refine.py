@@ -11,7 +11,7 @@ from ...core.status import Status
 from ..lines import Extent
 from .differences import MARGIN, Differences, differences
 from .entries import Sampled
-from .memory import NoiseTrend, Reading, Shape
+from .memory import Curvatures, Derivative, NoiseTrend
 from .point import Point
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ _UNEXPLAINED = 10
 _AT_THE_END = 2
 # A slope's change counts as coming from at least this share of the longest move, in radii.
 _SADDLE = 0.1
-# A point that is already paid for is replaced only if its error is this many times too large.
+# A point that was already evaluated is replaced only if its error is this many times too large.
 _WORTH_REDOING = 2
 # A pair is repeated if its step was off by more than this factor.
 _WRONG_STEP = 4
@@ -46,8 +46,8 @@ class Progress(NamedTuple):
     """The state of the loop for one point."""
 
     points: Sampled
-    reading: Reading
-    shape: Shape
+    derivative: Derivative
+    curvatures: Curvatures
     noise: NoiseTrend
     # The room on each side, which a failed point lessens.
     extent: Extent
@@ -70,12 +70,12 @@ def _secant_checks(
     The first result is the least curvature with which a convex function's slopes could have changed
     as they did. The second says whether the value changed by more than the slopes explain.
     """
-    entries, lines, old = point.entries, point.entries.lines, point.memory.reading
+    entries, lines, old = point.entries, point.entries.lines, point.memory.derivative
     xp, distance = lines.xp, entries.of_lines(point.distance)
     change, errors = absolute(found.slope - old.slope), found.error + old.error
     seen, work = xp.maximum(change - errors, 0), entries.output_sums(change * distance)
     # A saddle's slopes can change with no work, so the move's length in radii also sets a limit.
-    radius = point.memory.shape.radius
+    radius = point.memory.curvatures.radius
     least = change * entries.of_lines(
         radius * (_SADDLE * (point.distance / (radius + ~point.open)).max())
     )
@@ -90,47 +90,54 @@ def _secant_checks(
     )
 
 
-def reviewed(point: Point, now: Progress, deviation: PerEntry) -> tuple[Progress, bool]:
+def refined(point: Point, now: Progress, deviation: PerEntry) -> tuple[Progress, bool]:
     """With the slopes that the points give and the next round; and whether there may be one."""
     entries, xp, (offsets, values, *_) = point.entries, point.entries.lines.xp, now.points
-    found, used = differences(entries, offsets, values, now.shape, deviation), absolute(offsets[0])
+    found, used = (
+        differences(entries, offsets, values, now.curvatures, deviation),
+        absolute(offsets[0]),
+    )
     if not point.all_open:
         inside = entries.of_lines(point.open)
         slope, error = (xp.where(inside, x, 0) for x in found[:2])
         found = found._replace(slope=slope, error=error)
     implied, jumped = _secant_checks(point, found, deviation)
     error = found.error
-    if possibly(stale := implied > now.shape.bend):
-        more = (implied - now.shape.bend) * entries.of_lines(used * _AT_THE_END)
+    if possibly(stale := implied > now.curvatures.bend):
+        more = (implied - now.curvatures.bend) * entries.of_lines(used * _AT_THE_END)
         error = xp.where(stale & ~found.paired, error + more, error)
-        bend = xp.where(stale & (implied < np.inf), implied, now.shape.bend)
-        now = now._replace(shape=point.with_bend(now.shape, bend))
-    reading = Reading(found.slope, error, xp.zeros(error.shape, np.int32), used)
+        bend = xp.where(stale & (implied < np.inf), implied, now.curvatures.bend)
+        now = now._replace(curvatures=point.with_bend(now.curvatures, bend))
+    derivative = Derivative(found.slope, error, xp.zeros(error.shape, np.int32), used)
     if len(offsets) == 1 and not (
         possibly(jumped) or possibly(point.inaccurate(error, found.slope, used))
     ):
-        return now._replace(reading=reading), possibly(now.to_measure)
-    now = _with_pairs_read(point, now, found, reading)
+        return now._replace(derivative=derivative), possibly(now.to_measure)
+    now = _with_pairs_read(point, now, found, derivative)
     return _with_next_round(point, now, found, jumped & (now.rounds == 0)), True
 
 
-def _with_pairs_read(point: Point, now: Progress, found: Differences, reading: Reading) -> Progress:
-    entries, old, xp = point.entries, point.memory.reading, point.entries.lines.xp
+def _with_pairs_read(
+    point: Point, now: Progress, found: Differences, derivative: Derivative
+) -> Progress:
+    entries, old, xp = point.entries, point.memory.derivative, point.entries.lines.xp
     fresh = found.paired
     if possibly(kink := old.status == Status.NOT_SMOOTH.value):
         # A kink that is still at x keeps its status, and its jump in slope is not a curvature.
-        half_jump = absolute(found.curvature) * entries.of_lines(reading.step) / 2
+        half_jump = absolute(found.curvature) * entries.of_lines(derivative.step) / 2
         kink &= fresh & (_SAME_KINK * half_jump > old.error) & (half_jump < _SAME_KINK * old.error)
-        error, status = xp.where(kink, old.error, reading.error), old.status * kink
-        reading, fresh = reading._replace(error=error, status=status), fresh & ~kink
+        error, status = xp.where(kink, old.error, derivative.error), old.status * kink
+        derivative, fresh = derivative._replace(error=error, status=status), fresh & ~kink
     if possibly(now.settled):
         settled = entries.of_lines(now.settled)
         masks, fresh = (settled, settled, settled, now.settled), fresh & ~settled
-        reading = Reading(*map(xp.where, masks, now.reading, reading))
+        derivative = Derivative(*map(xp.where, masks, now.derivative, derivative))
     bend = absolute(found.curvature) + found.curvature_noise
-    shape = now.shape._replace(curvature=xp.where(fresh, found.curvature, now.shape.curvature))
-    shape = point.with_bend(shape, xp.where(fresh, bend, shape.bend))
-    return now._replace(reading=reading, shape=shape)
+    curvatures = now.curvatures._replace(
+        curvature=xp.where(fresh, found.curvature, now.curvatures.curvature)
+    )
+    curvatures = point.with_bend(curvatures, xp.where(fresh, bend, curvatures.bend))
+    return now._replace(derivative=derivative, curvatures=curvatures)
 
 
 def _retreated(point: Point, now: Progress) -> Extent:
@@ -150,32 +157,34 @@ def _retreated(point: Point, now: Progress) -> Extent:
 def _with_next_round(
     point: Point, now: Progress, found: Differences, jumped: Bool[AnyArray, ""]
 ) -> Progress:
-    entries, reading, xp = point.entries, now.reading, point.entries.lines.xp
-    known, extent = xp.isfinite(reading.slope), _retreated(point, now)
+    entries, derivative, xp = point.entries, now.derivative, point.entries.lines.xp
+    known, extent = xp.isfinite(derivative.slope), _retreated(point, now)
     missing = entries.line_any(~known & entries.of_outputs(xp.isfinite(entries.lines.value)))
-    slope = xp.where(known, reading.slope, 0)
-    error = xp.where(known & (reading.status != Status.NOT_SMOOTH.value), reading.error, 0)
-    steps, _ = point.steps(now.shape, now.noise, slope)
-    redo = _WORTH_REDOING if point.goal.tolerance is None else 1
+    slope = xp.where(known, derivative.slope, 0)
+    error = xp.where(known & (derivative.status != Status.NOT_SMOOTH.value), derivative.error, 0)
+    steps, _ = point.steps(now.curvatures, now.noise, slope)
+    redo = _WORTH_REDOING if point.requirements.tolerance is None else 1
     inaccurate = point.inaccurate(error / redo, slope, steps.single)
 
     paired, best = entries.line_any(found.paired), xp.minimum(steps.pair, extent.room)
-    off = paired & (reading.step > _WRONG_STEP * best)
-    off |= inaccurate & (~paired | (_WRONG_STEP * reading.step < best))
+    off = paired & (derivative.step > _WRONG_STEP * best)
+    off |= inaccurate & (~paired | (_WRONG_STEP * derivative.step < best))
     # Nothing is added before the noise is known.
     pending = point.open & ~now.settled & ~now.to_measure
     doubted = off & (now.pairs >= _MOST_PAIRS)
     if possibly(point.far):
-        bend, earlier = (entries.line_sums(x.bend) for x in (now.shape, point.memory.shape))
+        bend, earlier = (
+            entries.line_sums(x.bend) for x in (now.curvatures, point.memory.curvatures)
+        )
         failed = (extent.ahead < point.extent.ahead) | (extent.behind < point.extent.behind)
         doubted |= point.far & ((bend > _NEW_BEND * earlier) | failed)
-    if point.goal.tolerance is not None:
+    if point.requirements.tolerance is not None:
         doubted |= inaccurate & ~off
     to_search = now.to_search | (pending & doubted & ~missing) | (point.open & jumped)
     to_search &= ~now.searched
     again = pending & ~to_search & ~extent.cramped & (missing | (off & (now.pairs < _MOST_PAIRS)))
     asked = xp.zeros_like(now.asked)
     if possibly(again):
-        asked = xp.where(again, steps.points(again, extent, point.goal.centred), 0)
+        asked = xp.where(again, steps.points(again, extent, point.requirements.centred), 0)
         asked = point.affordable(asked, now.points.evaluations)
     return now._replace(extent=extent, asked=asked, to_search=to_search)
