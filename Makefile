@@ -6,7 +6,7 @@ PYTEST = $(VENV)/bin/python -m pytest -n 2 --dist worksteal
 KERNEL = CMakeLists.txt $(wildcard jaxsimplex/linalg/native/src/*)
 CPP = $(filter-out CMakeLists.txt,$(KERNEL)) $(wildcard tests/linalg/*.cc)
 
-.PHONY: sweep test test-all lint native-test bench-env clean
+.PHONY: sweep test test-all lint native-test docs bench-env clean
 
 sweep: $(SWEEP_VENV)/installed-plot
 	@$(SWEEP_VENV)/bin/jaxsimplex sweep $(ARGS)
@@ -34,6 +34,10 @@ native-test: $(VENV)/installed-dev
 	$(VENV)/bin/ninja -C build/sanitised -j 2
 	build/sanitised/kernel_test
 	build/sanitised/boundary_test
+
+# The manual, as a site in build/site. A broken link or docstring fails the build.
+docs: $(VENV)/installed-dev
+	NO_MKDOCS_2_WARNING=1 $(VENV)/bin/mkdocs build --strict
 
 bench-env: $(VENV)/installed-bench
 

@@ -49,6 +49,8 @@ def draw(path, sizes, typical, unrolled, local):
     figure.colorbar(shades, label="log10 of the error")
     for name, each in typical.items():
         right.loglog(1 / np.array(sizes), each, "o-", label=name)
+    right.set_xticks(1 / np.array(sizes), [f"1/{size}" for size in sizes])
+    right.set_xticks([], minor=True)
     right.set(xlabel="cell size", ylabel="median error", title="Convergence")
     right.legend()
     figure.savefig(path, dpi=80)

@@ -16,7 +16,7 @@ import jaxsimplex as jsx
 from jaxsimplex.sweep import cli
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def run_command(line):
@@ -29,7 +29,7 @@ def run_command(line):
         subprocess.run(line, shell=True, check=True)
 
 
-@pytest.mark.slow_cases("sweeps|optax")
+@pytest.mark.slow_cases("sweeps|optax|optimisers")
 @pytest.mark.lenient
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, tmp_path, monkeypatch, without_x64):
@@ -48,14 +48,14 @@ PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
     for module in (jsx, jsx.bounds, jsx.optim, jsx.sweep)
     for name in module.__all__
-    if inspect.isfunction(getattr(module, name))
+    if callable(getattr(module, name))
 }
 
 
-@pytest.mark.slow_cases("sweep|bounds.(total|minimal|floating|inversion)")
+@pytest.mark.slow_cases("(?i)sweep|bounds.(total|minimal|floating|inversion)")
 @pytest.mark.lenient
 @pytest.mark.parametrize("name", PUBLIC)
-def test_the_example_of_each_public_function(name, tmp_path, monkeypatch, without_x64):
+def test_the_example_of_each_public_name(name, tmp_path, monkeypatch, without_x64):
     monkeypatch.chdir(tmp_path)
     names = {"jax": jax, "jnp": jnp, "jsx": jsx, "np": np}
     test = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, 0)
@@ -63,8 +63,16 @@ def test_the_example_of_each_public_function(name, tmp_path, monkeypatch, withou
     assert tried and not failed
 
 
-def test_every_public_name_is_documented():
-    text = " ".join(page.read_text("utf-8") for page in PAGES)
-    names = [*jsx.__all__, *jsx.bounds.__all__, *jsx.optim.__all__, *jsx.sweep.__all__]
-    names += [status.name for status in jsx.Status]
-    assert [name for name in names if name not in text] == ["__version__"]
+@pytest.mark.parametrize("name", PUBLIC)
+def test_every_public_name_is_documented(name):
+    assert f"::: {name}\n" in (ROOT / "docs/api.md").read_text("utf-8")
+    if not inspect.isclass(PUBLIC[name]):
+        text = PUBLIC[name].__doc__
+        arguments = inspect.signature(PUBLIC[name]).parameters
+        assert [x for x in arguments if not re.search(rf"^ +\**{x}: ", text, re.M)] == []
+        assert "Returns:" in text
+
+
+def test_every_status_is_documented():
+    text = (ROOT / "docs/failures.md").read_text("utf-8")
+    assert all(f"| {status.value} | `{status.name}` |" in text for status in jsx.Status)

@@ -103,3 +103,10 @@ def test_opening_table():
     angles, errors = opening_table.main()
     assert np.all(errors < 2 * np.finfo(float).eps / angles)
     assert abs(np.polyfit(np.log(angles), np.log(errors), 1)[0] + 1) < 0.1
+
+
+def test_step_sizes(tmp_path):
+    from examples import step_sizes
+
+    true, stated = step_sizes.main(tmp_path / "steps.png")
+    assert true < stated < 1e-3 and (tmp_path / "steps.png").exists()
