@@ -82,6 +82,7 @@ class Tracked(NamedTuple):
     derivative: Derivative
     evaluations: Int[AnyArray, ""]
     state: TrackerState
+    further_error: Callable[[], AnyArray]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -119,6 +120,8 @@ class Tracker:
             return result, state._replace(evaluations=state.evaluations + result.evaluations)
         found = self._track(state, x, args)
         with numpy_rules():
+            error = found.derivative.error + found.further_error()
+            found = found._replace(derivative=found.derivative._replace(error=error))
             result = self._dense(found) if self._pattern is None else self._sparse(found)
         return result, found.state
 
@@ -210,7 +213,7 @@ class Tracker:
             xp.asarray(arguments),
             found.memory,
         )
-        return Tracked(problem, entries, found.derivative, calls, after)
+        return Tracked(problem, entries, found.derivative, calls, after, found.further_error)
 
     def _entries(self, problem: Problem, lines: Lines, first: bool) -> Entries:
         find = functools.partial(_search, problem, first)

@@ -3,6 +3,7 @@
 import math
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from fractions import Fraction
 
 import jax
 import jax.numpy as jnp
@@ -338,3 +339,12 @@ def test_under_jit_vmap_and_scan(kind):
         )
         np.testing.assert_allclose(slopes, truth, atol=1e-2 if kind == "float32" else 1e-5)
         assert (calls == 5).tolist() == [[True, True, False, True]] * 2
+
+
+def test_the_error_covers_the_rounding_of_residuals_that_vanish():
+    matrix, wanted = np.array([[0.1, 0.3], [0.7, -0.3]]), np.array([0.7, 0.1])
+    exact = np.vectorize(Fraction, otypes=[object])
+    path = [1, 2] + np.geomspace(1e-2, 1e-16, 30)[:, None] * [1, -0.6]
+    found = along(lambda x: np.sum((matrix @ x - wanted) ** 2), path)
+    truths = 2 * (exact(path) @ exact(matrix).T - exact(wanted)) @ exact(matrix)
+    assert all(map(covers, found, truths[1:].astype(float)))

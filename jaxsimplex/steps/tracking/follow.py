@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -60,6 +61,8 @@ class Followed(NamedTuple):
     value: Float[AnyArray, " m"]
     # Without the call at x.
     evaluations: Int[AnyArray, ""]
+    # Gives what is to be added to the errors before they are reported. An objective reports none.
+    further_error: Callable[[], PerEntry]
 
 
 def _first_points(point: Point, wanted: LineFlag) -> tuple[Float[AnyArray, "k p"], PerEntry]:
@@ -308,4 +311,5 @@ def _finished(point: Point, now: Progress, unsure: bool, changed: Bool[AnyArray,
             xp.where(known, derivative.status, reason).astype(np.int32),
             derivative.step,
         )
-    return Followed(derivative, memory, lines.value, now.points.evaluations)
+    further = functools.partial(point.further_error, now.derivative, now.curvatures, now.noise)
+    return Followed(derivative, memory, lines.value, now.points.evaluations, further)

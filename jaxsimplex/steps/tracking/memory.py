@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     PerOutput = Float[AnyArray, " m"]
 
 # Measured noise within this factor of the rounding is only the rounding.
-_ABOVE_ROUNDING = 4
+ABOVE_ROUNDING = 4
 # A measurement within this factor of the prediction is averaged with it.
 _AGREEING = 3
 # The factor by which |f| may change before the noise is measured again, with and without noise.
@@ -67,7 +67,7 @@ class NoiseTrend(NamedTuple):
             deviation,
             xp.where(agreeing, xp.sqrt(deviation) * xp.sqrt(predicted), deviation),
         )
-        deviation = xp.where(deviation > _ABOVE_ROUNDING * rounding, deviation, 0)
+        deviation = xp.where(deviation > ABOVE_ROUNDING * rounding, deviation, 0)
         size = xp.fmax(absolute(value) + deviation, np.finfo(value.dtype).tiny ** 0.5)
         growth = xp.log(size / self.size)
         # One measurement is uncertain, and most noise has one of the two extreme powers.

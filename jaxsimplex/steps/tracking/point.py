@@ -12,9 +12,9 @@ from ...core.backend import absolute, largest, possibly
 from ..lines import Extent
 from ..noise import INPUT_ROUNDING, Noise
 from ..plan import Tolerance
-from .differences import Steps
+from .differences import MARGIN, Steps
 from .entries import Entries
-from .memory import Curvatures, Memory, NoiseTrend
+from .memory import ABOVE_ROUNDING, Curvatures, Derivative, Memory, NoiseTrend
 
 if TYPE_CHECKING:
     from collections.abc import Callable
@@ -77,6 +77,28 @@ class Point:
         if possibly(noise.deviation):
             deviation = lines.xp.fmax(deviation, noise.at(lines.value))
         return self.entries.of_outputs(deviation)
+
+    def further_error(
+        self, found: Derivative, curvatures: Curvatures, noise: NoiseTrend
+    ) -> PerEntry:
+        """The error from noise that the choice of rule leaves out, since no step would avoid it.
+
+        The noise is modelled at x, but the points lie where the value and the slope are larger,
+        which matters near a minimum of 0. Noise of a few roundings is not measured at all.
+        """
+        entries, lines, xp = self.entries, self.entries.lines, self.entries.lines.xp
+        step, size = entries.of_lines(found.step), xp.nan_to_num(absolute(found.slope))
+        value, bend = entries.of_outputs(absolute(lines.value)), curvatures.bend
+        deviation, scale, power = noise.deviation, noise.size, noise.power
+        ratio = (value + step * (size + bend * step / 2)) / entries.of_outputs(scale)
+        there = entries.of_outputs(deviation) * ratio ** entries.of_outputs(power)
+        risen = xp.fmax(there - entries.of_outputs(noise.at(lines.value)), 0)
+        unmeasured = (ABOVE_ROUNDING - 1) * entries.of_outputs(self.rounding(size, noise.precision))
+        # Rounding x inside the function moves the slope by up to the Hessian times that rounding.
+        roots = xp.sqrt(bend)
+        moved = noise.precision * entries.output_sums(roots * entries.of_lines(self.lever))
+        error = MARGIN * (risen + unmeasured) / step + roots * entries.of_outputs(moved)
+        return xp.where(error < np.inf, error, 0)
 
     def allowed(self, slope: PerEntry) -> PerEntry:
         """The sum of its entries' errors that each output may have.

@@ -171,16 +171,16 @@ def _with_next_round(
     off |= inaccurate & (~paired | (_WRONG_STEP * derivative.step < best))
     # Nothing is added before the noise is known.
     pending = point.open & ~now.settled & ~now.to_measure
-    doubted = off & (now.pairs >= _MOST_PAIRS)
+    suspect = off & (now.pairs >= _MOST_PAIRS)
     if possibly(point.far):
         bend, earlier = (
             entries.line_sums(x.bend) for x in (now.curvatures, point.memory.curvatures)
         )
         failed = (extent.ahead < point.extent.ahead) | (extent.behind < point.extent.behind)
-        doubted |= point.far & ((bend > _NEW_BEND * earlier) | failed)
+        suspect |= point.far & ((bend > _NEW_BEND * earlier) | failed)
     if point.requirements.tolerance is not None:
-        doubted |= inaccurate & ~off
-    to_search = now.to_search | (pending & doubted & ~missing) | (point.open & jumped)
+        suspect |= inaccurate & ~off
+    to_search = now.to_search | (pending & suspect & ~missing) | (point.open & jumped)
     to_search &= ~now.searched
     again = pending & ~to_search & ~extent.cramped & (missing | (off & (now.pairs < _MOST_PAIRS)))
     asked = xp.zeros_like(now.asked)
