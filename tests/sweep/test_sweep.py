@@ -157,7 +157,10 @@ def test_directions_have_the_condition_number_asked_for():
 
 @pytest.mark.parametrize("method", ["gsg", "gcsg", "gacsg"])
 def test_the_papers_figures_are_those_of_the_public_formulas(method):
-    rng, known = np.random.default_rng(0), stages.Known(2.0, 3.0, 1e-9, 0.0, 1e-7, 0.0, 1e-7, 5.0)
+    rng, known = (
+        np.random.default_rng(0),
+        stages.BoundConstants(2.0, 3.0, 1e-9, 0.0, 1e-7, 0.0, 1e-7, 5.0),
+    )
     x, (rows, others) = np.zeros((6, 3)), rng.normal(size=(2, 6, 3, 3)) / 50
     s = getattr(jsx, method)(x, *(rows, others)[: 1 + (method == "gacsg")])
     points = np.concatenate([s.points, s.points[:, 1:]], axis=1)[:, :7]
