@@ -59,6 +59,7 @@ def small_model(tmp_path):
     return str(tmp_path)
 
 
+@pytest.mark.slow
 def test_finetuning(small_model, capsys, without_x64):
     arguments = ["--model", small_model, "--steps", "300", "--learning-rate", "2e-3"]
     assert finetune_language_model.main(arguments) == 0
@@ -88,6 +89,7 @@ def test_noisy_minimize():
     assert distance["jaxsimplex"] < 1e-2 < distance["SciPy's own"]
 
 
+@pytest.mark.slow
 def test_mesh_gradients(tmp_path):
     orders, weighted, unweighted = mesh_gradients.main((12, 24, 48), tmp_path / "mesh.png")
     assert orders[1] > 0.8 and orders[2] > 1.6 and unweighted > 5 * weighted

@@ -1,5 +1,6 @@
 """Functions that misbehave at some points. Workers import this, so it imports little."""
 
+import importlib
 import os
 import signal
 import time
@@ -27,6 +28,11 @@ def ignores_signals(x):
         return hangs_on_the_right(x)
     finally:
         signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGALRM])
+
+
+def import_and_wait(barrier):
+    importlib.import_module("jaxsimplex")
+    barrier.wait()
 
 
 def slow(x):

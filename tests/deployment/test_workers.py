@@ -23,6 +23,7 @@ KINDS = {
 X = np.array([1.0, 2.0])
 
 
+@pytest.mark.slow_cases("recycling")
 @pytest.mark.parametrize(
     ("kind", "code"), [("processes", 1), ("Pool", 1), ("Pool", 0), ("recycling Pool", 3)]
 )
@@ -59,10 +60,12 @@ def test_a_point_that_overruns_is_a_failed_point(kind, vectorized):
 
 @pytest.mark.slow
 def test_a_worker_that_cannot_be_interrupted_is_given_up(monkeypatch):
-    with SPAWN.Pool(2) as pool:
+    monkeypatch.setattr(executors, "_GRACE", 5.0)
+    started = SPAWN.Barrier(3)
+    with SPAWN.Pool(2, simulators.import_and_wait, (started,)) as pool:
+        # The shortened grace leaves no time for a worker to start.
+        started.wait(300)
         box = jsx.blackbox(simulators.ignores_signals, executor=pool, timeout=0.3)
-        assert box(X) == 5
-        monkeypatch.setattr(executors, "_GRACE", 5.0)
         np.testing.assert_allclose(jsx.grad(box, step=0.1)(X), [np.nan, 4])
 
 

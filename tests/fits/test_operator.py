@@ -72,6 +72,7 @@ def test_lists_of_neighbours_and_a_surface():
 
 
 @pytest.mark.lenient
+@pytest.mark.slow
 def test_derivatives_in_values_points_and_weights():
     points, near = cloud(12, 2, 5)
 

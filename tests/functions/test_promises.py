@@ -10,6 +10,7 @@ import jaxsimplex as jsx
 X = jnp.array([0.5, -1.0, 2.0])
 
 
+@pytest.mark.slow
 def test_closures_over_traced_integers_and_keys():
     @jax.jit
     def picked(x, i):

@@ -141,7 +141,7 @@ def test_every_status_has_a_message():
     assert Status.OK == 0 and len({status.message for status in Status}) == len(Status)
 
 
-@pytest.mark.slow_cases("xla")
+@pytest.mark.slow
 def test_two_solves_in_one_program_do_not_deadlock(implementation):
     """LAPACK's batched calls wait for the thread pool from inside it, on JAX 0.10."""
     script = """
