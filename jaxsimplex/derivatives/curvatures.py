@@ -107,11 +107,9 @@ def _along_axes(
 def _diagonals(
     problem: Problem, axes: Curvatures, pairs: Int[np.ndarray, "2 pairs"], checked: bool
 ) -> _Diagonals:
-    xp, n, lengths = (
-        problem.xp,
-        problem.inputs.size,
-        problem.zero_if_fixed(stop_gradient(axes.longest)),
-    )
+    xp, n, lengths = problem.xp, problem.inputs.size, stop_gradient(axes.longest)
+    if (pinned := problem.evaluate.pinned) is not None:
+        lengths = xp.where(pinned.mask, 0, lengths)
     free: AnyArray | bool = True
     if problem.limits is not None:
         extent = problem.along(Coordinate(n, n)).extent()
@@ -165,6 +163,7 @@ def find_entries(
     values, errors, status = found[:3]
     if (pinned := problem.evaluate.pinned) is not None:
         fixed_ones = xp.concatenate([pinned.mask, pinned.mask[pairs].any(0)])[:, None]
+        fixed_ones = fixed_ones & problem.has_value
         values, errors, status = (xp.where(fixed_ones, 0, x) for x in (values, errors, status))
     if options.dtype is not None:
         layout = layout.with_dtype(parse_format(options.dtype).storage)

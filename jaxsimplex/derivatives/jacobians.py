@@ -149,7 +149,7 @@ def assembled(
     """The Jacobian from the slopes along its lines."""
     xp, options, chosen = problem.xp, problem.options, lines.directions
     if lines.fixed is not None:
-        known = lines.fixed[:, None] & xp.isfinite(lines.value)
+        known = lines.fixed[:, None] & problem.has_value
         names = "slope", "error", "curvature", "status"
         slopes = slopes._replace(**{k: xp.where(known, 0, getattr(slopes, k)) for k in names})
     found = gradients.gradients(lines, slopes, one_stencil, options)

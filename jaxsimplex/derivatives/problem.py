@@ -68,10 +68,16 @@ class Problem:
     def usable(self) -> Bool[AnyArray, ""]:
         return self.refusal == Status.OK.value
 
-    def zero_if_fixed(self, entries: Shaped[AnyArray, "*rest n"]) -> Shaped[AnyArray, "*rest n"]:
+    @property
+    def has_value(self) -> Bool[AnyArray, " m"]:
+        """The outputs that are finite at a usable x. The others have no slope, not even 0."""
+        return self.usable & self.xp.isfinite(self.outputs.ravel(self.xp, self.value))
+
+    def zero_if_fixed(self, entries: Shaped[AnyArray, "m n"]) -> Shaped[AnyArray, "m n"]:
         """With 0, which is also `Status.OK`, for each variable whose limits are equal."""
-        pinned = self.evaluate.pinned
-        return entries if pinned is None else self.xp.where(pinned.mask, 0, entries)
+        if (pinned := self.evaluate.pinned) is None:
+            return entries
+        return self.xp.where(pinned.mask & self.has_value[:, None], 0, entries)
 
     def check_columns(self, columns: int) -> None:
         """Refuse to hold more slopes than `MOST_ENTRIES`, at this many for each output."""

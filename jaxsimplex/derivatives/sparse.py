@@ -168,8 +168,9 @@ def _entries(
         sound = problem.usable & (slopes.status[own] == Status.OK.value) & ~wrong[flat_rows]
         found = divide(slopes.slope[own], groups.lengths[columns])
         found = xp.where(sound & (groups.lengths[columns] != 0), found, np.nan)
-        fixed = problem.evaluate.pinned
-        return found if fixed is None else xp.where(problem.usable & fixed.mask[columns], 0, found)
+        if (pinned := problem.evaluate.pinned) is None:
+            return found
+        return xp.where(pinned.mask[columns] & problem.has_value[flat_rows], 0, found)
 
     def others(flat_rows: np.ndarray) -> np.ndarray:
         return np.setdiff1d(np.concatenate([first, first + paired[rows]]), flat_rows)

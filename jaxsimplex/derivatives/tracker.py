@@ -274,7 +274,7 @@ def along_axes(found: Tracked) -> tuple[AnyArray, AnyArray, AnyArray]:
     """The entries' slopes, errors and statuses, where the lines are the axes."""
     problem, (slope, error, status, _), xp = found.problem, found.derivative, found.problem.xp
     if (fixed := found.entries.lines.fixed) is not None:
-        fixed = found.entries.of_lines(fixed & problem.usable)
+        fixed = found.entries.of_lines(fixed) & found.entries.of_outputs(problem.has_value)
         slope, error, status = (xp.where(fixed, 0, x) for x in (slope, error, status))
     if possibly(~problem.usable):
         status = xp.where(problem.usable, status, problem.refusal)

@@ -141,6 +141,29 @@ def test_a_fixed_variable_is_never_moved(step, directions):
 
 
 @both_ways
+@pytest.mark.parametrize(
+    ("x", "limit", "offset"), [(np.inf, np.inf, 0), (5.0, 1.0, 0), (1.0, 1.0, np.nan)]
+)
+def test_fixed_variables_have_no_slope_where_there_is_no_value(way, x, limit, offset):
+    def found_by(derivative, **options):
+        def fun(y, xp):
+            return xp.tanh(y).sum(keepdims="sparsity" in options) + offset
+
+        return run(way, derivative, fun, np.full(2, x), lower=limit, upper=limit, **options)
+
+    def tracked(fun, **options):
+        tracker = jsx.tracker(fun, **options)
+        return lambda y: tracker.update(tracker.init(y), y)[0].gradient
+
+    for directions in ("coordinate", "simplex"):
+        found = found_by(estimate, directions=directions, lipschitz=1, hessian_norm=1)
+        assert np.isnan(found.gradient).all() and found.bound == np.inf and found.status != 0
+    assert np.isnan(found_by(jsx.jacobian, sparsity=np.ones((1, 2)), step=0.1)).all()
+    if way == "eager":
+        assert np.isnan(found_by(jsx.hessian)).all() and np.isnan(found_by(tracked)).all()
+
+
+@both_ways
 def test_an_x_one_rounding_outside_is_on_the_limit(way):
     x = np.array([np.nextafter(1, 2), -1e-17])
     found = run(way, jsx.grad, lambda y, xp: xp.exp(y).sum(), x, lower=0.0, upper=1.0)
