@@ -112,7 +112,7 @@ def _diagonals(
         lengths = xp.where(pinned.mask, 0, lengths)
     free: AnyArray | bool = True
     if problem.limits is not None:
-        extent = problem.along(Coordinate(n, n)).extent()
+        extent = problem.axes().extent()
         free = lengths <= extent.near_room
         lengths = lengths * xp.where(lengths <= extent.ahead, 1, extent.open_side)
     check = lengths * check_weights(n, free).astype(lengths.dtype) if checked else None

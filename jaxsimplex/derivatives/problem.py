@@ -20,7 +20,7 @@ from ..functions.evaluation import Evaluator, Pinned, Target, default_chunk
 from ..functions.variables import Layout, box, to_working
 from ..functions.wrappers import Complex
 from ..steps import adaptive
-from ..steps.directions import MOST_STREAMED, Directions
+from ..steps.directions import MOST_STREAMED, Coordinate, Directions
 from ..steps.lines import Lines
 from ..steps.noise import Noise, Stated
 from ..steps.plan import Request
@@ -89,9 +89,14 @@ class Problem:
             )
 
     def along(self, directions: Directions) -> Lines:
+        """Lines along which every output's slope will be held."""
         self.check_columns(directions.p)
-        value = self.outputs.ravel(self.xp, self.value)
-        return Lines(self.x, value, self.limits, self.usable, directions, self.evaluate)
+        return self.axes()._replace(directions=directions)
+
+    def axes(self) -> Lines:
+        """The variables' own lines, of any number, for their lengths and limits."""
+        value, n = self.outputs.ravel(self.xp, self.value), self.inputs.size
+        return Lines(self.x, value, self.limits, self.usable, Coordinate(n, n), self.evaluate)
 
     def constant(self, name: str) -> Float[AnyArray, ""] | None:
         given = getattr(self.options, name)

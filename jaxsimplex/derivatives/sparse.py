@@ -15,7 +15,7 @@ from ..core.precision import parse_format, widest
 from ..core.status import Status
 from ..functions.evaluation import Target
 from ..functions.variables import Layout
-from ..steps.directions import Coordinate, Directions, check_fit
+from ..steps.directions import Directions, check_fit
 from ..steps.lines import Lines, Shared, Slopes
 from .jacobians import check_budget, find_slopes
 from .options import Options
@@ -53,7 +53,7 @@ class _Groups(Directions):
 
 def groups_of(problem: Problem, colours: Int[np.ndarray, " n"], steps: AnyArray | None) -> _Groups:
     xp, n = problem.xp, len(colours)
-    axes = problem.along(Coordinate(n, n))
+    axes = problem.axes()
     extent = axes.extent()
     if steps is not None:
         lengths = axes.representable(xp.minimum(steps, extent.room))
@@ -77,7 +77,7 @@ def with_own_lengths(
     A tiny variable may need steps far above its own size, which the others could not follow.
     """
     xp, n, lengths = problem.xp, groups.n, absolute(groups.lengths)
-    extent = problem.along(Coordinate(n, n)).extent()
+    extent = problem.axes().extent()
     owners = np.full((groups.p, len(lines.value)), n)
     owners[groups.colours[columns], rows] = columns
     reach = xp.where(lengths > 0, xp.maximum(extent.reach / lengths, 1), 1)

@@ -17,6 +17,7 @@ from ..functions.blackbox import BlackBox
 from ..functions.evaluation import Target
 from ..functions.fingerprint import fingerprint
 from ..functions.variables import Layout, to_working
+from ..steps.directions import Coordinate, Directions
 from ..steps.guess import checked
 from ..steps.lines import Lines, Slopes
 from ..steps.plan import Request, Tolerance, least_budget
@@ -40,7 +41,6 @@ if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int, PyTree, UInt32
 
     from ..core.typing import AnyArray, Function, Namespace
-    from ..steps.directions import Directions
 
 STATE_VERSION = 1
 # A tracker's search need only find the curvature and the noise. It stops at an eighth of this
@@ -153,8 +153,11 @@ class Tracker:
         )
 
         def plan(xp: Namespace, inputs: Layout) -> Callable[[Problem], Tracked]:
-            directions = jacobians.directions_and_steps(xp, inputs, options)[0]
-            if self._pattern is not None:
+            if self._pattern is None:
+                directions = jacobians.directions_and_steps(xp, inputs, options)[0]
+            else:
+                # The columns move in groups, so the limit on directions × variables does not apply.
+                directions = Coordinate(inputs.size, inputs.size)
                 self._pattern.check_shape(inputs.shapes, None)
             if state is not None:
                 _check_state(state, inputs)
@@ -179,7 +182,8 @@ class Tracker:
         problem: Problem,
     ) -> Tracked:
         xp, options = problem.xp, self._options
-        lines = problem.along(directions).searching(True)
+        lines = problem.along(directions) if self._pattern is None else problem.axes()
+        lines = lines.searching(True)
         if xp is not np:
             lines = lines._replace(x=stop_gradient(lines.x), value=stop_gradient(lines.value))
         entries = self._entries(problem, lines, state is None)

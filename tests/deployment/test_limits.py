@@ -39,6 +39,19 @@ def test_derivatives_and_fits():
     fresh.run(script, limits=CAPPED)
 
 
+def test_a_sparse_jacobian_is_not_held_to_the_limits_of_a_dense_one():
+    script = """
+        import numpy as np, scipy.sparse, jaxsimplex as jsx
+        x = np.linspace(1, 2, 100_000)
+        pattern, squares = scipy.sparse.eye_array(len(x), format="csr"), lambda x: x * x
+        objective = jsx.objective(squares, sparsity=pattern)
+        for derivative in (jsx.jacobian(jsx.blackbox(squares), sparsity=pattern), objective.jac):
+            for point in (x, 1.01 * x):
+                np.testing.assert_allclose(derivative(point).diagonal(), 2 * point, rtol=1e-5)
+    """
+    fresh.run(script, limits=CAPPED)
+
+
 def test_a_file_that_cannot_be_written_is_named(tmp_path):
     flags = [*shlex.split("sweep --function sines --method gsg --sets 8"), "--out"]
     said = fresh.run(COMMAND, *flags, tmp_path, limits={"RLIMIT_FSIZE": 100}, code=2)
