@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -99,6 +100,8 @@ def by_svd(system: Centred, decompose: Decompose, fmt: Format) -> Inverted:
 
 def regress(given: Regression, invert: Callable[[Centred], Inverted]) -> Regressed:
     lanes, dtype = set_count(given), given.matrix.dtype
+    # XLA would check constant weights for every set while it compiles, which takes many seconds.
+    given = dataclasses.replace(given, weights=lax.optimization_barrier(given.weights))
     given = jax.tree.map(lambda x: jnp.broadcast_to(x, (*x.shape[:-1], lanes)), to_lanes(given))
     rows = _Rows(given)
     matrix, centre = rows.centred(given.matrix)

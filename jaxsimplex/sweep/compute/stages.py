@@ -147,7 +147,9 @@ def _paper_terms(
 ) -> tuple[Terms, PerSet, PerSet, Float[Array, "sets n p"]]:
     """Also what the rounding of the points adds, the largest value's size, and A."""
     (sampled, values), p = arrays, arrays[0].shape[1] // 2
-    origin, steps = jnp.zeros_like(sampled[:, 0]), sampled[:, 1:] - sampled[:, :1]
+    # XLA would check a constant x for every set while it compiles.
+    origin = jax.lax.optimization_barrier(jnp.zeros_like(sampled[:, 0]))
+    steps = sampled[:, 1:] - sampled[:, :1]
     if method == "gacsg":
         stencil = gacsg(origin, steps[:, :p], -steps[:, p:])
     elif method == "gcsg":
