@@ -32,6 +32,7 @@ def test_a_dead_worker_is_an_error(kind, code):
         jsx.grad(jsx.blackbox(simulators.exits, executor=pool, on_error="nan"))(1.0, code)
 
 
+@pytest.mark.slow
 def test_a_worker_that_is_recycled_is_not():
     with KINDS["recycling Pool"]() as pool:
         found = jsx.grad(jsx.blackbox(simulators.exits, executor=pool), step=0.1)(0.5, 1)
@@ -48,6 +49,7 @@ def test_a_worker_that_is_recycled_is_not():
         ("Pool", 0),
     ],
 )
+@pytest.mark.slow_cases("^(processes|Pool)")
 def test_a_point_that_overruns_is_a_failed_point(kind, vectorized):
     with KINDS[kind]() as pool:
         options = {"executor": pool, "timeout": 0.3, "vectorized": vectorized}

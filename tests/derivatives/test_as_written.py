@@ -208,6 +208,7 @@ def test_a_faint_kink_is_flagged_or_covered(fun, x, slopes):
     )
 
 
+@pytest.mark.slow
 def test_a_kink_that_passes_for_a_bend_is_left_behind():
     x = np.geomspace(1e-3, 1, 2000, dtype="float32")
     slopes = jax.jit(jax.vmap(jsx.grad(lambda t: 3 + jnp.sin(t) + abs(t))))(x)
@@ -264,6 +265,7 @@ def test_a_failure_of_the_executor_is_not_the_functions():
             jsx.grad(box)(1.0)
 
 
+@pytest.mark.slow
 def test_a_multiprocessing_pool():
     x = np.array([0.5, -1.0])
     with multiprocessing.get_context("spawn").Pool(1) as pool:

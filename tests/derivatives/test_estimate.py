@@ -164,6 +164,7 @@ def test_jacobian_of_pytrees_under_jit_and_vmap(without_x64):
     assert_trees_close(jax.jit(mapped(jsx))(PARAMS, scales), mapped(jax)(PARAMS, scales), 1e-4)
 
 
+@pytest.mark.slow
 def test_dense_directions_and_bound_under_jit():
     def run(x, key):
         options = {"directions": "gaussian", "step": "quick", "lipschitz": 1.0, "hessian_norm": 1.0}

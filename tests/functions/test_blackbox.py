@@ -32,6 +32,7 @@ def test_a_stencils_points_run_at_once(wrap):
     np.testing.assert_allclose(found, rosen_der(X), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_worker_processes_and_subprocesses():
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         found = jsx.grad(jsx.blackbox(rosen, executor=pool))(X)

@@ -65,6 +65,7 @@ def test_it_follows_zeroth_order_with_sgd(options):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_the_weights_do_not_drift():
     params = [jnp.asarray(WEIGHTS, dtype) for dtype in ("float32", "bfloat16", "float16")]
     after, state = stepped(
@@ -117,6 +118,7 @@ def test_a_scheduled_step():
 
 
 @pytest.mark.lenient
+@pytest.mark.slow
 def test_accumulation_after_the_estimate_drops_no_microbatch():
     estimator = jsx.optim.zeroth_order(key=KEY, directions="coordinate", step=0.5)
     optimizer = optax.chain(

@@ -31,6 +31,7 @@ SLICE = [
 
 @pytest.mark.slow_cases("xla-(?!gradients gsg)")
 @pytest.mark.parametrize("trial", SLICE, ids=str)
+@pytest.mark.slow_cases("xla-gradients gsg 5 2")
 def test_a_slice_of_the_campaign(trial, implementation):
     found = trial(0, 500 if 18 in trial.arguments else 6000, implementation)
     assert found.violations == 0

@@ -81,6 +81,7 @@ def test_empty_batch(implementation):
     assert found.gradient.shape == (0, 2) and found.bound.shape == found.status.shape == (0,)
 
 
+@pytest.mark.slow_cases("xla")
 def test_vmap_gives_what_leading_axes_give(implementation):
     x, d = ordinary(12)
     x, d = x.reshape(3, 4, 3) + 1, d.reshape(3, 4, 3, 3)
@@ -99,6 +100,7 @@ def test_the_gradient_is_differentiable_in_the_values(implementation):
     np.testing.assert_allclose(jacobian, np.linalg.pinv(s.A.T) @ s.B, atol=1e-4)
 
 
+@pytest.mark.slow_cases("xla")
 def test_many_points_take_memory_in_proportion(implementation):
     points = np.random.default_rng(0).normal(size=(100_000, 2))
     run = jax.jit(lambda y, v: jsx.solve(jsx.from_points(y), v, lipschitz=0.0))

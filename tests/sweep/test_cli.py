@@ -159,6 +159,7 @@ def test_other_results_are_never_touched(stored, capsys, flags, name, change, wo
     assert {path: path.read_bytes() for path in stored.iterdir()} == before
 
 
+@pytest.mark.slow
 def test_a_users_file_whose_name_looks_like_a_formula(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     name = "=a,$\\b$.py:f"

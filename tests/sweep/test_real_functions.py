@@ -51,6 +51,7 @@ def balance(x):
     ("fun", "x", "spread"),
     [(fit, [100.01, 2], 1e-4), (variance, [1, 2], 0.1), (balance, [1, 2], 0.1)],
 )
+@pytest.mark.slow_cases("fit")
 def test_following_the_advice_gives_the_promised_digits(fun, x, spread):
     found = swept(fun, x=x, spread=spread)
     text = advised(found, 2)
@@ -70,6 +71,7 @@ def test_following_the_advice_gives_the_promised_digits(fun, x, spread):
 
 
 @pytest.mark.lenient
+@pytest.mark.slow
 def test_a_function_of_numpy_data_runs_in_float32_before_and_after_its_sweep(without_x64):
     data = np.linspace(0, 1, 20)
 
@@ -166,6 +168,7 @@ def test_a_loop_that_a_short_format_cannot_finish_ends():
     np.testing.assert_array_equal(values, [np.nan, 2])
 
 
+@pytest.mark.slow
 def test_a_black_box_claims_no_digits_beyond_its_truth():
     def printed(x):
         return float(f"{np.sin(x[0]) * Y[0] + x[1]:.9g}")
@@ -180,6 +183,7 @@ def test_a_black_box_claims_no_digits_beyond_its_truth():
     np.testing.assert_allclose(gradient, [100 * np.cos(1), 1], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_function_of_much_data_is_evaluated_in_pieces():
     data = np.linspace(0, 1, 200_000)
 

@@ -156,6 +156,7 @@ def test_directions_have_the_condition_number_asked_for():
 
 
 @pytest.mark.parametrize("method", ["gsg", "gcsg", "gacsg"])
+@pytest.mark.slow_cases("cs")
 def test_the_papers_figures_are_those_of_the_public_formulas(method):
     rng, known = (
         np.random.default_rng(0),
