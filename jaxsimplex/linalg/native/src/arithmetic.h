@@ -17,6 +17,11 @@ struct Hardware {
     return x;
   }
 
+  template <class V>
+  V anywhere(V x) const {
+    return x;
+  }
+
   template <class T>
   T eps() const {
     return kEps<T>;
@@ -59,7 +64,15 @@ struct Hardware {
   }
 };
 
+// Whether a format has T's range and fewer than half of its digits, as bfloat16 has of float's.
 template <class T>
+bool can_split(const Settings& format) {
+  return 1 << (format.exponent_bits - 1) == Limits<T>::max_exponent &&
+         2 * format.mantissa_bits + 4 <= Limits<T>::digits;
+}
+
+// `kSplits` is for a format that `can_split`. It gives the same results in fewer operations.
+template <class T, bool kSplits = false>
 class Emulated {
  public:
   static constexpr bool kEmulated = true;
@@ -73,12 +86,22 @@ class Emulated {
     tiny_ = std::ldexp(T{1}, 1 - max_exponent);
     largest_ = std::ldexp(2 - eps_, max_exponent);
     narrow_ = tiny_ > kTiny<T>;
+    splitter_ = std::ldexp(T{1}, dropped_);
     // Adding this leaves only the digits that a subnormal keeps.
     absorber_ = format.subnormals ? std::ldexp(tiny_, dropped_) : 1;
   }
 
+  // For numbers that are scaled into range. Subtracting x from a multiple of itself by a power of
+  // two drops its last bits, with ties to even.
   template <class V>
   [[gnu::always_inline]] V operator()(V x) const {
+    if constexpr (kSplits) return x * splitter_ - (x * splitter_ - x);
+    return anywhere(x);
+  }
+
+  // For any number, even one near overflow.
+  template <class V>
+  [[gnu::always_inline]] V anywhere(V x) const {
     const Bits<V> bits = bit_cast<Bits<V>>(x);
     const Bits<V> odd = (bits >> dropped_) & parity_;
     const V normal = bit_cast<V>((bits + below_half_ + odd) & kept_);
@@ -140,16 +163,48 @@ class Emulated {
 
   int dropped_;
   Word<T> kept_, below_half_, parity_;
-  T eps_, tiny_, largest_, absorber_;
+  T eps_, tiny_, largest_, absorber_, splitter_;
   bool narrow_;
 };
 
-// product = matrix·vector.
+// For rows `first` to `last` of a matrix, the columns outside which they are zero.
+struct Dense {
+  std::pair<Index, Index> operator()(Index, Index) const { return {0, columns}; }
+  Index columns;
+};
+
+struct Upper {
+  std::pair<Index, Index> operator()(Index first, Index) const { return {first, columns}; }
+  Index columns;
+};
+
+struct Lower {
+  std::pair<Index, Index> operator()(Index, Index last) const { return {0, last + 1}; }
+};
+
+// product = matrix·vector, for a matrix of the form that `span` describes.
+template <class Arithmetic, class A, class V, class Span>
+void apply(const Arithmetic& fl, Matrix<A> matrix, const V* vector, V* product, Span span) {
+  Index i = 0;
+  if constexpr (!Arithmetic::kEmulated && kWidth<V> > 1) {
+    JAXSIMPLEX_UNROLL for (; i + 4 <= matrix.rows; i += 4) {
+      const auto [from, to] = span(i, i + 3);
+      V sums[4] = {};
+      for (Index j = from; j < to; ++j) {
+        for (Index u = 0; u < 4; ++u) sums[u] += matrix(i + u, j) * vector[j];
+      }
+      for (Index u = 0; u < 4; ++u) product[i + u] = sums[u];
+    }
+  }
+  JAXSIMPLEX_UNROLL for (; i < matrix.rows; ++i) {
+    const auto [from, to] = span(i, i);
+    product[i] = fl.dot(&matrix(i, from), vector + from, to - from, matrix.across);
+  }
+}
+
 template <class Arithmetic, class A, class V>
 void apply(const Arithmetic& fl, Matrix<A> matrix, const V* vector, V* product) {
-  for (Index i = 0; i < matrix.rows; ++i) {
-    product[i] = fl.dot(&matrix(i, 0), vector, matrix.columns, matrix.across);
-  }
+  apply(fl, matrix, vector, product, Dense{matrix.columns});
 }
 
 template <class V>

@@ -1,4 +1,4 @@
-// The reduction of a square matrix to bidiagonal form, which is the first stage of the SVD.
+// The reduction of a tall or square matrix to bidiagonal form, which is the first stage of the SVD.
 #pragma once
 
 #include "householder.h"
@@ -8,32 +8,31 @@ namespace jaxsimplex::JAXSIMPLEX_ISA {
 // Up to this size the columns stay in the nearest cache, and separate passes are as fast.
 constexpr Index kMostForSeparatePasses = 16;
 
-// work = U·B·Vᵀ for a square matrix, with B upper bidiagonal (Golub and Kahan).
+// A QR first, and then the reduction of its triangle, takes fewer operations from this shape on.
+constexpr bool is_long(Index rows, Index columns) { return 3 * rows >= 5 * columns; }
+
+// work = U·B·Vᵀ, with B upper bidiagonal (Golub and Kahan).
 template <class V>
 struct Bidiagonal {
   template <class Arithmetic>
   Bidiagonal(const Arithmetic& fl, Matrix<V> work, Arena& arena)
-      : size(work.rows),
+      : size(work.columns),
         diagonal(arena.take<V>(size)),
         above(arena.take<V>(size)),
-        u{arena.take<Reflection<V>>(size), size, size},
-        v{arena.take<Reflection<V>>(size), size - 1, size} {
-    V* row = arena.take<V>(size * size / 2);
-    Index j = 0;
+        u{work, arena.take<V>(size), work.rows},
+        v{arena.columns<V>(size - 1, size - 1), arena.take<V>(size), size} {
+    Index swept = 0;
     if constexpr (!Arithmetic::kEmulated && kWidth<V> > 1) {
-      if (size > kMostForSeparatePasses) j = reduce_in_sweeps(work, row, arena);
+      swept = std::max<Index>(size - kMostForSeparatePasses, 0);
+      if (swept > 0) reduce_in_sweeps(work, swept, arena);
     }
-    for (; j < size; ++j) {
-      const Index rest = size - j - 1;
-      u.factors[j] = reflection(fl, &work(j, j), rest + 1, diagonal[j]);
-      above[j] = V{};
-      if (rest == 0) break;
-      reflect_columns(fl, u.factors[j], work.corner(j, j + 1), arena);
-      for (Index i = 0; i < rest; ++i) row[i] = work(j, j + 1 + i);
-      v.factors[j] = reflection(fl, row, rest, above[j]);
-      reflect_columns(fl, v.factors[j], work.corner(j + 1, j + 1).transposed(), arena);
-      row += rest;
+    JAXSIMPLEX_UNROLL for (Index j = swept; j < size - 1; ++j) {
+      reflect_columns(fl, u.make(fl, j, diagonal[j]), work.corner(j, j + 1), arena);
+      for (Index i = j; i < size - 1; ++i) v.normals(i, j) = work(j, i + 1);
+      reflect_columns(fl, v.make(fl, j, above[j]), work.corner(j + 1, j + 1).transposed(), arena);
     }
+    u.make(fl, size - 1, diagonal[size - 1]);
+    above[size - 1] = V{};
   }
 
   // Both reflections of a step, before they are applied: entry (i, c) is still to lose
@@ -49,35 +48,35 @@ struct Bidiagonal {
     }
   };
 
-  // The same steps while the rest is large, each in one sweep over the columns in place of four
-  // (Howell, Demmel, Fulton, Hammarling and Marmol, ACM TOMS 34, 2008). Returns their number.
-  Index reduce_in_sweeps(Matrix<V> work, V*& row, Arena arena) {
+  // The first steps, each in one sweep over the columns in place of four (Howell, Demmel, Fulton,
+  // Hammarling and Marmol, ACM TOMS 34, 2008).
+  void reduce_in_sweeps(Matrix<V> work, Index steps, Arena arena) {
     const Hardware fl;
-    V* zeros = arena.take<V>(4 * size);
-    std::fill_n(zeros, 4 * size, V{});
-    Pending pending{zeros, zeros, zeros + size, zeros + 2 * size};
-    V* sums = zeros + 3 * size;
-    Index j = 0;
-    for (; size - j > kMostForSeparatePasses; ++j) {
+    const Index rows = work.rows;
+    V* zeros = arena.take<V>(4 * rows);
+    std::fill_n(zeros, 4 * rows, V{});
+    Pending pending{zeros, zeros, zeros + rows, zeros + 2 * rows};
+    V* sums = zeros + 3 * rows;
+    for (Index j = 0; j < steps; ++j) {
+      V* row = &v.normals(j, j);
       pending.apply(work, j, j);
-      u.factors[j] = reflection(fl, &work(j, j), size - j, diagonal[j]);
-      std::fill_n(sums, size, V{});
+      u.make(fl, j, diagonal[j]);
+      std::fill_n(sums, rows, V{});
       in_groups(j + 1, size,
                 [&](auto count, Index c) { sweep<count>(work, j, c, pending, row, sums); });
       const Index rest = size - j - 1;
       const V lead = row[0];
-      const V weight = (v.factors[j] = reflection(fl, row, rest, above[j])).weight;
+      const V weight = v.make(fl, j, above[j]).weight;
       // `sums` was formed with the row as it was before the reflection divided it by this.
       const V scale = weight != 0 ? 1 / (lead - above[j]) : V{};
       const V coupling = fl.dot(pending.overlaps + j + 1, row, rest);
-      for (Index i = j + 1; i < size; ++i) {
+      for (Index i = j + 1; i < rows; ++i) {
         pending.products[i] = weight * (work(i, j + 1) + scale * sums[i] - coupling * work(i, j));
-        pending.right[i] = row[i - j - 1];
       }
-      pending.left = &work(0, j), row += rest;
+      std::copy_n(row, rest, pending.right + j + 1);
+      pending.left = &work(0, j);
     }
-    for (Index c = j; c < size; ++c) pending.apply(work, j, c);
-    return j;
+    for (Index c = steps; c < size; ++c) pending.apply(work, steps, c);
   }
 
   // Step j on `Count` columns from c: applies what is pending, finds their overlaps with the new
@@ -90,7 +89,7 @@ struct Bidiagonal {
       overlap[k] = pending.overlaps[c + k], right[k] = pending.right[c + k];
     }
     const V* normal = &work(0, j);
-    for (Index i = j; i < size; ++i) {
+    for (Index i = j; i < work.rows; ++i) {
       const V left = pending.left[i], product = pending.products[i], along = normal[i];
       for (Index k = 0; k < Count; ++k) {
         column[k][i] = column[k][i] - left * overlap[k] - product * right[k];
@@ -99,18 +98,18 @@ struct Bidiagonal {
     }
     for (Index k = 0; k < Count; ++k) {
       const Index place = c + k - j - 1;
-      pending.overlaps[c + k] = u.factors[j].weight * next[k];
+      pending.overlaps[c + k] = u.weights[j] * next[k];
       row[place] = column[k][j] - pending.overlaps[c + k];
       next[k] = place > 0 ? row[place] : V{};
     }
-    for (Index i = j + 1; i < size; ++i) {
+    for (Index i = j + 1; i < work.rows; ++i) {
       V sum = sums[i];
       for (Index k = 0; k < Count; ++k) sum += column[k][i] * next[k];
       sums[i] = sum;
     }
   }
 
-  // x becomes work⁻¹·x, or work⁻ᵀ·x.
+  // x becomes work⁻¹·x, or work⁻ᵀ·x, for a square matrix.
   template <class Arithmetic>
   void solve(const Arithmetic& fl, V* x, bool transposed) const {
     const auto divided = [&](V top, Index i) {

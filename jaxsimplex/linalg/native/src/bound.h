@@ -94,12 +94,12 @@ V borrowed_bound(const Shared<const Scalar<V>>& shared, const Enclosure<Scalar<V
   return near ? Rescale<V>(unit, splat<V>(shared.scale))(size) : splat<V>(kInfinity<V>);
 }
 
-// `inverse` is from `solve_directly` if `inverted`, and otherwise scratch.
+// `scale` is as in `Loaded`. `inverse` is from `solve_directly` if `inverted`, and otherwise
+// scratch.
 template <class V>
-V own_bound(const Enclosure<Scalar<V>>& given, const Enclosed<V>& sets, Matrix<V> inverse,
+V own_bound(const Enclosure<Scalar<V>>& given, const Enclosed<V>& sets, V scale, Matrix<V> inverse,
             bool inverted, Arena arena) {
   const Index p = sets.matrix.rows, n = sets.matrix.columns, m = std::max(p, n);
-  const V scale = reciprocal_of_binade(binade(largest(sets.matrix.data, p * n)));
   // Laid out so that the rows of the upright matrix are contiguous, as its product reads them.
   const Matrix<V> matrix = p > n ? arena.columns<V>(n, p).transposed() : arena.columns<V>(p, n);
   const Matrix<V> extra = sets.matrix_radius.upright();

@@ -11,6 +11,10 @@
 #include <string_view>
 #include <utility>
 
+#if defined(__linux__)
+#include <sys/mman.h>
+#endif
+
 #include "task.h"
 #include "xla/ffi/api/ffi.h"
 
@@ -41,6 +45,22 @@ T* checked(const Array& array, std::initializer_list<Index> shape, const char* n
     require(false, std::string("another shape for ") + name);
   }
   return static_cast<T*>(array.untyped_data());
+}
+
+// A result that may be large. XLA's memory is often fresh, and mapping it a small page at a time
+// can take longer than filling it. NumPy gives its own large arrays the same advice.
+template <class T>
+T* large_result(const Array& array, std::initializer_list<Index> shape, const char* name) {
+  T* data = checked<T>(array, shape, name);
+#if defined(MADV_HUGEPAGE)
+  constexpr std::size_t kHugePage = 1 << 21;
+  void* start = data;
+  std::size_t bytes = array.size_bytes();
+  if (std::align(kHugePage, kHugePage, start, bytes)) {
+    madvise(start, bytes - bytes % kHugePage, MADV_HUGEPAGE);
+  }
+#endif
+  return data;
 }
 
 // An array with one entry of the given shape for each set, or one for all.

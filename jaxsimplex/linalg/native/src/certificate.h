@@ -6,7 +6,6 @@
 #pragma once
 
 #include "full_rank.h"
-#include "products.h"
 
 namespace jaxsimplex::JAXSIMPLEX_ISA {
 
@@ -44,12 +43,10 @@ void certify(Matrix<V> t, Scalar<V> relative, Uncertainty uncertainty, Certifica
   const T margin = rounding_factor<V>(m, k), underflow = static_cast<T>(4 * m) * kTiny<V>;
   V *sums = arena.take<V>(k), *squared = arena.take<V>(k), total{};
 
-  const auto leading = [](Index, Index last) { return std::pair{Index{0}, last + 1}; };
-  for_row_products(c.inverse.transposed(), t, leading,
+  for_row_products(c.inverse.transposed(), t, Lower{},
                    [basis = c.basis](Index i, Index j, V x, bool) { basis(i, j) = x; });
   std::fill_n(squared, k, V{});
-  const auto whole = [m](Index, Index) { return std::pair{Index{0}, m}; };
-  for_gram_entries(c.basis, whole, [squared](Index i, Index, V x, bool diagonal) {
+  for_gram_entries(c.basis, Dense{m}, [squared](Index i, Index, V x, bool diagonal) {
     squared[i] += diagonal ? (x - 1) * (x - 1) : 2 * x * x;
   });
   for (Index i = 0; i < k; ++i) total += squared[i];
@@ -58,8 +55,7 @@ void certify(Matrix<V> t, Scalar<V> relative, Uncertainty uncertainty, Certifica
   c.least = sqrt(1 - defect) - 2 * kEps<V>;
 
   std::fill_n(sums, k, V{}), std::fill_n(squared, k, V{});
-  const auto trailing = [k](Index first, Index) { return std::pair{first, k}; };
-  for_gram_entries(c.inverse, trailing, [=, gram = c.gram](Index i, Index j, V x, bool diagonal) {
+  for_gram_entries(c.inverse, Upper{k}, [=, gram = c.gram](Index i, Index j, V x, bool diagonal) {
     gram(i, j) = x = abs(x);
     sums[i] += x, squared[i] += diagonal ? x * x : 2 * x * x;
     if (!diagonal) sums[j] += x;
@@ -105,7 +101,7 @@ V amplify(const Certificate<C>& c, bool tall, V drift, const Misfit<V>& z, Arena
     size = c.norm * (sqrt(squares(z.radius, m)) + size / least);
   } else {
     V rounding{};
-    for (Index j = 0; j < k; ++j) {
+    JAXSIMPLEX_UNROLL for (Index j = 0; j < k; ++j) {
       V common{}, residual{}, others{};
       for (Index i = 0; i < j; ++i) {
         common += c.inverse(i, j) * z.common[i], residual += c.inverse(i, j) * z.residual[i];
@@ -116,7 +112,7 @@ V amplify(const Certificate<C>& c, bool tall, V drift, const Misfit<V>& z, Arena
       size += z.radius[j] * (c.gram(j, j) * z.radius[j] + 2 * others);
       rounding += c.row_lengths[j] * (abs(z.common[j]) + abs(z.residual[j]));
     }
-    for (Index j = 0; j < k; ++j) {
+    JAXSIMPLEX_UNROLL for (Index j = 0; j < k; ++j) {
       size += 2 * z.radius[j] * abs(fl.dot(&c.inverse(j, j), moved + j, k - j));
     }
     size = sqrt((size + squares(moved, k)) * (1 + static_cast<T>(4 * k) * gamma<V>(k)));

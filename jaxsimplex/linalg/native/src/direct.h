@@ -2,10 +2,11 @@
 #pragma once
 
 #include "full_rank.h"
+#include "placement.h"
 
 namespace jaxsimplex::JAXSIMPLEX_ISA {
 
-// Solutions that stand only where `easy` is set.
+// Solutions that stand only where `easy` is set, and they and their right sides are finite.
 template <class V>
 struct Attempt {
   V* solution;
@@ -13,15 +14,18 @@ struct Attempt {
   Mask<V> easy;
 };
 
-// Whether rounding wiped out a row of an upright matrix. A lost column shows as singularity.
+// Whether rounding wiped out a row of the upright matrix. A lost column shows as singularity.
 template <class V>
-Mask<V> lost_row(Matrix<V> matrix, Matrix<V> nominal) {
+Mask<V> lost_row(const Loaded<V>& loaded, Arena arena) {
+  const Matrix<V> matrix = loaded.matrix.upright();
+  Matrix<V> nominal{};
   Mask<V> lost{};
   for (Index i = 0; i < matrix.rows; ++i) {
     if (!any(matrix(i, 0) == 0)) continue;
     V real{}, asked{};
     for (Index j = 0; j < matrix.columns; ++j) real += abs(matrix(i, j));
     if (!any(real == 0)) continue;
+    if (!nominal.data) nominal = loaded.nominal(arena).upright();
     for (Index j = 0; j < matrix.columns; ++j) asked += abs(nominal(i, j));
     lost |= (real == 0) & (asked != 0);
   }
@@ -33,47 +37,76 @@ Mask<V> is_finite_pair(const V* rhs, Index p, const V* solution, Index n) {
   return all_finite(solution, n) & all_finite(rhs, p);
 }
 
-// `nominal` is the matrix before its points were rounded, and is overwritten. By QR, `inverse` gets
-// R⁻¹ of the matrix over the binade of its largest entry. `easy` speaks of the matrix alone.
+// A copy that is scaled into the format's range, and the scale without its headroom.
 template <class Arithmetic, class V>
-Attempt<V> solve_directly(const Arithmetic& fl, const Settings& settings, Matrix<V> matrix,
-                          Matrix<V> nominal, Sides<V> sides, Matrix<V> inverse, Arena arena) {
-  const Index p = matrix.rows, n = matrix.columns;
-  const Mask<V> whole = p == n ? V{} == 0 : !lost_row(matrix.upright(), nominal.upright());
-  const V scale = reciprocal_of_binade(binade(largest(matrix.data, p * n)));
-  const V headroom = splat<V>(Arithmetic::kEmulated ? std::ldexp(1.0, settings.headroom) : 1.0);
+Scaled<V> into_range(const Arithmetic& fl, const Settings& settings, Matrix<V> given,
+                     Arena& arena) {
+  const Index entries = given.rows * given.columns;
+  const V scale = reciprocal_of_binade(binade(largest(given.data, entries)));
+  const V headroom = splat<V>(std::ldexp(1.0, settings.headroom));
+  const Matrix<V> copy = arena.rows<V>(given.rows, given.columns);
+  for (Index e = 0; e < entries; ++e) copy.data[e] = fl(given.data[e] * scale * headroom);
+  return {copy, scale};
+}
 
-  V *scaled = nominal.data, moved{};
-  for (Index i = 0; i < p; ++i) {
-    V row{};
-    for (Index e = i * n; e < (i + 1) * n; ++e) {
-      const V change = (matrix.data[e] - nominal.data[e]) * scale;
-      row += change * change;
-      scaled[e] = fl(matrix.data[e] * scale * headroom);
-    }
-    moved += row;
-  }
-  V *rhs = arena.take<V>(sides.count * p), *units = arena.take<V>(sides.count);
+// Solves for sides of any size with `solve(sides)`, which takes them scaled into range and returns
+// the extremes of the loaded matrix times its scale and the `headroom`.
+template <class Arithmetic, class V, class Solve>
+Attempt<V> attempt(const Arithmetic& fl, const Settings& settings, const Loaded<V>& loaded,
+                   Sides<V> sides, V headroom, Arena& arena, Solve solve) {
+  const Index p = loaded.matrix.rows, n = loaded.matrix.columns;
+  const Sides<V> own{arena.take<V>(sides.count * p), sides.solution, sides.count};
+  V* units = arena.take<V>(sides.count);
   for (Index f = 0; f < sides.count; ++f) {
     units[f] = binade(largest(sides.rhs + f * p, p));
     const V inverse_unit = reciprocal_of_binade(units[f]);
-    for (Index i = f * p; i < (f + 1) * p; ++i) rhs[i] = fl(sides.rhs[i] * inverse_unit);
+    for (Index i = f * p; i < (f + 1) * p; ++i) own.rhs[i] = fl(sides.rhs[i] * inverse_unit);
   }
-
-  V* solution = sides.solution;
-  const Sides<V> own{rhs, solution, sides.count};
-  const auto [top, bottom] = settings.svd ? solve_by_svd(fl, nominal, own, arena)
-                                          : solve_by_qr(fl, nominal, own, inverse, arena);
+  const auto [top, bottom] = solve(own);
   for (Index f = 0; f < sides.count; ++f) {
-    const Rescale<V> rescale(units[f], scale);
-    for (Index j = f * n; j < (f + 1) * n; ++j) solution[j] = fl(rescale(solution[j] * headroom));
+    const Rescale<V> rescale(units[f], loaded.scale);
+    for (Index j = f * n; j < (f + 1) * n; ++j) {
+      sides.solution[j] = fl.anywhere(rescale(sides.solution[j] * headroom));
+    }
   }
 
   // If rounding moved the matrix by more than σ_min, it may have made or hidden a dependence.
-  // A non-finite entry makes `moved` NaN, which fails the test too.
-  Mask<V> easy = whole & (2 * sqrt(moved) * headroom < bottom);
+  Mask<V> easy = 2 * loaded.moved * headroom < bottom;
   easy &= top < splat<V>(settings.easy_condition) * bottom;
-  return {solution, top / bottom, easy};
+  if (p != n) easy &= !lost_row(loaded, arena);
+  return {sides.solution, top / bottom, easy};
+}
+
+// For one right side. By QR, `inverse` gets R⁻¹ of the matrix times its `scale`.
+template <class Arithmetic, class V>
+Attempt<V> solve_directly(const Arithmetic& fl, const Settings& settings, const Loaded<V>& loaded,
+                          Sides<V> sides, Matrix<V> inverse, Arena arena) {
+  const V headroom = splat<V>(Arithmetic::kEmulated ? std::ldexp(1.0, settings.headroom) : 1.0);
+  Scaled<V> scaled{loaded.matrix, loaded.scale};
+  if constexpr (Arithmetic::kEmulated) {  // whose range the entries must enter before any product
+    scaled = {into_range(fl, settings, loaded.matrix, arena).matrix};
+  }
+  return attempt(fl, settings, loaded, sides, headroom, arena, [&](Sides<V> own) {
+    if (settings.svd) return solve_by_svd(fl, scaled, own, arena);
+    return solve_by_qr(fl, scaled, own, inverse, arena);
+  });
+}
+
+// For several right sides, in the hardware's format.
+template <class V>
+Attempt<V> solve_together(const Settings& settings, const Loaded<V>& loaded, Sides<V> sides,
+                          Arena arena) {
+  const Hardware fl;
+  const Index p = loaded.matrix.rows, n = loaded.matrix.columns, k = std::min(p, n);
+  const Scaled<V> scaled{loaded.matrix, loaded.scale};
+  const auto solve = [&](Sides<V> own) {
+    // Forming the pseudo-inverse takes about as long as solving for n / 2 sides without it.
+    if (p >= n && 2 * own.count >= n) return solve_by_inverse(scaled, own, settings.svd, arena);
+    if (settings.svd) return solve_by_svd(fl, scaled, own, arena);
+    const Matrix<V> inverse = arena.rows<V>(k, k);
+    return solve_by_qr(fl, scaled, own, inverse, arena);
+  };
+  return attempt(fl, settings, loaded, sides, splat<V>(1), arena, solve);
 }
 
 }  // namespace jaxsimplex::JAXSIMPLEX_ISA

@@ -11,66 +11,76 @@ namespace jaxsimplex::JAXSIMPLEX_ISA {
 // Whether `Balance` would find no row or column to lift, and none is zero.
 template <class V>
 Mask<V> is_even(Matrix<V> matrix) {
-  const Index entries = matrix.rows * matrix.columns;
-  const V least = binade(largest(matrix.data, entries)) / (1 << kEvenEnough);
-  Mask<V> even = all_finite(matrix.data, entries) & (least > 0);
+  V top{}, shortest = splat<V>(kInfinity<V>);
   for (const Matrix<V>& side : {matrix, matrix.transposed()}) {
     for (Index i = 0; i < side.rows; ++i) {
       V most{};
       for (Index j = 0; j < side.columns; ++j) most = max(abs(side(i, j)), most);
-      even &= most >= least;
+      top = max(most, top), shortest = min(most, shortest);
     }
   }
-  return even;
+  const V least = binade(top) / (1 << kEvenEnough);
+  return all_finite(matrix.data, matrix.rows * matrix.columns) & (least > 0) & (shortest >= least);
 }
 
-// Settles the even sets that `found` has not, as `solve_carefully` would, and returns the statuses.
-// With `put_off`, those that need Jacobi are marked there instead, and count as easy for now.
-template <class Arithmetic, class V>
-V solve_even_sets(const Arithmetic& fl, const Settings& settings, Matrix<V> matrix,
-                  Matrix<V> nominal, const V* rhs, Attempt<V>& found, Mask<V>* put_off,
-                  Arena arena) {
-  using T = Scalar<V>;
-  const Index p = matrix.rows, n = matrix.columns;
-  Mask<V> chosen = (!found.easy) & is_even(matrix) & is_even(nominal) & all_finite(rhs, p);
-  if (!any(chosen)) return V{};
+// The sets that need Jacobi's method, their ranks, and those of their nominal matrices.
+template <class V>
+struct Ranks {
+  Mask<V> chosen{};
+  V real{}, intended{};
+};
 
-  const V unit = binade(largest(rhs, p)), headroom = splat<V>(std::ldexp(1.0, settings.headroom));
-  V *scaled_rhs = arena.take<V>(p), *solution = arena.take<V>(n), scale, bottom;
-  for (Index i = 0; i < p; ++i) scaled_rhs[i] = fl(rhs[i] * reciprocal_of_binade(unit));
-  const Matrix<V> scaled = arena.rows<V>(p, n);
-  const T cutoff = static_cast<T>(settings.rank_cutoff);
+// Ranks the even sets that `found` has not settled, and settles those that it had solved after all.
+template <class Arithmetic, class V>
+Ranks<V> rank_even_sets(const Arithmetic& fl, const Settings& settings, const Loaded<V>& loaded,
+                        const V* rhs, Attempt<V>& found, Arena arena) {
+  const Index p = loaded.matrix.rows, n = loaded.matrix.columns;
+  if (!any(!found.easy)) return {};
+  const Matrix<V> nominal = loaded.nominal(arena);
+  const Mask<V> chosen =
+      (!found.easy) & is_even(loaded.matrix) & is_even(nominal) & all_finite(rhs, p);
+  if (!any(chosen)) return {};
   // No digit of the answer comes from a rank, so it is found in the hardware's arithmetic.
   const auto rank_of = [&](Matrix<V> given) {
-    scale = reciprocal_of_binade(binade(largest(given.data, p * n)));
-    fill(scaled, [&](Index i, Index j) { return fl(given(i, j) * scale * headroom); });
     Arena inner = arena;
-    const Bidiagonal<V> b = bidiagonal_of(scaled, inner);
-    return count_above(b, cutoff * extremes(b).top);
+    const Matrix<V> scaled = into_range(fl, settings, given, inner).matrix;
+    const Bidiagonal<V> b = reduced(core_of(scaled, inner), inner);
+    return count_above(b, splat<V>(settings.rank_cutoff) * extremes(b).top);
   };
   // The nominal matrix is ranked first, so that rounding the points cannot raise the rank.
-  const V intended = rank_of(nominal), rank = min(intended, rank_of(matrix));
-  const T full = static_cast<T>(std::min(p, n));
-  const Mask<V> clear = chosen & (rank == full) & all_finite(found.solution, n) &
-                        (found.condition < static_cast<T>(settings.easy_condition));
+  const V intended = rank_of(nominal), rank = min(intended, rank_of(loaded.matrix));
+  const Mask<V> clear = chosen & (rank == splat<V>(std::min(p, n))) &
+                        all_finite(found.solution, n) &
+                        (found.condition < splat<V>(settings.easy_condition));
   found.easy |= clear;
-  chosen &= !clear;
-  if (put_off) *put_off = chosen, found.easy |= chosen;
-  if (put_off || !any(chosen)) return V{};
+  return {Mask<V>(chosen & !clear), rank, intended};
+}
 
-  const T least = static_cast<T>(settings.resolution);
-  const V floor = rank == full ? splat<V>(least) : splat<V>(cutoff);
-  const Jacobi<Arithmetic, V> svd(fl, scaled, scaled_rhs, least / 4, chosen, arena);
-  const Mask<V> deficient = svd.solve(rank, floor * svd.top(), solution, bottom, arena) < full;
+// Settles the ranked sets as `solve_carefully` would, and returns the statuses.
+template <class Arithmetic, class V>
+V solve_even_sets(const Arithmetic& fl, const Settings& settings, Matrix<V> matrix, const V* rhs,
+                  const Ranks<V>& ranks, Attempt<V>& found, Arena arena) {
+  using T = Scalar<V>;
+  const Index p = matrix.rows, n = matrix.columns;
+  const V unit = binade(largest(rhs, p)), headroom = splat<V>(std::ldexp(1.0, settings.headroom));
+  V *scaled_rhs = arena.take<V>(p), *solution = arena.take<V>(n), bottom;
+  for (Index i = 0; i < p; ++i) scaled_rhs[i] = fl(rhs[i] * reciprocal_of_binade(unit));
+  const auto [scaled, scale] = into_range(fl, settings, matrix, arena);
+
+  const T full = static_cast<T>(std::min(p, n)), least = static_cast<T>(settings.resolution);
+  const V floor = ranks.real == full ? splat<V>(least) : splat<V>(settings.rank_cutoff);
+  const Jacobi<Arithmetic, V> svd(fl, scaled, scaled_rhs, least / 4, ranks.chosen, arena);
+  const Mask<V> deficient =
+      svd.solve(ranks.real, floor * svd.top(), solution, bottom, arena) < full;
   const Rescale<V> rescale(unit, scale);
-  for (Index j = 0; j < n; ++j) solution[j] = fl(rescale(solution[j] * headroom));
-  chosen &= all_finite(solution, n) & !svd.turning;
-  for (Index j = 0; j < n; ++j) found.solution[j] = chosen ? solution[j] : found.solution[j];
+  for (Index j = 0; j < n; ++j) solution[j] = fl.anywhere(rescale(solution[j] * headroom));
+  const Mask<V> solved = ranks.chosen & all_finite(solution, n) & !svd.turning;
+  for (Index j = 0; j < n; ++j) found.solution[j] = solved ? solution[j] : found.solution[j];
   const V condition = deficient ? splat<V>(kInfinity<V>) : svd.top() / bottom;
-  found.condition = chosen ? condition : found.condition;
-  found.easy |= chosen;
-  const V status = rank < intended ? splat<V>(kStepLost) : splat<V>(kRankDeficient);
-  return (chosen & deficient) ? status : V{};
+  found.condition = solved ? condition : found.condition;
+  found.easy |= solved;
+  const V status = ranks.real < ranks.intended ? splat<V>(kStepLost) : splat<V>(kRankDeficient);
+  return (solved & deficient) ? status : V{};
 }
 
 }  // namespace jaxsimplex::JAXSIMPLEX_ISA

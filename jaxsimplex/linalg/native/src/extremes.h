@@ -46,7 +46,9 @@ class Laguerre {
     const V at_most = first_ / second_;
     active &= (first_ > 0) & is_finite(second_);
     shift = active ? shift + unit_ * at_least : shift;
-    active &= (at_most - at_least) * abs(unit_) > 4 * kEps<V> * shift;
+    // The step misses the root by at most its gap from `at_most`, and by that squared over itself.
+    const V gap = at_most - at_least;
+    active &= gap * min(gap, at_least) * abs(unit_) > 4 * kEps<V> * shift * at_least;
   }
 
   V shift;

@@ -3,124 +3,187 @@
 #pragma once
 
 #include "extremes.h"
+#include "fixed_sizes.h"
+#include "products.h"
 
 namespace jaxsimplex::JAXSIMPLEX_ISA {
 
+// A matrix that stands for itself times a power of two.
+template <class V>
+struct Scaled {
+  Matrix<V> matrix;
+  V scale = splat<V>(1);
+};
+
+template <class Arithmetic, class V>
+Matrix<V> upright_copy(const Arithmetic& fl, Scaled<V> given, Arena& arena) {
+  const Matrix<V> upright = given.matrix.upright();
+  const Matrix<V> copy = arena.columns<V>(upright.rows, upright.columns);
+  fill(copy, [&](Index i, Index j) { return fl(upright(i, j) * given.scale); });
+  return copy;
+}
+
 template <class Arithmetic, class V>
 Matrix<V> upright_copy(const Arithmetic& fl, Matrix<V> matrix, Arena& arena) {
-  const Matrix<V> upright = matrix.upright();
-  const Matrix<V> copy = arena.columns<V>(upright.rows, upright.columns);
-  fill(copy, [&](Index i, Index j) { return fl(upright(i, j)); });
-  return copy;
+  return upright_copy(fl, Scaled<V>{matrix}, arena);
 }
 
 // Right sides that share a matrix, and their solutions, each back to back.
 template <class V>
 struct Sides {
-  const V* rhs;
-  V* solution;
+  V *rhs, *solution;
   Index count = 1;
 };
 
 // Refinement stops after this many steps. Each gains a factor of κ·eps, which is at most eps^¼.
 constexpr int kMostRefinements = 3;
 
-// Solves with `invert_core(x, transposed)`, which inverts the square core that is left of the
-// upright matrix after `q`, if there is one. Refinement against the matrix itself then removes the
-// rounding of the reflections, which would otherwise grow with the size and ignore the variables'
-// units.
+// Solves with `invert_core(from, into, transposed)`, which inverts the square core that is left of
+// the upright matrix after `q`, if there is one, and may overwrite `from`. Refinement against the
+// matrix itself then removes the rounding of the reflections, which would otherwise grow with the
+// size and ignore the variables' units.
 template <class Arithmetic, class V, class InvertCore>
-void solve_refined(const Arithmetic& fl, Matrix<V> matrix, const V* rhs, const Orthogonal<V>* q,
+void solve_refined(const Arithmetic& fl, Scaled<V> given, const V* rhs, const Orthogonal<V>* q,
                    InvertCore invert_core, V condition, V* solution, Arena arena) {
-  const Index p = matrix.rows, n = matrix.columns;
-  V* step = arena.take<V>(std::max(p, n));
-  const auto invert = [&] {
-    if (p > n) {
-      q->apply_transposed(fl, step);
-      invert_core(step, false);
-    } else {
-      invert_core(step, true);
-      std::fill(step + p, step + n, V{});
-      if (q) q->apply(fl, step);
-    }
-  };
-  for (Index i = 0; i < p; ++i) step[i] = rhs[i];
-  invert();
-  for (Index j = 0; j < n; ++j) solution[j] = step[j];
-
+  const Index p = given.matrix.rows, n = given.matrix.columns;
+  V *misfit = arena.take<V>(p), *step = arena.take<V>(n);
+  // Scaling up comes before the products and scaling down after, so that none underflows.
+  const V up = max(given.scale, splat<V>(1)), down = min(given.scale, splat<V>(1));
   const Scalar<V> eps = fl.template eps<Scalar<V>>();
   const V contraction = condition * eps;
   V remaining = contraction;
   Mask<V> active = V{} == 0;
-  for (int done = 0; done < kMostRefinements && any(active); ++done) {
-    apply(fl, matrix, solution, step);
-    for (Index i = 0; i < p; ++i) step[i] = fl(rhs[i] - step[i]);
-    invert();
-    for (Index j = 0; j < n; ++j) solution[j] = active ? fl(solution[j] + step[j]) : solution[j];
-    remaining *= contraction;
-    active &= (remaining > eps) & (contraction < 1);
+  for (Index i = 0; i < p; ++i) misfit[i] = rhs[i];
+  for (int done = 0;; ++done) {
+    if (p > n) q->apply_transposed(fl, misfit);
+    invert_core(misfit, step, p <= n);
+    for (Index j = p; j < n; ++j) step[j] = V{};
+    if (p <= n && q) q->apply(fl, step);
+    if (done == 0) {
+      for (Index j = 0; j < n; ++j) solution[j] = step[j];
+    } else {
+      for (Index j = 0; j < n; ++j) solution[j] = active ? fl(solution[j] + step[j]) : solution[j];
+      remaining *= contraction;
+      active &= (remaining > eps) & (contraction < 1);
+      if (done == kMostRefinements || !any(active)) return;
+    }
+    for (Index j = 0; j < n; ++j) step[j] = solution[j] * up;
+    apply(fl, given.matrix, step, misfit);
+    for (Index i = 0; i < p; ++i) misfit[i] = fl(rhs[i] - misfit[i] * down);
   }
 }
 
 template <class Arithmetic, class V, class InvertCore>
-void solve_each(const Arithmetic& fl, Matrix<V> matrix, Sides<V> sides, const Orthogonal<V>* q,
+void solve_each(const Arithmetic& fl, Scaled<V> given, Sides<V> sides, const Orthogonal<V>* q,
                 InvertCore invert_core, V condition, Arena arena) {
   for (Index f = 0; f < sides.count; ++f) {
-    solve_refined(fl, matrix, sides.rhs + f * matrix.rows, q, invert_core, condition,
-                  sides.solution + f * matrix.columns, arena);
+    solve_refined(fl, given, sides.rhs + f * given.matrix.rows, q, invert_core, condition,
+                  sides.solution + f * given.matrix.columns, arena);
   }
 }
 
 // By the first stage of the SVD, since the solution needs no more. The extremes are the true ones.
 template <class Arithmetic, class V>
-Extremes<V> solve_by_svd(const Arithmetic& fl, Matrix<V> matrix, Sides<V> sides, Arena arena) {
+Extremes<V> solve_by_svd(const Arithmetic& fl, Scaled<V> given, Sides<V> sides, Arena arena) {
   const auto finish = [&](Matrix<V> core, const Orthogonal<V>* q) {
     const Bidiagonal<V> b(fl, core, arena);
     const Extremes<V> found = extremes(b);
-    const auto invert_core = [&](V* x, bool transposed) { b.solve(fl, x, transposed); };
-    solve_each(fl, matrix, sides, q, invert_core, found.top / found.bottom, arena);
+    const auto invert_core = [&](V* from, V* into, bool transposed) {
+      b.solve(fl, from, transposed);
+      for (Index j = 0; j < b.size; ++j) into[j] = from[j];
+    };
+    solve_each(fl, given, sides, q, invert_core, found.top / found.bottom, arena);
     return found;
   };
-  const Matrix<V> work = upright_copy(fl, matrix, arena);
-  if (matrix.rows == matrix.columns) return finish(work, nullptr);
+  const Matrix<V> work = upright_copy(fl, given, arena);
+  if (work.rows == work.columns) return finish(work, nullptr);
   const QR<V> qr(fl, work, arena);
   return finish(qr.triangle(arena), &qr.q);
 }
 
+// A square matrix with the same singular values, by columns.
 template <class V>
-Bidiagonal<V> bidiagonal_of(Matrix<V> matrix, Arena& arena) {
+Matrix<V> core_of(Matrix<V> matrix, Arena& arena) {
   const Hardware fl;
-  Matrix<V> core = upright_copy(fl, matrix, arena);
-  if (core.rows > core.columns) core = QR<V>(fl, core, arena).triangle(arena);
-  return Bidiagonal<V>(fl, core, arena);
+  const Matrix<V> work = upright_copy(fl, matrix, arena);
+  return work.rows > work.columns ? QR<V>(fl, work, arena).triangle(arena) : work;
+}
+
+template <class V>
+Bidiagonal<V> reduced(Matrix<V> core, Arena& arena) {
+  return with_fixed_size<V>(core.rows, [&](Index k) {
+    Arena own = arena;
+    const Bidiagonal<V> found(Hardware{}, by_columns(core.data, k, k), own);
+    arena = own;
+    return found;
+  });
 }
 
 template <class V>
 Extremes<V> extremes_of(Matrix<V> matrix, Arena arena) {
-  return extremes(bidiagonal_of(matrix, arena));
+  return extremes(reduced(core_of(matrix, arena), arena));
 }
 
-// The extremes are estimates from outside, by Frobenius norms. R⁻¹ is left in `inverse`.
-template <class Arithmetic, class V>
-Extremes<V> solve_by_qr(const Arithmetic& fl, Matrix<V> matrix, Sides<V> sides, Matrix<V> inverse,
-                        Arena arena) {
+template <class V>
+Extremes<V> extremes_of(const QR<V>& qr, Arena arena) {
+  return extremes(reduced(qr.triangle(arena), arena));
+}
+
+// Estimates from outside, by the Frobenius norms of R and its inverse.
+template <class V>
+Extremes<V> outer_extremes(const QR<V>& qr, Matrix<V> inverse) {
   const Index k = inverse.rows;
-  const QR<V> qr(fl, upright_copy(fl, matrix, arena), arena);
-  qr.invert(fl, inverse);
   V own = squares(qr.diagonal, k), inverted{};
-  for (Index j = 0; j < k; ++j) {
+  JAXSIMPLEX_UNROLL for (Index j = 0; j < k; ++j) {
     own += squares(&qr.work(0, j), j);
     inverted += squares(&inverse(j, j), k - j);
   }
-  const Extremes<V> found{sqrt(own), 1 / sqrt(inverted)};
-  const auto invert_core = [&](V* x, bool transposed) {
-    if (transposed) {
-      for (Index j = k - 1; j >= 0; --j) x[j] = fl.dot(&inverse(0, j), x, j + 1, inverse.down);
-    } else {
-      for (Index i = 0; i < k; ++i) x[i] = fl.dot(&inverse(i, i), x + i, k - i);
-    }
+  return {sqrt(own), 1 / sqrt(inverted)};
+}
+
+// R⁻¹ is left in `inverse`.
+template <class Arithmetic, class V>
+Extremes<V> solve_by_qr(const Arithmetic& fl, Scaled<V> given, Sides<V> sides, Matrix<V> inverse,
+                        Arena arena) {
+  const QR<V> qr(fl, upright_copy(fl, given, arena), arena);
+  qr.invert(fl, inverse);
+  const Extremes<V> found = outer_extremes(qr, inverse);
+  const auto invert_core = [&](V* from, V* into, bool transposed) {
+    if (transposed) return apply(fl, inverse.transposed(), from, into, Lower{});
+    apply(fl, inverse, from, into, Upper{inverse.rows});
   };
-  solve_each(fl, matrix, sides, &qr.q, invert_core, found.top / found.bottom, arena);
+  solve_each(fl, given, sides, &qr.q, invert_core, found.top / found.bottom, arena);
+  return found;
+}
+
+// For a tall or square matrix with many sides, each of which then needs one product. The
+// pseudo-inverse X is refined in their place, by adding (I - X·M)·X. The extremes are the true ones
+// if `exactly`.
+template <class V>
+Extremes<V> solve_by_inverse(Scaled<V> given, Sides<V> sides, bool exactly, Arena arena) {
+  const Hardware fl;
+  const Index p = given.matrix.rows, n = given.matrix.columns;
+  const Matrix<V> matrix = arena.columns<V>(p, n), work = arena.columns<V>(p, n);
+  fill(work, [&](Index i, Index j) { return matrix(i, j) = given.matrix(i, j) * given.scale; });
+  const QR<V> qr(fl, work, arena);
+  const Matrix<V> square = arena.rows<V>(n, n);
+  qr.invert(fl, square);
+  const Extremes<V> found = exactly ? extremes_of(qr, arena) : outer_extremes(qr, square);
+  Matrix<V> inverse = qr.dual(fl, square, arena).transposed(), next = work.transposed();
+
+  // Each step squares the error that remains.
+  V remaining = found.top / found.bottom * kEps<V>;
+  for (Mask<V> active = V{} == 0; any(active); std::swap(inverse, next)) {
+    for_row_products(inverse, matrix.transposed(), Dense{p}, [&](Index i, Index j, V x, bool) {
+      square(i, j) = active ? (i == j ? 1 - x : -x) : V{};
+    });
+    for_row_products(square, inverse.transposed(), Dense{n},
+                     [&](Index i, Index j, V x, bool) { next(i, j) = inverse(i, j) + x; });
+    remaining *= remaining;
+    active &= (remaining > kEps<V>)&(remaining < splat<V>(0.5));
+  }
+  for_row_products(inverse, by_rows(sides.rhs, sides.count, p), Dense{p},
+                   [&](Index j, Index f, V x, bool) { sides.solution[f * n + j] = x; });
   return found;
 }
 

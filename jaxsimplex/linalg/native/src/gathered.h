@@ -41,12 +41,17 @@ template <class V>
 template <class T>
 void multiply_gathered(const Gathered<T>& given, Index first, Index last) {
   using Four = typename VectorOf<T, 4 * sizeof(T)>::type;
-  // Sets this far ahead have their values fetched early, since a mesh's order may be random.
-  constexpr Index kAhead = 4;
+  // Sets this far ahead have their values fetched early, since a mesh's order may be random. So
+  // have their matrices, since a processor does not follow a stream from one page to the next.
+  constexpr Index kValuesAhead = 4, kMatricesAhead = 8, kLine = kCacheLineBytes / sizeof(T);
   const Gathered<T> task = given;  // which the stores cannot alias
+  const Index entries = task.p * task.n;
   for (Index set = first; set < last; ++set) {
-    for (Index j = 1; j <= task.p && set + kAhead < last && task.fields > 1; ++j) {
-      const Index place = task.places[(set + kAhead) * (task.p + 1) + j];
+    for (Index e = 0; e < entries && set + kMatricesAhead < last; e += kLine) {
+      __builtin_prefetch(task.matrix + (set + kMatricesAhead) * entries + e);
+    }
+    for (Index j = 1; j <= task.p && set + kValuesAhead < last && task.fields > 1; ++j) {
+      const Index place = task.places[(set + kValuesAhead) * (task.p + 1) + j];
       __builtin_prefetch(task.values + std::clamp<Index>(place, 0, task.size - 1) * task.fields);
     }
     Index field = 0;

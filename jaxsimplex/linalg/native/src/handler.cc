@@ -84,7 +84,7 @@ ffi::Future solve(ffi::ThreadPool pool, Array matrix, Array nominal, Array rhs, 
                  batch_of<T>(rhs, sets, "rhs", fields, p),
                  nullptr,
                  {},
-                 checked<T>(*solution, {sets, fields, n}, "solution"),
+                 large_result<T>(*solution, {sets, fields, n}, "solution"),
                  checked<T>(*condition, {sets, fields}, "condition"),
                  checked<std::int32_t>(*status, {sets, fields}, "status"),
                  nullptr};
@@ -196,7 +196,7 @@ ffi::Future regress(ffi::ThreadPool pool, Array matrix, Array weights, Array rhs
                              option(rcond, "rcond"),
                              option(rank, "rank"),
                              option(ridge, "ridge"),
-                             checked<T>(*solution, {sets, fields, n}, "solution"),
+                             large_result<T>(*solution, {sets, fields, n}, "solution"),
                              checked<T>(*summary, {sets, kSummary}, "summary"),
                              checked<T>(*spread, {own, n}, "spread"),
                              checked<T>(*centre, {own, n}, "centre"),
@@ -223,7 +223,7 @@ ffi::Future multiply(ffi::ThreadPool pool, Array matrix, Array places, Array val
                            checked<T>(matrix, {sets, p, n}, "matrix"),
                            checked<std::int32_t>(places, {sets, p + 1}, "places"),
                            checked<T>(values, {size, fields}, "values"),
-                           checked<T>(*product, {sets, fields, n}, "product")};
+                           large_result<T>(*product, {sets, fields, n}, "product")};
     return spread_sets(pool, kernel_for<T>(attributes).multiply, task, fields);
   });
 }

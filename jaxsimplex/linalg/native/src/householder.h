@@ -46,15 +46,20 @@ template <class Arithmetic, class V>
 void reflect(const Arithmetic& fl, const Reflection<V>& h, V* x, Index stride = 1) {
   if (h.size == 1) return;
   const V overlap = fl(h.weight * fl.dot(x, h.normal, h.size, stride));
-  for (Index i = 0; i < h.size; ++i) x[i * stride] = fl(x[i * stride] - fl(overlap * h.normal[i]));
+  const Arithmetic local = fl;  // which the stores cannot alias
+  const V* normal = h.normal;
+  x[0] = local(x[0] - overlap);
+  for (Index i = 1; i < h.size; ++i)
+    x[i * stride] = local(x[i * stride] - local(overlap * normal[i]));
 }
 
 // Calls `use(count, index)` on groups of 4, 2 and 1 indices. The count is known when compiling.
 template <class Use>
 [[gnu::always_inline]] inline void in_groups(Index index, Index end, Use use) {
-  for (; index + 4 <= end; index += 4) use(std::integral_constant<Index, 4>{}, index);
-  for (; index + 2 <= end; index += 2) use(std::integral_constant<Index, 2>{}, index);
-  if (index < end) use(std::integral_constant<Index, 1>{}, index);
+  const Index rest = (end - index) % 4;
+  for (; index + 4 <= end; index += 4) use(Known<4>{}, index);
+  if (rest >= 2) use(Known<2>{}, end - rest);
+  if (rest % 2 == 1) use(Known<1>{}, end - 1);
 }
 
 // Reflects `Count` columns together, so that their sums do not wait for each other.
@@ -77,8 +82,7 @@ void reflect_columns(const Arithmetic& fl, const Reflection<V>& h, Matrix<V> x, 
   if (h.size == 1) return;
   Index j = 0;
   if constexpr (!Arithmetic::kEmulated && kWidth<V> > 1) {
-    for (; j + 8 <= x.columns; j += 8) reflect_together<8>(h, x.corner(0, j));
-    in_groups(j, x.columns,
+    in_groups(0, x.columns,
               [&](auto count, Index column) { reflect_together<count>(h, x.corner(0, column)); });
   } else if (!Arithmetic::kEmulated && x.across == 1) {  // one set: its rows fill the vectors
     V* overlap = arena.take<V>(x.columns);
@@ -120,17 +124,41 @@ void reflect_twice(const Reflection<V>& h, const Reflection<V>& g, V coupling, M
 // The orthogonal matrix H₀·H₁·…, where each reflection acts on the last entries of a vector.
 template <class V>
 struct Orthogonal {
-  Reflection<V>* factors;
-  Index count, size;
+  // Normal j is column j, from the diagonal down.
+  Matrix<V> normals;
+  V* weights;
+  Index size;
+
+  // The first entry on which reflection j acts.
+  Index start(Index j) const { return size - normals.rows + j; }
+  Reflection<V> operator[](Index j) const { return {weights[j], &normals(j, j), normals.rows - j}; }
+
+  // Makes reflection j from the vector that is in its normal's place.
+  template <class Arithmetic>
+  Reflection<V> make(const Arithmetic& fl, Index j, V& image) const {
+    const Reflection<V> made = reflection(fl, &normals(j, j), normals.rows - j, image);
+    weights[j] = made.weight;
+    return made;
+  }
 
   template <class Arithmetic>
   void apply(const Arithmetic& fl, V* x) const {
-    for (Index j = count - 1; j >= 0; --j) reflect(fl, factors[j], x + size - factors[j].size);
+    JAXSIMPLEX_UNROLL for (Index j = normals.columns - 1; j >= 0; --j)
+        reflect(fl, (*this)[j], x + start(j));
   }
 
   template <class Arithmetic>
   void apply_transposed(const Arithmetic& fl, V* x) const {
-    for (Index j = 0; j < count; ++j) reflect(fl, factors[j], x + size - factors[j].size);
+    JAXSIMPLEX_UNROLL for (Index j = 0; j < normals.columns; ++j)
+        reflect(fl, (*this)[j], x + start(j));
+  }
+
+  // x becomes this matrix times x. If x is `upper` triangular, each reflection misses some of it.
+  template <class Arithmetic>
+  void multiply(const Arithmetic& fl, Matrix<V> x, bool upper, Arena arena) const {
+    for (Index j = normals.columns - 1; j >= 0; --j) {
+      reflect_columns(fl, (*this)[j], x.corner(start(j), upper ? start(j) : 0), arena);
+    }
   }
 };
 
@@ -141,23 +169,23 @@ struct QR {
   QR(const Arithmetic& fl, Matrix<V> matrix, Arena& arena)
       : work(matrix),
         diagonal(arena.take<V>(work.columns)),
-        q{arena.take<Reflection<V>>(work.columns), work.columns, work.rows} {
-    Index j = 0;
+        q{matrix, arena.take<V>(work.columns), work.rows} {
+    Index paired = 0;
     if constexpr (!Arithmetic::kEmulated && kWidth<V> > 1) {
-      for (; j + 4 <= work.columns && work.rows - j > kMostRowsForOneReflection; j += 2) {
-        const auto& h = q.factors[j] = reflection(fl, &work(j, j), work.rows - j, diagonal[j]);
+      const Index most = std::min(work.columns - 2, work.rows - kMostRowsForOneReflection + 1);
+      paired = std::max<Index>(most, 0) / 2 * 2;
+      JAXSIMPLEX_UNROLL for (Index j = 0; j < paired; j += 2) {
+        const Reflection<V> h = q.make(fl, j, diagonal[j]);
         reflect(fl, h, &work(j, j + 1));
-        const auto& g = q.factors[j + 1] =
-            reflection(fl, &work(j + 1, j + 1), h.size - 1, diagonal[j + 1]);
+        const Reflection<V> g = q.make(fl, j + 1, diagonal[j + 1]);
         const V coupling = fl.dot(h.normal + 1, g.normal, g.size);
         in_groups(j + 2, work.columns, [&](auto count, Index column) {
           reflect_twice<count>(h, g, coupling, work.corner(j, column));
         });
       }
     }
-    for (; j < work.columns; ++j) {
-      q.factors[j] = reflection(fl, &work(j, j), work.rows - j, diagonal[j]);
-      reflect_columns(fl, q.factors[j], work.corner(j, j + 1), arena);
+    JAXSIMPLEX_UNROLL for (Index j = paired; j < work.columns; ++j) {
+      reflect_columns(fl, q.make(fl, j, diagonal[j]), work.corner(j, j + 1), arena);
     }
   }
 
@@ -173,24 +201,34 @@ struct QR {
   template <class Arithmetic>
   void invert(const Arithmetic& fl, Matrix<V> inverse) const {
     const Index k = work.columns;
-    for (Index j = 0; j < k; ++j) {
+    JAXSIMPLEX_UNROLL for (Index j = 0; j < k; ++j) {
       for (Index i = 0; i < j; ++i) inverse(j, i) = V{};
       inverse(j, j) = fl(1 / diagonal[j]);
     }
-    Index i = 0;
+    Index grouped = 0;
     if constexpr (!Arithmetic::kEmulated && kWidth<V> > 1) {
-      for (; i + 4 < k; i += 4) invert_four_rows(inverse, i);
+      grouped = k > kMostRowsForOneReflection ? (k - 1) / 4 * 4 : 0;
+      JAXSIMPLEX_UNROLL for (Index i = 0; i < grouped; i += 4) invert_four_rows(inverse, i);
     }
-    for (; i < k; ++i) {
-      for (Index j = i + 1; j < k; ++j) {
+    JAXSIMPLEX_UNROLL for (Index j = grouped + 1; j < k; ++j) {
+      JAXSIMPLEX_UNROLL for (Index i = grouped; i < j; ++i) {
         inverse(i, j) = fl(-inverse(j, j) * fl.dot(&inverse(i, i), &work(i, j), j - i));
       }
     }
   }
 
+  // The transposed pseudo-inverse, Q·R⁻ᵀ, from R⁻¹.
+  template <class Arithmetic>
+  Matrix<V> dual(const Arithmetic& fl, Matrix<V> inverse, Arena& arena) const {
+    const Matrix<V> found = arena.columns<V>(work.rows, work.columns);
+    fill(found, [&](Index i, Index j) { return i < work.columns ? inverse(j, i) : V{}; });
+    q.multiply(fl, found, false, arena);
+    return found;
+  }
+
   // Two columns at a time, which gives eight sums that do not wait for each other.
   void invert_four_rows(Matrix<V> inverse, Index i) const {
-    for (Index j = i + 1; j < work.columns; j += 2) {
+    JAXSIMPLEX_UNROLL for (Index j = i + 1; j < work.columns; j += 2) {
       const Index next = std::min(j + 1, work.columns - 1);
       V first[4] = {}, second[4] = {};
       for (Index c = i; c < j; ++c) {

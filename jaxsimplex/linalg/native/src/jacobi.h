@@ -105,14 +105,14 @@ class Jacobi {
     const V size = max(abs(gap), abs(twice));
     gap = fl(gap / size), twice = fl(twice / size);
     const V radius = fl(sqrt(fl(fl(gap * gap) + fl(twice * twice))));
-    const V tangent = fl(twice / fl(gap + with_sign(radius, gap)));
+    const V tangent = chosen ? fl(twice / fl(gap + with_sign(radius, gap))) : V{};
     const V cosine = fl(1 / fl(sqrt(fl(1 + fl(tangent * tangent)))));
     const Arithmetic local = fl;  // which the stores below cannot alias
     V *upper = &rows_(i, 0), *lower = &rows_(j, 0);
     for (Index c = 0; c <= n_; ++c) {
       const V u = upper[c], v = lower[c];
-      upper[c] = chosen ? local(cosine * local(u - local(tangent * v))) : u;
-      lower[c] = chosen ? local(cosine * local(v + local(tangent * u))) : v;
+      upper[c] = local(cosine * local(u - local(tangent * v)));
+      lower[c] = local(cosine * local(v + local(tangent * u)));
     }
     values_[i] = square(i), values_[j] = square(j);
   }

@@ -2,7 +2,7 @@
 // writing them out. `place` in simplex/linear_system.py is the definition.
 #pragma once
 
-#include "matrix.h"
+#include "transposition.h"
 
 namespace jaxsimplex::JAXSIMPLEX_ISA {
 
@@ -12,42 +12,65 @@ template <class V>
   return (abs(x) + abs(step)) - abs(x);
 }
 
-// The one place that chooses between a given matrix and a formed one.
+// The one place that chooses between a given matrix and a formed one. It calls `use(e, entry,
+// nominal)`, where the last is the entry as it was before its points were rounded.
+template <class V, class Use>
+void read_matrix(const Task<Scalar<V>>& task, Index p, Index n, Index first, Arena arena, Use use) {
+  const bool given = !task.origin.data;
+  const V* known = load<V>(given ? task.matrix : task.origin, given ? p * n : n, first, arena);
+  const auto read = [&](auto each) { for_each_entry<V>(task.nominal, p * n, first, arena, each); };
+  // A remainder is quicker than a counter only if the size is fixed.
+  Index column = 0;
+  const auto origin = [&](Index e) {
+    if (__builtin_constant_p(n)) return known[static_cast<std::size_t>(e) % n];
+    return known[std::exchange(column, column + 1 < n ? column + 1 : 0)];
+  };
+  if (given) {
+    read([&](Index e, V nominal) { use(e, known[e], nominal); });
+  } else if (task.centred) {
+    read([&](Index e, V step) {
+      const V x = origin(e), reach = with_sign(centred_reach(x, step), step);
+      use(e, (x + reach) - (x - reach), 2 * step);
+    });
+  } else {
+    read([&](Index e, V step) {
+      const V x = origin(e);
+      use(e, (x + step) - x, step);
+    });
+  }
+}
+
+// A block's matrices, and what is measured while they are read.
 template <class V>
-class Loaded {
- public:
-  Loaded(const Task<Scalar<V>>& task, Index p, Index n, Index first, Arena& arena) {
-    if (!task.origin.data) {
-      matrix = by_rows(load<V>(task.matrix, p * n, first, arena), p, n);
-      return;
-    }
-    V *formed = arena.take<V>(p * n), *steps = load<V>(task.nominal, p * n, first, arena);
-    Arena inner = arena;
-    const V* x = load<V>(task.origin, n, first, inner);
-    for (Index row = 0; row < p * n; row += n) {
-      if (task.centred) {
-        for (Index j = 0; j < n; ++j) {
-          const V reach = with_sign(centred_reach(x[j], steps[row + j]), steps[row + j]);
-          formed[row + j] = (x[j] + reach) - (x[j] - reach);
-          steps[row + j] *= 2;
-        }
-      } else {
-        for (Index j = 0; j < n; ++j) formed[row + j] = (x[j] + steps[row + j]) - x[j];
-      }
-    }
-    matrix = by_rows(formed, p, n), steps_ = steps;
+struct Loaded {
+  Loaded(const Task<Scalar<V>>& given, Index p, Index n, Index start, Arena& arena)
+      : task(&given), first(start), matrix(arena.rows<V>(p, n)) {
+    V top{}, most{}, sum{}, *entries = matrix.data;
+    read_matrix<V>(given, p, n, first, arena, [&](Index e, V entry, V nominal) {
+      const V change = entry - nominal;
+      entries[e] = entry, top = max(abs(entry), top);
+      most = max(abs(change), most), sum += change * change;
+    });
+    const auto count = static_cast<Scalar<V>>(p * n);
+    scale = reciprocal_of_binade(binade(top));
+    // The first of these limits serves where the squares have left the range.
+    moved = min(most * sqrt(count), sqrt(sum + count * kTiny<V>)) * scale;
   }
 
-  // The matrix before its points were rounded. A given one is loaded only now, and each time.
-  Matrix<V> nominal(const Task<Scalar<V>>& task, Index first, Arena& arena) const {
-    const Index p = matrix.rows, n = matrix.columns;
-    return by_rows(steps_ ? steps_ : load<V>(task.nominal, p * n, first, arena), p, n);
+  // The matrix before its points were rounded. It is seldom needed, so it is read again.
+  [[gnu::noinline]] Matrix<V> nominal(Arena& arena) const {
+    const Matrix<V> found = arena.rows<V>(matrix.rows, matrix.columns);
+    read_matrix<V>(*task, found.rows, found.columns, first, arena,
+                   [&](Index e, V, V entry) { found.data[e] = entry; });
+    return found;
   }
 
+  const Task<Scalar<V>>* task;
+  Index first;
   Matrix<V> matrix;
-
- private:
-  V* steps_ = nullptr;
+  // The power of two that brings the largest entry near 1. With it, at least the Frobenius norm of
+  // what rounding changed; or NaN, if an entry is not finite.
+  V scale, moved;
 };
 
 }  // namespace jaxsimplex::JAXSIMPLEX_ISA

@@ -42,11 +42,10 @@ template <bool kDiagonal, class V, class Use>
   }
 }
 
-// Calls `use(i, j, a's row i · b's row j, false)`. `span(first, last)` gives the columns outside
-// which those rows of a are zero.
+// Calls `use(i, j, a's row i · b's row j, false)`. `span` is the form of a, as in `apply`.
 template <class V, class Span, class Use>
 void for_row_products(Matrix<V> a, Matrix<V> b, Span span, Use use) {
-  for (Index i = 0; i < a.rows; i += kTileDown) {
+  JAXSIMPLEX_UNROLL for (Index i = 0; i < a.rows; i += kTileDown) {
     const auto columns = span(i, std::min(i + kTileDown, a.rows) - 1);
     for (Index j = 0; j < b.rows; j += kTileAcross) use_tile<false>(a, b, i, j, columns, use);
   }
@@ -55,7 +54,7 @@ void for_row_products(Matrix<V> a, Matrix<V> b, Span span, Use use) {
 // The same for a·aᵀ and j ≤ i. The last argument of `use` is whether j = i.
 template <class V, class Span, class Use>
 void for_gram_entries(Matrix<V> a, Span span, Use use) {
-  for (Index i = 0; i < a.rows; i += kTileDown) {
+  JAXSIMPLEX_UNROLL for (Index i = 0; i < a.rows; i += kTileDown) {
     const auto columns = span(i, std::min(i + kTileDown, a.rows) - 1);
     for (Index j = 0; j < i; j += kTileAcross) use_tile<false>(a, a, i, j, columns, use);
     use_tile<true>(a, a, i, i, columns, use);

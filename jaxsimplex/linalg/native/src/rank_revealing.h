@@ -71,7 +71,7 @@ Pass<T> examine(const Arithmetic& fl, const Settings& settings, const Compact<T>
 
   Pass<T> found{rank, kInfinity<T>, scaling.spread(), true};
   if (rank == system.full_rank()) {
-    const auto [top, bottom] = solve_by_svd(fl, matrix, Sides<T>{rhs, solution}, arena);
+    const auto [top, bottom] = solve_by_svd(fl, Scaled<T>{matrix}, Sides<T>{rhs, solution}, arena);
     found.condition = top / bottom;
   }
   // Reflections settle a set that is clear of the cut-off. Only Jacobi resolves a graded one.
@@ -87,7 +87,8 @@ Pass<T> examine(const Arithmetic& fl, const Settings& settings, const Compact<T>
     found.converged = !svd.turning;
   }
   for (Index j = 0; j < n; ++j) {
-    solution[j] = fl(times_power(solution[j], scaling.overall + scaling.columns[j] + power));
+    solution[j] =
+        fl.anywhere(times_power(solution[j], scaling.overall + scaling.columns[j] + power));
   }
   return found;
 }
@@ -99,7 +100,7 @@ template <class Arithmetic, class T>
   const Index p = task.p, n = task.n;
   Loaded<T> loaded(task, p, n, set, arena);
   const auto matrix = by_rows<const T>(loaded.matrix.data, p, n);
-  const auto nominal = by_rows<const T>(loaded.nominal(task, set, arena).data, p, n);
+  const auto nominal = by_rows<const T>(loaded.nominal(arena).data, p, n);
   const T* rhs = task.rhs.of(set) + field * p;
   const Index answer = set * task.fields + field;
   bool *kept = arena.take<bool>(p), bad_point = false, bad_value = false;

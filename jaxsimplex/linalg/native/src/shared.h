@@ -100,8 +100,7 @@ void factorise_shared(const T* given, Index p, Index n, T* into, Arena arena) {
   certify(shared.balanced.upright(), T{}, [](Index) { return T{}; }, c, arena);
   shared.measured[0] = c.norm, shared.measured[1] = c.least, shared.measured[2] = c.blur;
   if (p == n) {
-    const auto trailing = [n](Index first, Index) { return std::pair{first, n}; };
-    for_row_products(c.inverse, c.basis.transposed(), trailing,
+    for_row_products(c.inverse, c.basis.transposed(), Upper{n},
                      [&](Index i, Index j, T x, bool) { shared.inverse(j, i) = x; });
   }
 }

@@ -53,23 +53,67 @@ void rotate_rows(const Arithmetic& fl, const Rotation<V>* rotations, Index count
   for (Index i = 0; i < Count; ++i) first[i] = carried[i];
 }
 
-template <class Arithmetic, class V>
-void rotate(const Arithmetic& fl, const Rotation<V>* rotations, Index count, Matrix<V> matrix) {
-  Index i = 0;
-  for (; i + 4 <= matrix.rows; i += 4)
-    rotate_rows<4>(fl, rotations, count, &matrix(i, 0), matrix.across);
-  for (; i < matrix.rows; ++i) rotate_rows<1>(fl, rotations, count, &matrix(i, 0), matrix.across);
-}
-
-// The eigenvalue of BᵀB's last 2×2 block that is nearer its last entry.
+// The rotations of a few QR steps. They are applied together to a few rows at a time, which then
+// stay in the cache.
 template <class V>
-V wilkinson_shift(const V* diagonal, const V* above, Index last) {
-  const V d = diagonal[last - 1], e = above[last - 1], before = last > 1 ? above[last - 2] : V{};
-  const V corner = diagonal[last] * diagonal[last] + e * e, side = d * e;
-  const V gap = (d * d + before * before - corner) / 2;
-  const V divisor = gap + with_sign(sqrt(gap * gap + side * side), gap);
-  return corner - (divisor != 0 ? side * side / divisor : V{});
-}
+class Rotations {
+ public:
+  static constexpr Index kSteps = 4;
+
+  Rotations(Matrix<V> target, Arena& arena)
+      : target_(target), all_(arena.take<Rotation<V>>(kSteps * target.columns)) {}
+
+  // Room for the next step's rotations.
+  template <class Arithmetic>
+  Rotation<V>* next(const Arithmetic& fl, Index count) {
+    if (steps_ == kSteps) apply(fl);
+    counts_[steps_] = count;
+    return all_ + steps_++ * target_.columns;
+  }
+
+  template <class Arithmetic>
+  void apply(const Arithmetic& fl) {
+    in_groups(0, target_.rows, [&](auto rows, Index i) {
+      for (Index step = 0; step < steps_; ++step) {
+        rotate_rows<rows>(fl, all_ + step * target_.columns, counts_[step], &target_(i, 0),
+                          target_.across);
+      }
+    });
+    steps_ = 0;
+  }
+
+ private:
+  Matrix<V> target_;
+  Rotation<V>* all_;
+  Index counts_[kSteps] = {}, steps_ = 0;
+};
+
+// The last two rows of B that are still joined, which each lane has in a place of its own.
+template <class V>
+struct Corner {
+  // Also drops the `negligible` entries of `above`.
+  Corner(const V* diagonal, V* above, Index last, V negligible) {
+    V previous{}, place{};
+    for (Index i = 0; i < last; ++i) {
+      const Mask<V> joined = abs(above[i]) > negligible;
+      before = joined ? previous : before, previous = above[i] = joined ? above[i] : V{};
+      first = joined ? diagonal[i] : first, second = joined ? diagonal[i + 1] : second;
+      between = joined ? previous : between, end = joined ? place + 1 : end;
+      place += 1;
+    }
+  }
+
+  // The eigenvalue of this block of BᵀB that is nearer its last entry.
+  V wilkinson_shift() const {
+    const V corner = second * second + between * between, side = first * between;
+    const V gap = (first * first + before * before - corner) / 2;
+    const V divisor = gap + with_sign(sqrt(gap * gap + side * side), gap);
+    return corner - (divisor != 0 ? side * side / divisor : V{});
+  }
+
+  // `end` is the second row's number, or 0 once B is diagonal.
+  V before{}, first{}, between{}, second{}, end{};
+};
 
 // One QR step on the rows up to `last`. It starts afresh below each zero, in each lane for itself.
 template <class Arithmetic, class V>
@@ -77,78 +121,75 @@ void qr_step(const Arithmetic& fl, V* diagonal, V* above, Index last, V shift, M
              Rotation<V>* left, Rotation<V>* right) {
   V bulge{};
   Mask<V> fresh = V{} == 0, joined = above[0] != 0;
+  // Row i, and the entry of `above` in the row before it.
+  V own = diagonal[0], beside = above[0], previous{};
   for (Index i = 0; i < last; ++i) {
-    const V f = fresh ? diagonal[i] * diagonal[i] - shift : above[std::max<Index>(i - 1, 0)];
-    const Rotation<V> column(fl, f, fresh ? diagonal[i] * above[i] : bulge, active & joined);
-    if (i > 0) above[i - 1] = fresh ? above[i - 1] : column.length;
-    V below{};
-    column.apply(fl, diagonal[i], above[i]), column.apply(fl, below, diagonal[i + 1]);
-    const Rotation<V> row(fl, diagonal[i], below, active);
-    diagonal[i] = row.length, bulge = V{};
-    row.apply(fl, above[i], diagonal[i + 1]);
+    const Rotation<V> column(fl, fresh ? own * own - shift : previous, fresh ? own * beside : bulge,
+                             active & joined);
+    if (i > 0) above[i - 1] = fresh ? previous : column.length;
+    column.apply(fl, own, beside);
+    const Rotation<V> row(fl, own, fl(column.sine * diagonal[i + 1]), active);
+    previous = beside, own = fl(column.cosine * diagonal[i + 1]);
+    row.apply(fl, previous, own);
     fresh = !joined, joined = above[i + 1] != 0;
-    if (i + 1 < last) row.apply(fl, bulge, above[i + 1]);
-    right[i] = column, left[i] = row;
+    bulge = fl(row.sine * above[i + 1]), beside = fl(row.cosine * above[i + 1]);
+    diagonal[i] = row.length, right[i] = column, left[i] = row;
   }
+  above[last - 1] = previous, diagonal[last] = own;
 }
 
 // Makes B diagonal, and rotates the columns of `left` and `right` along. Returns where it did.
 template <class Arithmetic, class V>
 Mask<V> diagonalise(const Arithmetic& fl, const Bidiagonal<V>& b, Matrix<V> left, Matrix<V> right,
                     Arena arena) {
-  Rotation<V>*of_rows = arena.take<Rotation<V>>(b.size),
-  *of_columns = arena.take<Rotation<V>>(b.size);
+  Rotations<V> of_rows(left, arena), of_columns(right, arena);
   const V size = max(largest(b.diagonal, b.size), largest(b.above, b.size));
   const V negligible = size * (fl.template eps<Scalar<V>>() / 2);
-  Mask<V> converged = V{} == 0;
-  for (Index last = b.size - 1; last > 0; --last) {
-    for (int step = 0;; ++step) {
-      for (Index i = 0; i < last; ++i) b.above[i] = abs(b.above[i]) > negligible ? b.above[i] : V{};
-      const Mask<V> active = b.above[last - 1] != 0;
-      if (step == kMostSteps) converged &= !active;
-      if (step == kMostSteps || !any(active)) break;
-      // An exact zero would stop the step from reaching the rows below it.
-      for (Index i = 0; i < last; ++i) {
-        b.diagonal[i] =
-            active & (abs(b.diagonal[i]) < negligible / 4) ? fl(negligible / 4) : b.diagonal[i];
-      }
-      const bool shifted = step < kUsualSteps || step % 2 == 1;
-      const V shift = shifted ? wilkinson_shift(b.diagonal, b.above, last) : V{};
-      qr_step(fl, b.diagonal, b.above, last, shift, active, of_rows, of_columns);
-      rotate(fl, of_rows, last, left), rotate(fl, of_columns, last, right);
+  V end{}, steps{};
+  Mask<V> shifted{};
+  for (Index last = b.size - 1;;) {
+    const Corner<V> corner(b.diagonal, b.above, last, negligible);
+    steps = corner.end == end ? steps + 1 : V{}, end = corner.end;
+    shifted = (steps < kUsualSteps) | !shifted;
+    const Mask<V> active = (end > 0) & (steps < kMostSteps);
+    if (!any(active)) break;
+    while (!any(end == splat<V>(last))) --last;
+    // An exact zero would stop the step from reaching the rows below it.
+    V rest = active ? end : V{};
+    for (Index i = 0; i < last; ++i, rest -= 1) {
+      const Mask<V> lost = (rest > 0) & (abs(b.diagonal[i]) < negligible / 4);
+      b.diagonal[i] = lost ? fl(negligible / 4) : b.diagonal[i];
     }
+    const V shift = shifted ? corner.wilkinson_shift() : V{};
+    qr_step(fl, b.diagonal, b.above, last, shift, active, of_rows.next(fl, last),
+            of_columns.next(fl, last));
   }
-  return converged;
+  of_rows.apply(fl), of_columns.apply(fl);
+  return end == 0;
 }
 
-// x becomes q·x. With `identity`, x starts as the identity, most of which each reflection misses.
-template <class Arithmetic, class V>
-void multiply(const Arithmetic& fl, const Orthogonal<V>& q, Matrix<V> x, bool identity,
-              Arena arena) {
-  if (identity) fill(x, [](Index i, Index j) { return splat<V>(i == j); });
-  for (Index j = q.count - 1; j >= 0; --j) {
-    const Index start = q.size - q.factors[j].size;
-    reflect_columns(fl, q.factors[j], x.corner(start, identity ? start : 0), arena);
-  }
-}
-
-// matrix = U·diag(values)·rightᵀ, in no set order, for a finite matrix that is scaled into range.
-// `left` is sides·U, for right sides in the rows of `sides`; or U itself if those have no data.
+// matrix = U·diag(values)·rightᵀ, in no set order, for a finite matrix whose columns are brought
+// into range by their `scale`. `left` is sides·U, for right sides in the rows of `sides`; or U
+// itself if those have no data.
 template <class V>
 struct Svd {
   template <class Arithmetic>
-  Svd(const Arithmetic& fl, Matrix<V> matrix, Matrix<V> sides, Arena& arena)
+  Svd(const Arithmetic& fl, Matrix<V> matrix, const V* scale, Matrix<V> sides, Arena& arena)
       : size(std::min(matrix.rows, matrix.columns)) {
-    const Matrix<V> work = upright_copy(fl, matrix, arena);
+    const Matrix<V> work = arena.columns<V>(matrix.upright().rows, size);
     const bool tall = matrix.rows > matrix.columns;
+    fill(tall ? work : work.transposed(),
+         [&](Index i, Index j) { return fl(matrix(i, j) * scale[j]); });
     std::optional<QR<V>> qr;
-    if (work.rows > size) qr.emplace(fl, work, arena);
+    if (is_long(work.rows, size)) qr.emplace(fl, work, arena);
     const Bidiagonal<V> b(fl, qr ? qr->triangle(arena) : work, arena);
     const Orthogonal<V>*outer = qr ? &qr->q : nullptr, *outer_left = tall ? outer : nullptr;
     const auto formed = [&](const Orthogonal<V>& q, Index rows) {
       Matrix<V> x = arena.columns<V>(rows, size);
-      x.rows = size;
-      multiply(fl, q, x, true, arena);
+      x.rows = q.size;
+      fill(x, [](Index, Index) { return V{}; });
+      for (Index j = 0; j < size; ++j) x(j, j) = splat<V>(1);
+      q.multiply(fl, x, true, arena);
       return x;
     };
     right = formed(tall ? b.v : b.u, matrix.columns);
@@ -157,14 +198,15 @@ struct Svd {
     converged = diagonalise(fl, b, tall ? left : right, tall ? right : left, arena);
     values = b.diagonal;
     for (Index j = 0; j < size; ++j) {
-      for (Index i = 0; i < size; ++i) right(i, j) = values[j] < 0 ? -right(i, j) : right(i, j);
+      const V sign = with_sign(splat<V>(1), values[j]);
+      for (Index i = 0; i < left.rows; ++i) left(i, j) *= sign;
       values[j] = abs(values[j]);
     }
     if (outer && !(tall && sides.data)) {
       Matrix<V>& longer = tall ? left : right;
       longer.rows = work.rows;
       fill(longer.corner(size, 0), [](Index, Index) { return V{}; });
-      multiply(fl, *outer, longer, false, arena);
+      outer->multiply(fl, longer, false, arena);
     }
   }
 
