@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -28,19 +29,20 @@ from .model import Fitted, Model, Sites, fitted
 if TYPE_CHECKING:
     from jaxtyping import PyTree
 
+    from ..core.typing import Shape
     from .model import Regress
 
 
 def chunk_size(
-    model: Model, method: Method, platform: Platform, m: int, n: int, fields: int
+    model: Model, method: Method, platform: Platform, shape: Shape, fields: int, bounded: bool
 ) -> int:
+    """For points of shape (sets, m, n)."""
+    _, m, n = shape
     columns = n + (n * (n + 1) // 2 if model.degree == 2 else 0)
-    return max(
-        1,
-        method.on(platform, m, columns, True).chunk_size(m, columns)
-        * columns
-        // (columns + fields - 1),
-    )
+    kernel = method.on(platform, m, columns, True)
+    if kernel.regresses_in_blocks and model.degree == 1 and not bounded:
+        return sys.maxsize  # chunks would only add copies
+    return max(1, kernel.chunk_size(m, columns) * columns // (columns + fields - 1))
 
 
 def regress_on(method: Method, platform: Platform) -> Regress:
@@ -87,12 +89,12 @@ class _Fitter:
     method: Method
 
     def __call__(self, sets: PyTree, platform: Platform) -> Fitted:
-        (_, m, n), values = sets[0].points.shape, sets[1][0]
+        shape, (values, constants) = sets[0].points.shape, sets[1]
         methods = self.method, self.method._replace(format=parse_format(values.dtype))
         run = functools.partial(_fit_chunk, self.model, *(regress_on(x, platform) for x in methods))
-        return map_chunks(
-            run, sets, chunk_size(self.model, self.method, platform, m, n, values.shape[1])
-        )
+        fields, bounded = values.shape[1], constants is not None
+        most = chunk_size(self.model, self.method, platform, shape, fields, bounded)
+        return map_chunks(run, sets, most)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

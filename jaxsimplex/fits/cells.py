@@ -106,8 +106,9 @@ class _Factoriser:
 
     def __call__(self, cells: Cells, platform: Platform) -> Factorised:
         run = functools.partial(_factorise_chunk, self.model, regress_on(self.method, platform))
-        _, m, n = cells.offsets.shape
-        return map_chunks(run, cells, chunk_size(self.model, self.method, platform, m, n, n))
+        shape = cells.offsets.shape
+        most = chunk_size(self.model, self.method, platform, shape, shape[2], False)
+        return map_chunks(run, cells, most)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

@@ -151,9 +151,14 @@ class LeastSquares(abc.ABC, Generic[Factors]):
     def chunk_size(self, p: int, n: int) -> int:
         """The most sets to hand to `solve` at a time."""
 
-    def placed_size(self, p: int, n: int) -> int:
-        """The most sets with a `Placement` to hand to `solve` as a whole batch."""
-        return self.chunk_size(p, n)
+    def placed_size(self, p: int, n: int, fields: int = 1) -> int:
+        """The most sets with a `Placement` to solve as a whole batch, or 0."""
+        return 0
+
+    @property
+    def regresses_in_blocks(self) -> bool:
+        """Whether `regress` needs no memory that grows with the sets, beyond its results'."""
+        return False
 
     @abc.abstractmethod
     def factorise(self, matrix: Float[Array, "1 p n"], bounded: bool) -> Factors:
@@ -175,7 +180,7 @@ class LeastSquares(abc.ABC, Generic[Factors]):
 
     @abc.abstractmethod
     def regress(self, given: Regression) -> Regressed:
-        """The solutions of least norm, in the dtype of the system. It always takes an SVD."""
+        """The solutions of least norm, in the dtype of the system, whatever the `solver`."""
 
     @abc.abstractmethod
     def multiply(

@@ -82,7 +82,7 @@ def _system(batch: Batch, fmt: Format) -> System:
 
 
 def _system_of_fields(batch: Batch, fmt: Format) -> System:
-    rhs = jax.vmap(lambda x: _system(batch._replace(values=x), fmt).rhs, 1, 1)(batch.values)
+    rhs = _system(batch._replace(sets=batch.sets._map(lambda x, _: x[:, None])), fmt).rhs
     return _system(batch._replace(values=batch.values[:, 0]), fmt)._replace(rhs=rhs)
 
 
@@ -162,6 +162,8 @@ class _FieldSolver(_Solver):
             found = kernel.solve_fields(system, _taking(part, fmt, _system_of_fields))
             return self._checked(part, system, found, platform)
 
+        if _has_placement(batch, fmt) and set_count(batch) <= kernel.placed_size(p, n, fields):
+            return solve(batch)
         return map_chunks(solve, batch, max(1, kernel.chunk_size(p, n) * n // (n + fields)))
 
 

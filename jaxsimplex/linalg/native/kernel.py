@@ -23,8 +23,8 @@ if TYPE_CHECKING:
 _CHUNK_BYTES = 2**22
 # So that the largest sets still keep the threads busy.
 _LEAST_CHUNK = 16
-# About how many arrays with one number for each row XLA writes, for a solve with a bound.
-_ARRAYS_OF_ROWS = 2
+# The same for each array with one number for each row, of which a solve with a bound has two.
+_ROWS_BYTES = 2**23
 # `kSummary` in src/task.h.
 _SUMMARY = 6
 
@@ -36,9 +36,13 @@ class NativeLeastSquares(LeastSquares[Array]):
     def chunk_size(self, p: int, n: int) -> int:
         return max(_LEAST_CHUNK, _CHUNK_BYTES // (p * n * np.dtype(self.format.carrier).itemsize))
 
-    def placed_size(self, p: int, n: int) -> int:
+    def placed_size(self, p: int, n: int, fields: int = 1) -> int:
         """The kernel forms their matrices from the caller's arrays, which chunks would copy."""
-        return self.chunk_size(p, n) * max(1, n // _ARRAYS_OF_ROWS)
+        return _ROWS_BYTES // (p * fields * np.dtype(self.format.carrier).itemsize)
+
+    @property
+    def regresses_in_blocks(self) -> bool:
+        return True
 
     def factorise(self, matrix: Float[Array, "1 p n"], bounded: bool) -> Float[Array, " size"]:
         like = jax.ShapeDtypeStruct((self.library.shared_size(*matrix.shape[1:]),), matrix.dtype)
