@@ -72,5 +72,7 @@ def wants_more(
     # Within a rounding of the derivative itself nothing is left to gain.
     enough = plan.eps * size
     if setting.tolerance is not None:
-        enough = xp.maximum(enough, tolerated(plan, setting.tolerance, size, whole))
+        # A rough ladder that was left would be taken for a kink.
+        met = xp.where(smooth, tolerated(plan, setting.tolerance, size, whole), 0)
+        enough = xp.maximum(enough, met)
     return wanting & ~(error <= enough) & ((error > allowed) | ~smooth)

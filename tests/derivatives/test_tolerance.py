@@ -24,6 +24,14 @@ def test_a_tolerance_is_met_with_no_more_calls(given, directions):
     assert found.evaluations <= jsx.estimate(BOX, X, **options).evaluations
 
 
+@pytest.mark.parametrize("rate", [3.0**6, 3.0**9])
+def test_a_loose_tolerance_does_not_take_a_wave_for_a_kink(rate):
+    x = np.array([0.3, -1.2, 2.0, 0.9])
+    found = jsx.estimate(jsx.blackbox(lambda x: np.sin(rate * x).sum()), x, rtol=1.0)
+    assert found.status == jsx.Status.OK
+    assert np.linalg.norm(found.gradient - rate * np.cos(rate * x)) <= found.error
+
+
 def test_a_loose_tolerance_saves_calls_on_standard_problems():
     shares = []
     for problem in scoring.problems():
