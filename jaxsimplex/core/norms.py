@@ -6,6 +6,7 @@ then flushed: under `jit`, 2e38 / 2e38 can be 0. So everything is first scaled b
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
@@ -51,12 +52,14 @@ def norm(x: Float[SameArray, "..."], axis: int = 0) -> Float[SameArray, "..."]:
     return jnp.sqrt(jnp.sum(scaled * scaled, axis)) * power_of_two(power, x.dtype)  # type: ignore[return-value]
 
 
-def row_sums(x: Float[Array, "*rows n"]) -> Float[Array, "*rows"]:
-    """The sum over the last axis. XLA's own is slow on short rows, and stores what it sums."""
+def row_sums(
+    x: Float[Array, "*rows n"], term: Callable[[Array], Array] = lambda entry: entry
+) -> Float[Array, "*rows"]:
+    """Σ term(x) over the last axis. XLA's own is slow on short rows, and stores what it sums."""
     n = x.shape[-1]
     if n > _MOST_UNROLLED:
-        return jnp.sum(x, -1)
-    return sum((x[..., j] for j in range(1, n)), x[..., 0])
+        return jnp.sum(term(x), -1)
+    return sum((term(x[..., j]) for j in range(1, n)), term(x[..., 0]))
 
 
 def divide(top: Float[AnyArray, "..."] | float, bottom: Float[SameArray, "..."]) -> SameArray:

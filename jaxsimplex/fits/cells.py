@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -40,10 +41,10 @@ class Cells(NamedTuple):
     def sites(self) -> Sites:
         squares = row_sums(self.offsets**2)
         if self.weights is not None:
-            weights = jnp.where(row_sums(jnp.abs(self.offsets)) == 0, 0, self.weights)
+            weights = jnp.where(row_sums(self.offsets, jnp.abs) == 0, 0, self.weights)
         else:
             if self.how.ridge is None:  # then any multiple will do, and this one stays in range
-                sizes = row_sums(jnp.abs(lax.stop_gradient(self.offsets)))
+                sizes = row_sums(lax.stop_gradient(self.offsets), jnp.abs)
                 unit = row_sums(jnp.where(sizes < np.inf, sizes, 0))[:, None, None]
                 squares = row_sums((self.offsets / jnp.where(unit > 0, unit, 1)) ** 2)
             least = 4 * np.finfo(squares.dtype).tiny
@@ -167,6 +168,8 @@ def gradients(
     method: Method,
     matrix: Float[Array, "N m n"],
     places: Int[Array, "N m+1"],
-    values: Float[Array, "N fields"],
-) -> Float[Array, "N fields n"]:
-    return _multiplied(method, (matrix.astype(values.dtype), places, values))
+    values: Float[Array, "N *fields"],
+) -> Float[Array, "N *fields n"]:
+    flat = values.reshape(len(values), math.prod(values.shape[1:]))
+    found = _multiplied(method, (matrix.astype(values.dtype), places, flat))
+    return found.reshape(*values.shape, matrix.shape[2])

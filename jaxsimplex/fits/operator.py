@@ -70,13 +70,12 @@ class GradientOperator:
         cells that would have used it are fitted again.
         """
         table = self._table(values)
-        flat = self._differenced(table)[0]
-        found = cells.gradients(self._method, self._matrix, self._places, flat)
+        whole = self._differenced(table)[0]
+        found = cells.gradients(self._method, self._matrix, self._places, whole)
         if np.ma.is_masked(values):
-            found = self._around_masks(
-                found, flat, np.ma.getmaskarray(np.asanyarray(values)).reshape(flat.shape)
-            )
-        return in_format(found, self._model.format).reshape(*table.shape, -1)
+            mask = np.ma.getmaskarray(np.asanyarray(values))
+            found = self._around_masks(found, whole, mask)
+        return in_format(found, self._model.format)
 
     def bound(
         self,
@@ -100,7 +99,8 @@ class GradientOperator:
             lambda x: namespace(x).broadcast_to(x, table.shape).reshape(len(table), -1),
             completed(known, parse_format(table.dtype), dtype),
         )
-        flat, constants = self._differenced(table, constants)
+        whole, constants = self._differenced(table, constants)
+        flat = whole.reshape(len(table), -1)
         with numpy_rules():
             own = jax.tree.map(lambda x: x[:, None], self._sites(self._cells))
             again = self._fitted(own, flat[self._places].swapaxes(1, 2), constants)
@@ -132,14 +132,13 @@ class GradientOperator:
 
     def _differenced(
         self, table: AnyArray, constants: Constants | None = None
-    ) -> tuple[Float[Array, "N fields"], Constants | None]:
-        flat = table.reshape(len(table), math.prod(table.shape[1:]))
-        if isinstance(flat, np.ndarray) and is_narrowed(flat):
+    ) -> tuple[Float[Array, "N *fields"], Constants | None]:
+        if isinstance(table, np.ndarray) and is_narrowed(table):
+            flat = table.reshape(len(table), math.prod(table.shape[1:]))
             rows, constants = into_float32(flat.T, constants, True)
-            flat = rows.T
-        return held(
-            flat, widest(jax.dtypes.canonicalize_dtype(flat.dtype), self._matrix.dtype)
-        ), constants
+            table = rows.T.reshape(table.shape)
+        dtype = widest(jax.dtypes.canonicalize_dtype(table.dtype), self._matrix.dtype)
+        return held(table, dtype), constants
 
     def _sites(self, own: cells.Cells) -> Sites:
         return jax.tree.map(
@@ -152,15 +151,14 @@ class GradientOperator:
         )
         return over_batch(self._model, self._method, wider[0], values, wider[1], None)
 
-    def _around_masks(self, found: Array, flat: Array, mask: np.ndarray) -> Array:
-        places = np.asarray(self._places)
-        cell, field = np.nonzero(mask[places].any(1))
+    def _around_masks(self, found: Array, values: Array, mask: np.ndarray) -> Array:
+        places, flat = np.asarray(self._places), values.reshape(len(values), -1)
+        cell, field = np.nonzero(mask.reshape(flat.shape)[places].any(1))
         sites = jax.tree.map(lambda x: x[cell], self._sites(self._cells))
         again = self._fitted(sites, flat[places[cell], field[:, None]], None)
         whole = (again.rank >= self.rank[cell])[:, None]
-        return found.at[cell, field].set(
-            jnp.where(whole, again.gradient.astype(found.dtype), np.nan)
-        )
+        mended = jnp.where(whole, again.gradient.astype(found.dtype), np.nan)
+        return found.reshape(*flat.shape, -1).at[cell, field].set(mended).reshape(found.shape)
 
 
 def _checked_neighbours(neighbours: PyTree, count: int) -> Int[AnyArray, "N m"]:
@@ -262,7 +260,7 @@ def gradient_operator(
     method = Method(fmt, "svd", check_implementation(implementation))
     model = Model(Constant.FIRST_ROW, degree, fmt, parse_format(wide).eps)
 
-    eps = parse_format(x.dtype).eps
+    eps, listed = parse_format(x.dtype).eps, jnp.asarray(indices, np.int32)
     if isinstance(x, np.ndarray) and is_narrowed(x) and arguments.is_known(indices):
         # Subtract first, while the digits are there.
         with np.errstate(invalid="ignore"):
@@ -271,7 +269,7 @@ def gradient_operator(
         rounding = held(eps * abs(x), wide)
     else:
         eps = max(eps, model.point_eps) if is_narrowed(x) else eps
-        offsets, rounding = cells.offsets_of(held(x, wide), jnp.asarray(indices, np.int32), eps)
+        offsets, rounding = cells.offsets_of(held(x, wide), listed, eps)
     if callable(weights):
         distances = norm(offsets, 2)
         absent = ~((distances > 0) & (distances < np.inf))
@@ -281,32 +279,27 @@ def gradient_operator(
         raise ValueError(
             f"weights must have the shape of neighbours, {indices.shape}, got {shares.shape}"
         )
-    shares = None if shares is None else held(shares, wide)
-    return _built(model, method, offsets, rounding, jnp.asarray(indices, np.int32), shares, how)
+    shares = None if shares is None else jnp.broadcast_to(held(shares, wide), indices.shape)
+    given = cells.Cells(offsets, shares, rounding, how)
+    # The compiled function does not return the cells, since it would copy them.
+    found, places = _built(model, method, given, listed)
+    return GradientOperator(
+        found.status, found.condition, found.rank, found.matrix, places, given, model, method
+    )
 
 
 @jax.jit(static_argnums=(0, 1))
 def _built(
-    model: Model,
-    method: Method,
-    offsets: Float[Array, "N m n"],
-    rounding: Float[Array, "N n"],
-    indices: Int[Array, "N m"],
-    weights: Float[Array, "..."] | None,
-    how: Regularisation,
-) -> GradientOperator:
+    model: Model, method: Method, own: cells.Cells, indices: Int[Array, "N m"]
+) -> tuple[cells.Factorised, Int[Array, "N m+1"]]:
     with numpy_rules():
-        count = len(offsets)
+        count, weights = len(indices), own.weights
         listed = (indices >= 0) & (indices < count)
-        weights = None if weights is None else jnp.broadcast_to(weights, indices.shape)
-        own = cells.Cells(offsets, weights, rounding, how)
-        found, sizes = cells.factorised(model, method, own), row_sums(jnp.abs(offsets))
+        found, sizes = cells.factorised(model, method, own), row_sums(own.offsets, jnp.abs)
         used, itself = (sizes > 0) & (sizes < np.inf), jnp.arange(count, dtype=np.int32)[:, None]
         used &= True if weights is None else (weights > 0) & (weights < np.inf)
         # The sum gives the first column the others' sharding.
         places = jnp.concatenate([itself + 0 * indices[:, :1], jnp.where(used, indices, itself)], 1)
         stray = (~listed & (indices != -1)).any(1)
         status = jnp.where(stray, np.int32(Status.BAD_INDEX), found.status)
-    return GradientOperator(
-        status, found.condition, found.rank, found.matrix, places, own, model, method
-    )
+    return found._replace(status=status), places
