@@ -67,11 +67,12 @@ def test_results_of_the_second_release():
         np.testing.assert_allclose(found.hessian, [[2, 3], [3, 0]], atol=1e-5)
 
 
-def test_a_tracker_state_carries_on():
+@pytest.mark.parametrize("sample", [3, 4], ids=["format 1", "format 2"])
+def test_a_tracker_state_carries_on(sample):
     objective = jsx.objective(lambda x: float(f"{np.sin(x).sum():.6g}"))
-    objective.state = stored("tracker-state", 3)
+    objective.state = stored("tracker-state", sample)
     np.testing.assert_allclose(objective.jac([0.32, 1.03]), np.cos([0.32, 1.03]), atol=5e-3)
-    assert objective.evaluations == 3 and objective.state.version >= 1
+    assert objective.evaluations == 3 and objective.state.version >= 2
 
 
 @pytest.mark.lenient

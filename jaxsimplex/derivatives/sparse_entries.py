@@ -50,6 +50,11 @@ class SparseEntries(Entries):
         np.maximum.at(found, self.columns, terms)
         return found
 
+    def some_values(self, values: PerEntry) -> Float[AnyArray, "k m"]:
+        places = np.full(len(self.lines.value), -1)
+        places[self.rows] = np.arange(len(self.rows))
+        return self.lines.xp.where(places < 0, np.nan, values[places])[None]
+
     def sample(self, asked: Float[AnyArray, "k p"], centre: bool) -> Sampled:
         lines, xp, count = self.lines, self.lines.xp, int(self.colours.max()) + 1
         places = lines.targets(stop_gradient(asked))
@@ -91,6 +96,6 @@ class SparseEntries(Entries):
             slopes.step[self.colours] * absolute(groups.lengths),
             found.radius()[own] * absolute(length),
             found.guess.deviation[own],
-            found.noise.precision,
+            found.noise,
             slopes.evaluations - 1,
         )

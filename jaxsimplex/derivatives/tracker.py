@@ -42,9 +42,9 @@ if TYPE_CHECKING:
 
     from ..core.typing import AnyArray, Function, Namespace
 
-STATE_VERSION = 1
-# A tracker's search need only find the curvature and the noise. It stops at an eighth of this
-# tolerance, by an estimate that is cautious for so few points.
+STATE_VERSION = 2
+# A tracker's search need only find the curvature and the noise. On the lines that its first attempt
+# leaves open, it stops at an eighth of this tolerance.
 _SEARCH_RTOL = 1.0
 
 
@@ -300,7 +300,9 @@ def _search(
     if first and options.guess is not None:
         guess = checked(options.guess, xp, lines.directions.p, len(lines.value))
     request = Request(options.centred, options.max_evaluations, stop, guess=guess, wanted=wanted)
-    return problem.search(lines, request._replace(raises=False))
+    # A sparse pattern is checked against the slopes, which must then be accurate.
+    brief = jacobians.tolerance(problem) is None and lines.shared is None
+    return problem.search(lines, request._replace(survey=brief, raises=False))
 
 
 def _in_library(xp: Namespace, memory: Memory) -> Memory:

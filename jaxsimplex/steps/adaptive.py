@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from ..core.backend import absolute, leading_bits, possibly, stop_gradient, together
-from . import drivers, probe, search, two_rungs
+from . import drivers, probe, search, survey, two_rungs
 from .extrapolate import Ladder
 from .levels import aimed
 from .lines import Extent, Lines
@@ -85,6 +85,8 @@ def find(lines: Lines, stated: Noise, request: Request) -> SearchResult:
     setting = Setting(lines.value, extent, reach, usable, noise, close, request.tolerance)
     noisy, calls = _is_noisy(lines, noise, close), (1 + probe.POINTS * probing).astype(np.int32)
     state = search.init(plan, setting, _first_top(plan, lines, extent, noisy), calls)
+    if attempt is None and request.survey and plan.affords():
+        attempt = survey.surveyed(plan, lines, state, noisy)
     if attempt is None and (request.tolerance is not None or not plan.affords()):
         attempt = two_rungs.to_save_calls(plan, lines, state, noisy)
     if attempt is not None:

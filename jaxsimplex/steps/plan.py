@@ -45,6 +45,8 @@ class Request(NamedTuple):
     known_noise: Noise | None = None
     # The lines to search, if not all.
     wanted: Bool[AnyArray, " p"] | None = None
+    # Whether to stop once each line's scale is known.
+    survey: bool = False
     # Whether an exception that no shorter step avoids is passed on.
     raises: bool = True
 

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..core.backend import namespace, possibly, power_of_two, stop_gradient, together
+from ..core.backend import absolute, namespace, possibly, power_of_two, stop_gradient, together
 from . import stairs, status
 from .extrapolate import (
     Deviation,
@@ -39,9 +39,6 @@ if TYPE_CHECKING:
 
     PerEntry = Float[AnyArray, "p m *batch"]
     EntryFlag = Bool[AnyArray, "p m *batch"]
-
-# Two rungs are taken to reach at least this share of the radius of convergence.
-_LEAST_SHARE = 1e-3
 
 
 def init(
@@ -146,12 +143,19 @@ class SearchResult(NamedTuple):
     noise: Noise
     # The longest top step on each line, which is inf where two rungs settled it.
     longest_top: Float[AnyArray, " p"]
+    # The size of x along each line.
+    scale: Float[AnyArray, " p"]
 
     def radius(self) -> PerEntry:
-        """The length over which each entry's Taylor series converges."""
+        """The length over which each entry's Taylor series converges.
+
+        Two rungs cannot show that it exceeds the size of x.
+        """
         xp, guess = namespace(self.longest_top), self.guess
-        # Two rungs count the square of step / radius in their error.
-        brief = guess.top / xp.clip(xp.sqrt(guess.error / guess.size), _LEAST_SHARE, 1)
+        # The error of two rungs is (slope·share + curvature·step)·share, for share = step / radius.
+        slope, half = absolute(guess.slope), absolute(guess.curvature) * guess.top / 2
+        share = guess.error / (half + xp.hypot(half, xp.sqrt(slope) * xp.sqrt(guess.error)))
+        brief = xp.fmin(guess.top / xp.minimum(share, 1), self.scale[:, None])
         return xp.where(self.longest_top[:, None] == np.inf, brief, guess.radius())
 
     @property
@@ -179,4 +183,4 @@ def finalize(plan: Plan, state: State) -> SearchResult:
     guess = Guess(
         top, stop_gradient(slope), stop_gradient(best.curvature), trusted, state.deviation
     )
-    return SearchResult(slopes, guess, state.noise, state.longest_top)
+    return SearchResult(slopes, guess, state.noise, state.longest_top, state.setting.extent.scale)

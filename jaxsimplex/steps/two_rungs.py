@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..core.backend import absolute, leading_bits, namespace, select, stop_gradient
+from ..core.backend import absolute, leading_bits, namespace, possibly, select, stop_gradient
 from . import stopping
 from .extrapolate import Extrapolation, Ladder, Table, failure, tabulate
 from .guess import Guess
@@ -38,19 +38,21 @@ class Attempt(NamedTuple):
     top: Float[AnyArray, " p"]
     samples: Samples
     found: Extrapolation
+    noise: Noise
     deviation: PerEntry
     # The lines that need no whole ladder.
     settled: Bool[AnyArray, " p"]
 
 
-def _sampled(
-    plan: Plan, lines: Lines, extent: Extent, top: AnyArray, wanted: AnyArray
-) -> tuple[Ladder, Samples, Table]:
-    xp = lines.xp
+def placed(plan: Plan, extent: Extent, top: Float[AnyArray, " p"]) -> Ladder:
+    """Two rungs, as near these top steps as rounding and the limits allow."""
+    xp = namespace(top)
     top = xp.minimum(xp.maximum(top, 8 * extent.resolution), extent.room)
-    ladder = Ladder.within(2, leading_bits(top, STEP_BITS), extent, plan.sides)
-    samples = lines.sample(xp.where(wanted, ladder.asked, 0))
-    return ladder, samples, tabulate(ladder, samples, lines.value)
+    return Ladder.within(2, leading_bits(top, STEP_BITS), extent, plan.sides)
+
+
+def _sampled(lines: Lines, ladder: Ladder, wanted: Bool[AnyArray, " p"]) -> Samples:
+    return lines.sample(lines.xp.where(wanted, ladder.asked, 0))
 
 
 def _deviation(plan: Plan, lines: Lines, extent: Extent, noise: Noise, table: Table) -> AnyArray:
@@ -92,7 +94,9 @@ def from_guess(
     usable = guess.error < np.inf
     wanted = wanted & (usable | ~xp.isfinite(lines.value)).all(1)
     top = xp.where(usable, steps, np.inf).min(1)
-    ladder, samples, table = _sampled(plan, lines, extent, top, wanted)
+    ladder = placed(plan, extent, top)
+    samples = _sampled(lines, ladder, wanted)
+    table = tabulate(ladder, samples, lines.value)
 
     rounding, share = (
         _deviation(plan, lines, extent, noise, table),
@@ -108,16 +112,49 @@ def from_guess(
     fits &= (now <= _FITTING * (size + scatter)) & (size <= _FITTING * (now + scatter))
     fits &= rounding <= _FITTING * assumed
     settled = wanted & (fits | ~xp.isfinite(lines.value)).all(1)
-    return Attempt(absolute(ladder.top), samples, found, deviation, settled)
+    return Attempt(absolute(ladder.top), samples, found, noise, deviation, settled)
+
+
+def noise_level(state: State, noisy: AnyArray) -> Float[AnyArray, ""]:
+    """The noise as a share of the value, before any line has been evaluated."""
+    xp, centre = namespace(state.level), stop_gradient(state.setting.centre)
+    level = xp.fmax(state.noise.level(centre), state.measured[0] / absolute(centre))
+    return xp.maximum(xp.minimum(level.max(), _MOST_NOISY), noisy * _LEAST_NOISY)
+
+
+def theory_share(plan: Plan, level: Float[AnyArray, ""]) -> Float[AnyArray, ""]:
+    """The top step at which two rungs balance the noise, as a share of the function's scale."""
+    return level ** (1 / (4 + plan.order))
+
+
+def shown_noise(plan: Plan, state: State, values: Float[AnyArray, "k p m"]) -> Noise:
+    """The noise, with what the digits of some of these values show."""
+    setting, centre = state.setting, stop_gradient(state.setting.centre)
+    probe = setting.probe
+    if plan.knows_noise or not (probe is None or possibly(probe.coarse)):
+        return state.noise
+    values = namespace(values).concatenate([centre[None], values[:, :3].reshape(-1, len(centre))])
+    digits = setting.stated.at_least(of_digits(values, plan.value_eps, 1))
+    return digits if probe is None else select(probe.coarse, digits, state.noise)
+
+
+def read(
+    plan: Plan, lines: Lines, state: State, noise: Noise, ladder: Ladder, samples: Samples
+) -> tuple[Attempt, PerEntry]:
+    """What two rungs give without a guess, with no line settled; and the slopes' noise."""
+    xp, table = lines.xp, tabulate(ladder, samples, lines.value)
+    rounding = _deviation(plan, lines, state.setting.extent, noise, table)
+    deviation = xp.maximum(rounding, state.measured)
+    found, scatter = _read(plan, ladder, table, noise, deviation, xp.ones(()))
+    none = xp.zeros_like(state.active)
+    return Attempt(absolute(ladder.top), samples, found, noise, deviation, none), scatter
 
 
 def to_save_calls(plan: Plan, lines: Lines, state: State, noisy: AnyArray) -> Attempt:
     """Two rungs at the theory's step, if the budget or the tolerance calls for them."""
-    xp, setting, noise = lines.xp, state.setting, state.noise
-    centre, extent, tolerance = stop_gradient(lines.value), setting.extent, setting.tolerance
-    level = xp.fmax(noise.level(centre), state.measured[0] / absolute(centre))
-    level = xp.maximum(xp.minimum(level.max(), _MOST_NOISY), noisy * _LEAST_NOISY)
-    share, wanted = level ** (1 / (4 + plan.order)), state.active
+    xp, extent, tolerance = lines.xp, state.setting.extent, state.setting.tolerance
+    level = noise_level(state, noisy)
+    share, wanted = theory_share(plan, level), state.active
     if plan.affords():
         assert tolerance is not None
         # The size of the derivative is not known yet, so `atol` is read as for one of size 1.
@@ -125,21 +162,16 @@ def to_save_calls(plan: Plan, lines: Lines, state: State, noisy: AnyArray) -> At
         wanted = wanted & (loosest > level ** (_SHARE_OF_DIGITS / plan.order))
         share = xp.minimum(share, xp.sqrt(loosest) / (2 * MARGIN))
     top = xp.minimum(share * (extent.reach if plan.knows_noise else extent.scale), state.first_top)
-    ladder, samples, table = _sampled(plan, lines, extent, top, wanted)
-
-    if not plan.knows_noise:
-        values = xp.concatenate([centre[None], samples.values[:, :3].reshape(-1, len(centre))])
-        digits = setting.stated.at_least(of_digits(values, plan.value_eps, 1))
-        noise = digits if setting.probe is None else select(setting.probe.coarse, digits, noise)
-    deviation = xp.maximum(_deviation(plan, lines, extent, noise, table), state.measured)
-    found, _ = _read(plan, ladder, table, noise, deviation, xp.ones(()))
-    settled = xp.zeros_like(wanted)
-    if tolerance is not None:
-        size = absolute(found.derivative(plan.order))
-        whole = xp.where(size > MARGIN * found.error, size, 0).max(0)
-        met = found.error <= stopping.tolerated(plan, tolerance, size, whole)
-        settled = wanted & met.all(1) & (found.steepness > 0).any(1)
-    return Attempt(absolute(ladder.top), samples, found, deviation, settled)
+    ladder = placed(plan, extent, top)
+    samples = _sampled(lines, ladder, wanted)
+    attempt = read(plan, lines, state, shown_noise(plan, state, samples.values), ladder, samples)[0]
+    if tolerance is None:
+        return attempt
+    found = attempt.found
+    size = absolute(found.derivative(plan.order))
+    whole = xp.where(size > MARGIN * found.error, size, 0).max(0)
+    met = found.error <= stopping.tolerated(plan, tolerance, size, whole)
+    return attempt._replace(settled=wanted & met.all(1) & (found.steepness > 0).any(1))
 
 
 def adopted(state: State, attempt: Attempt) -> State:
@@ -154,6 +186,7 @@ def adopted(state: State, attempt: Attempt) -> State:
     )
     return state._replace(
         entries=entries,
+        noise=attempt.noise,
         deviation=xp.maximum(state.deviation, attempt.deviation),
         pair=state.pair and Samples(*(stop_gradient(x[:2]) for x in attempt.samples)),
         longest_top=xp.where(attempt.settled, np.inf, state.longest_top),

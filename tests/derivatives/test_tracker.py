@@ -61,6 +61,39 @@ def test_the_first_point_is_not_paid_for_twice():
     assert found.evaluations == 1 and state.evaluations == len(calls) and covers(found, np.cos(X))
 
 
+@pytest.mark.parametrize("digits", [6, 17])
+def test_the_first_point_takes_the_probe_and_about_a_pair_on_each_line(digits):
+    objective = jsx.objective(lambda x: float(f"{sines(x):.{digits}g}"))
+    np.testing.assert_allclose(objective.jac(X), np.cos(X), atol=2e-3 if digits == 6 else 1e-6)
+    assert objective.evaluations <= 1 + 5 + (3 if digits == 6 else 2) * len(X)
+
+
+@pytest.mark.parametrize(
+    ("fun", "slopes"),
+    [
+        (lambda x: np.sin(x.round(5)).sum(), np.cos),
+        (lambda x: np.tanh(1e6 * (x[0] - X[0])) + x[1:].sum(), lambda x: np.array([1e6, 1, 1, 1])),
+        *(
+            (lambda x, k=k: sines(k * x), lambda x, k=k: k * np.cos(k * x))
+            for k in 3.0 ** np.arange(3, 16)
+        ),
+    ],
+)
+def test_the_first_pairs_are_not_trusted_on_stairs_edges_or_waves(fun, slopes):
+    path = [X, X, X + [0, 1e-9, 1e-9, 1e-9]]
+    for x, found in zip(path[1:], along(fun, path), strict=True):
+        assert covers(found, slopes(x)) and found.status == Status.OK
+        assert np.linalg.norm(found.gradient - slopes(x)) < 0.1 * np.linalg.norm(slopes(x))
+
+
+@pytest.mark.parametrize("form", [".6g", ".7f"])
+def test_printed_digits_are_followed_without_measuring_them_again(form):
+    path = 1 + 0.6 ** np.arange(12)[:, None] * np.array([3.0, -2, 4, 1])
+    found = along(lambda x: float(f"{np.sum((x - 1) ** 2):{form}}"), path)
+    assert all(covers(f, 2 * (x - 1)) for f, x in zip(found, path[1:], strict=True))
+    assert max(f.evaluations for f in found) <= 9
+
+
 def test_a_pair_is_taken_where_one_point_is_not_enough():
     path = 1 + 0.1 ** np.arange(1, 10)[:, None] * np.ones(3)
     found = along(lambda x: 1 + np.sum((x - 1) ** 2), path)
@@ -111,7 +144,7 @@ def test_new_arguments_are_searched_again_even_if_changed_in_place():
     objective(X + 1e-9, rate, "a")
     before = objective.evaluations
     objective(X + 2e-9, rate, "b")
-    assert objective.evaluations - before > 4 * len(X)
+    assert objective.evaluations - before >= 1 + 5 + 2 * len(X)
 
 
 def test_pytrees_vector_outputs_and_limits():
@@ -293,8 +326,8 @@ def test_bad_input_is_named():
         track.update(state, X[:3])
     with pytest.raises(ValueError, match=r"shape.*\(2, 2\)"):
         track.update(state, X.reshape(2, 2))
-    with pytest.raises(ValueError, match="format 2"):
-        track.update(state._replace(version=2), X)
+    with pytest.raises(ValueError, match="format 3"):
+        track.update(state._replace(version=3), X)
     with pytest.raises(TypeError, match="unknown option 'lowr'"):
         jsx.objective(sines, lowr=0)
     found, after = track.update(state, X * np.nan)

@@ -22,17 +22,22 @@ if TYPE_CHECKING:
 
 # From a standard deviation to an error that is seldom exceeded.
 MARGIN = 4
-# Steps are half as long again as those with the least error. An optimiser suffers less from
-# truncation, which changes smoothly, than from noise.
+# One point's step is half as long again as that with the least error. An optimiser suffers less
+# from its truncation, which changes smoothly, than from noise.
 _LONGER = 1.5
-# The true curvature may differ from the remembered one by this many times its size.
-_CURVATURE_DRIFT = 3
+# A true Taylor term may differ from the remembered one by this many times its size.
+_DRIFT = 3
 # A pair is at least this many times as far out as one point, so that it shows the curvature.
 _PAIR_OVER_SINGLE = 3
 # No step is shorter than this many roundings of x, or longer than this share of the radius.
 _LEAST_ROUNDINGS, _MOST_SHARE = 8, 0.5
 # Steps have few bits, so that they survive a function that narrows x to float32.
 _STEP_BITS = 3
+
+
+def _third_term(bend: PerEntry, slope: PerEntry, radius: PerEntry) -> PerEntry:
+    """Each Taylor term is taken to be the one before it over the radius."""
+    return (bend + slope / radius) / radius
 
 
 class Steps(NamedTuple):
@@ -55,12 +60,11 @@ class Steps(NamedTuple):
         xp, radius = entries.lines.xp, curvatures.radius
         terms = deviation + 0 * size, curvatures.bend, size
         noise, bend, steep = (entries.line_sums(x if weight is None else weight * x) for x in terms)
-        # Each Taylor term is taken to be the one before it over the radius.
-        third = (bend + steep / radius) / radius
-        balanced, longest = _LONGER * xp.cbrt(noise / third), _MOST_SHARE * radius
+        third = _third_term(bend, steep, radius)
+        balanced, longest = xp.cbrt(noise / third), _MOST_SHARE * radius
         least = _LEAST_ROUNDINGS * least
         single = xp.fmin(
-            xp.fmin(2 * _LONGER * xp.sqrt(noise / bend), balanced), longest / _PAIR_OVER_SINGLE
+            _LONGER * xp.fmin(2 * xp.sqrt(noise / bend), balanced), longest / _PAIR_OVER_SINGLE
         )
         single = xp.fmax(single, least)
         pair = xp.fmax(xp.fmin(balanced, longest), _PAIR_OVER_SINGLE * single)
@@ -81,7 +85,7 @@ class Steps(NamedTuple):
 
 
 def single_error(bend: PerEntry, deviation: PerEntry, step: PerEntry) -> PerEntry:
-    return (MARGIN * 2**0.5) * deviation / step + (_CURVATURE_DRIFT / 2) * bend * step
+    return (MARGIN * 2**0.5) * deviation / step + (_DRIFT / 2) * bend * step
 
 
 class Differences(NamedTuple):
@@ -120,10 +124,10 @@ def differences(
     both = (b * secants[0] - a * secants[1]) / (b - a)
     weights = absolute(b / a) / gap, absolute(a / b) / gap, absolute(1 / a + 1 / b)
     noise = deviation * xp.hypot(xp.hypot(*weights[:2]), weights[2])
-    third = (absolute(curvature) + absolute(both) / radius) / radius
+    third = _third_term(absolute(curvature), absolute(both), radius)
     return Differences(
         xp.where(paired, both, slope),
-        xp.where(paired, MARGIN * noise + third * absolute(a * b), error),
+        xp.where(paired, MARGIN * noise + _DRIFT * third * absolute(a * b), error),
         paired,
         curvature,
         np.sqrt(6).item() * deviation / absolute(a * b),

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 
 from ...core.backend import stop_gradient
 from ..lines import Lines
+from ..noise import Noise
 from ..search import SearchResult
 
 if TYPE_CHECKING:
@@ -19,6 +20,10 @@ if TYPE_CHECKING:
     PerEntry = Float[AnyArray, "*#entries"]
     PerLine = Float[AnyArray, " p"]
     PerOutput = Float[AnyArray, " m"]
+
+
+# Enough values for one of them to have a last digit that is not 0.
+_FEW_VALUES = 4
 
 
 class Sampled(NamedTuple):
@@ -41,7 +46,8 @@ class Searched(NamedTuple):
     # The length over which the entry's Taylor series converges.
     radius: PerEntry
     deviation: PerEntry
-    precision: PerOutput
+    # What the dtype, the caller and the digits say of the noise.
+    noise: Noise
     evaluations: Int[AnyArray, ""]
 
 
@@ -71,6 +77,10 @@ class Entries(abc.ABC):
     @abc.abstractmethod
     def line_max(self, terms: PerEntry) -> PerLine:
         """Of numbers that are not negative; 0 for a line without entries."""
+
+    @abc.abstractmethod
+    def some_values(self, values: PerEntry) -> Float[AnyArray, "k m"]:
+        """A few of each output's values, or NaN."""
 
     @abc.abstractmethod
     def sample(self, asked: Float[AnyArray, "k p"], centre: bool) -> Sampled:
@@ -108,6 +118,9 @@ class DenseEntries(Entries):
     def line_max(self, terms: PerEntry) -> PerLine:
         return terms.max(1)
 
+    def some_values(self, values: PerEntry) -> Float[AnyArray, "k m"]:
+        return values[:_FEW_VALUES]
+
     def sample(self, asked: Float[AnyArray, "k p"], centre: bool) -> Sampled:
         found, value = self.lines.sample_around(asked, None, centre)
         calls = self.lines.xp.count_nonzero(found.offsets)
@@ -124,6 +137,6 @@ class DenseEntries(Entries):
             slopes.step,
             found.radius(),
             found.guess.deviation,
-            found.noise.precision,
+            found.noise,
             slopes.evaluations - 1,
         )

@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import numpy as np
 
-from ...core.backend import absolute, largest, possibly, repeat, some, when
+from ...core.backend import absolute, largest, possibly, repeat, select, some, when
 from ...core.status import Status
 from .. import probe
 from .differences import single_error
@@ -41,14 +41,20 @@ _NEW_SCALE = 1e8
 # A point whose value is this many times the last is not remembered, unless the next stays within
 # the second factor of it.
 _OVERSHOOT, _STAYING = 30, 3
+# After a value falls by this factor at once, the curvatures may have fallen with it.
+_PLUNGE = 1e3
 # A value that changes by less than this share has stalled, and better slopes may restart it.
 _STALLED = 1e-9
 # Noise is measured over at most this many times the step that it is predicted to call for.
 _WIDER = 4
+# One measurement lowers the noise by at most this factor, beyond its fall with the value.
+_MOST_FALL = 4
 # At one point in this many all lines get a pair, so that every curvature is measured again.
-_REFRESH_EVERY = 16
+_REFRESH_EVERY = 24
 # Enough rounds to search a line, and then to retreat from failed points through eight decades.
 _MOST_ROUNDS = 8
+# Digits explain the noise if it is at most this many times theirs.
+_EXPLAINED = 2
 # A radius is at most this many times the room between the limits.
 _BEYOND_LIMITS = 4
 # The radius of a line whose search found none, as a share of the size of x.
@@ -69,8 +75,12 @@ def _first_points(point: Point, wanted: LineFlag) -> tuple[Float[AnyArray, "k p"
     """The first round's points, and the deviation that they were chosen for."""
     entries, memory, extent = point.entries, point.memory, point.extent
     xp, curvatures, slope = entries.lines.xp, memory.curvatures, memory.derivative.slope
+    if possibly(risen := point.size > _OVERSHOOT * point.earlier):
+        # Such a value may have grown as a parabola does, or as an exponential. This lies between.
+        growth = xp.where(risen & (point.earlier > 0), point.size / (_OVERSHOOT * point.earlier), 1)
+        curvatures = curvatures._replace(bend=curvatures.bend * xp.sqrt(growth))
     steps, deviation = point.steps(curvatures, memory.noise, slope)
-    paired = memory.paired | point.far
+    paired = memory.paired | point.far | (_PLUNGE * point.size < point.earlier)
     if possibly(memory.derivative.status):
         paired |= entries.line_any(memory.derivative.status == Status.NOT_SMOOTH.value)
     if point.requirements.budget is not None:
@@ -89,9 +99,12 @@ def _with_noise_measured(point: Point, now: Progress) -> Progress:
     scatter = probe.scatter_within(lines, now.extent, xp.where(point.open, span, 0), now.to_measure)
     # Values that are all alike, or that failed, give no measurement.
     scatter = xp.where(scatter > 0, scatter, larger.at(lines.value))
+    # Five values can lie on a parabola by chance, and rounded ones can do so exactly.
+    least = noise._replace(power=noise.power * 0 + (noise.change(lines.value) < 1))
+    scatter = xp.maximum(scatter, least.at(lines.value) / _MOST_FALL)
     # Unmeasured noise can have made the new slopes far too large.
     size = xp.minimum(absolute(slope), absolute(point.memory.derivative.slope))
-    rounding = point.rounding(size, noise.precision)
+    rounding = point.rounding(size, now.curvatures, noise.precision)
     return now._replace(
         noise=noise.measured(scatter, rounding, lines.value),
         points=now.points._replace(evaluations=now.points.evaluations + probe.POINTS),
@@ -139,14 +152,17 @@ def _with_lines_searched(point: Point, now: Progress) -> Progress:
 
     count = entries.output_sums((wanted & finite).astype(bend.dtype))
     deviation = entries.output_sums(xp.where(wanted & finite, found.deviation, 0)) / count
-    precision = xp.maximum(found.precision, point.stated.precision)
+    precision = xp.maximum(found.noise.precision, point.stated.precision)
     size = xp.where(xp.isfinite(derivative.slope), absolute(derivative.slope), 0)
-    noise = now.noise.measured(deviation, point.rounding(size, precision), lines.value)
+    curvatures = Curvatures(*map(xp.where, masks[1:], (curvature, bend, radius), now.curvatures))
+    noise = now.noise.measured(deviation, point.rounding(size, curvatures, precision), lines.value)
+    explained = deviation <= _EXPLAINED * found.noise.at(lines.value)
+    printed = xp.all(explained & (found.noise.floor > point.stated.floor))
     return now._replace(
         points=now.points._replace(evaluations=now.points.evaluations + found.evaluations),
         derivative=derivative,
-        curvatures=Curvatures(*map(xp.where, masks[1:], (curvature, bend, radius), now.curvatures)),
-        noise=noise._replace(precision=precision),
+        curvatures=curvatures,
+        noise=noise._replace(precision=precision, printed=printed),
         searched=now.searched | now.to_search,
         settled=now.settled | (now.to_search & ~lost),
         to_search=xp.zeros_like(now.to_search),
@@ -180,7 +196,7 @@ def _one_round(point: Point, before: Progress) -> Progress:
         now = _with_points_added(point, now._replace(asked=asked))
     size = xp.where(xp.isfinite(now.derivative.slope), absolute(now.derivative.slope), 0)
     now = now._replace(rounds=now.rounds + 1, asked=0 * now.asked)
-    now = refined(point, now, point.deviation(now.noise, size))[0]
+    now = refined(point, now, point.deviation(now.noise, size, now.curvatures))[0]
     return now if xp is np else jax.tree.map(lambda a, b: b.astype(a.dtype), before, now)
 
 
@@ -192,7 +208,7 @@ def _is_unfinished(now: Progress) -> Bool[AnyArray, ""]:
 def _jumps(point: Point, changed: Bool[AnyArray, ""]) -> LineFlag:
     """The lines to search without trying the remembered steps."""
     memory, lines, distance = point.memory, point.entries.lines, point.distance
-    radius, earlier = memory.curvatures.radius, largest(absolute(memory.value))
+    radius, earlier = memory.curvatures.radius, point.earlier
     jumped = distance >= _JUMP * radius
     if possibly(~(point.size <= _NEW_SCALE * earlier)):
         # The earlier value may have been small only because it passed through zero.
@@ -229,20 +245,26 @@ def follow(
     if not has_value:
         point = dataclasses.replace(point, entries=entries.with_value(points.centre))
         same, to_search = same & (points.centre == memory.value).all(), _jumps(point, changed)
-        deviation = point.deviation(memory.noise, absolute(memory.derivative.slope))
+    noise = memory.noise
+    if possibly(noise.printed):
+        values = xp.concatenate([points.centre[None], entries.some_values(points.values[0])])
+        eps = lines.evaluate.outputs.finest_eps
+        noise = select(noise.printed, noise.with_digits(values, eps), noise)
+    if noise is not memory.noise or not has_value:
+        deviation = point.deviation(noise, absolute(memory.derivative.slope), memory.curvatures)
 
     now = Progress(
         points=points,
         derivative=memory.derivative,
         curvatures=memory.curvatures,
-        noise=memory.noise,
+        noise=noise,
         extent=extent,
         pairs=no.astype(np.int32),
         searched=no,
         settled=same,
         asked=0 * asked,
         to_search=to_search,
-        to_measure=memory.noise.is_stale(points.centre, memory.value) & lines.usable,
+        to_measure=noise.is_stale(points.centre, memory.value) & lines.usable,
         rounds=xp.asarray(zero),
     )
     now, unsure = refined(point, now, deviation)
@@ -276,7 +298,7 @@ def _remembered(point: Point, now: Progress, unsure: bool) -> Memory:
         error = single_error(curvatures.bend, deviation, entries.of_lines(steps.single))
         error = xp.where(entries.of_lines(point.open), error, 0)
         paired |= point.inaccurate(error, derivative.slope, steps.single)
-    noise = NoiseTrend(*now.noise[:4], now.noise.age + 1)
+    noise = NoiseTrend(*now.noise[:4], now.noise.age + 1, now.noise.printed)
     return Memory(
         lines.x, lines.value, derivative, curvatures, noise, count, 0 * point.size, paired
     )
@@ -291,7 +313,7 @@ def _finished(point: Point, now: Progress, unsure: bool, changed: Bool[AnyArray,
     )
     xp, size, memory = lines.xp, point.size, _remembered(point, now, unsure)
     # A line search returns from a far higher value, and needs what was known before it.
-    overshoot = size > _OVERSHOOT * largest(absolute(old.value))
+    overshoot = size > _OVERSHOOT * point.earlier
     if possibly(overshoot):
         staying = absolute(xp.log(size / old.overshoot)) < np.log(_STAYING)
         overshoot &= ~(staying | changed)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ...core.backend import absolute, largest, namespace, possibly
+from ..noise import of_digits
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
@@ -22,8 +23,16 @@ ABOVE_ROUNDING = 4
 _AGREEING = 3
 # The factor by which |f| may change before the noise is measured again, with and without noise.
 _NOISY_CHANGE, _CLEAN_CHANGE = 30, 1e5
+# The power until two measurements have shown it.
+UNKNOWN_POWER = 0.5
 # Noise is also measured again after this many points.
 _MOST_AGE = 25
+# A little more than the factor by which the last digit grows from one decade to the next.
+_DECADE = 12
+
+
+def _size(value: PerOutput, deviation: PerOutput) -> PerOutput:
+    return namespace(value).fmax(absolute(value) + deviation, np.finfo(value.dtype).tiny ** 0.5)
 
 
 class NoiseTrend(NamedTuple):
@@ -40,6 +49,9 @@ class NoiseTrend(NamedTuple):
     precision: PerOutput
     # The points since the last measurement.
     age: Int[AnyArray, ""]
+    # Whether the values' few digits are all of the noise, which each point then shows at no cost.
+    # It is missing from a state of format 1.
+    printed: Bool[AnyArray, ""] = np.False_  # type: ignore[assignment]
 
     def change(self, value: PerOutput) -> Float[AnyArray, ""]:
         """The outputs' size over that at the last measurement."""
@@ -56,7 +68,20 @@ class NoiseTrend(NamedTuple):
         change, noisy = self.change(value), largest(self.deviation) > 0
         most = _CLEAN_CHANGE + noisy * (_NOISY_CHANGE - _CLEAN_CHANGE)
         stale, risen = (change * most < 1) | (noisy & (self.age >= _MOST_AGE)), change > most
-        return stale | (risen & (self.change(earlier) > most)) if possibly(risen) else stale
+        if possibly(risen):
+            stale |= risen & (self.change(earlier) > most)
+        return stale & ~self.printed
+
+    def with_digits(self, values: Float[AnyArray, "k m"], eps: float) -> NoiseTrend:
+        """With the gap between the numbers that hold these values, of which the first is at x."""
+        xp, predicted = namespace(values, self.size), self.at(values[0])
+        shown = of_digits(values, eps).floor
+        # Values at round points can be short by chance.
+        likely = (shown > 0) & (shown <= _DECADE * xp.maximum(predicted, self.deviation))
+        deviation = xp.where(likely, shown, predicted)
+        return self._replace(
+            deviation=deviation, size=_size(values[0], deviation), power=xp.ones_like(self.power)
+        )
 
     def measured(self, deviation: PerOutput, rounding: PerOutput, value: PerOutput) -> NoiseTrend:
         """With a new measurement at this value."""
@@ -67,14 +92,19 @@ class NoiseTrend(NamedTuple):
             deviation,
             xp.where(agreeing, xp.sqrt(deviation) * xp.sqrt(predicted), deviation),
         )
-        deviation = xp.where(deviation > ABOVE_ROUNDING * rounding, deviation, 0)
-        size = xp.fmax(absolute(value) + deviation, np.finfo(value.dtype).tiny ** 0.5)
+        # Relative noise that has sunk below the rounding at x is still there at points beside x.
+        hidden = xp.where(self.power > UNKNOWN_POWER, xp.fmin(predicted, deviation), 0)
+        deviation = xp.where(deviation > ABOVE_ROUNDING * rounding, deviation, hidden)
+        size = _size(value, deviation)
         growth = xp.log(size / self.size)
         # One measurement is uncertain, and most noise has one of the two extreme powers.
         power = xp.clip(2 * xp.log(raw / self.deviation) / growth - 0.5, 0, 1)
-        telling = (absolute(growth) > np.log(_NOISY_CHANGE) / 2) & (deviation * self.deviation > 0)
+        telling = (absolute(growth) > np.log(_NOISY_CHANGE) / 2) & (self.deviation > 0)
+        telling &= raw > ABOVE_ROUNDING * rounding
         power = xp.where(telling, power, self.power)
-        return NoiseTrend(deviation, size, power, self.precision, xp.zeros_like(self.age))
+        return self._replace(
+            deviation=deviation, size=size, power=power, age=xp.zeros_like(self.age)
+        )
 
 
 class Derivative(NamedTuple):
@@ -116,7 +146,7 @@ class Memory(NamedTuple):
         zeros, lines, none = xp.zeros(entries, x.dtype), xp.zeros(p, x.dtype), xp.zeros_like(value)
         count = xp.zeros((), np.int32)
         derivative = Derivative(zeros, zeros + np.inf, zeros.astype(np.int32), lines)
-        noise = NoiseTrend(none, none + 1, none + 0.5, none, count)
+        noise = NoiseTrend(none, none + 1, none + UNKNOWN_POWER, none, count, count > 0)
         return cls(
             x, value, derivative, Curvatures(zeros, zeros, lines), noise, count, none[0], lines > 0
         )

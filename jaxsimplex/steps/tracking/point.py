@@ -14,7 +14,7 @@ from ..noise import INPUT_ROUNDING, Noise
 from ..plan import Tolerance
 from .differences import MARGIN, Steps
 from .entries import Entries
-from .memory import ABOVE_ROUNDING, Curvatures, Derivative, Memory, NoiseTrend
+from .memory import ABOVE_ROUNDING, UNKNOWN_POWER, Curvatures, Derivative, Memory, NoiseTrend
 
 if TYPE_CHECKING:
     from collections.abc import Callable
@@ -33,6 +33,9 @@ _FAR = 4
 _COLLAPSE = 1e3
 # An output whose slopes are below this share of the average output's counts as if they were that.
 _FAINT_OUTPUT = 0.1
+# By default the errors may be this many times the slopes. The true errors are then about a quarter
+# of them, at which quasi-Newton methods lose less than a pair on every line would cost.
+_ALLOWED = 1.5
 
 
 class Requirements(NamedTuple):
@@ -61,19 +64,30 @@ class Point:
         # The lines that can be evaluated.
         self.open = lines.usable & ~extent.cramped
         self.all_open = not possibly(~self.open)
-        self.size = largest(absolute(lines.value))
+        # The size of the value, and of the remembered one.
+        self.size, self.earlier = (
+            largest(absolute(lines.value)),
+            largest(absolute(self.memory.value)),
+        )
+        self.root = self.entries.of_outputs(lines.xp.sqrt(absolute(lines.value)) / 2)
         self.stated = self.requirements.stated(lines.value)
         self.stated_deviation = self.stated.at(lines.value)
         # The size of x along each line, which is 0 where x is.
         self.lever = lines.xp.minimum(extent.scale, extent.resolution / lines.layout.finest_eps)
 
-    def rounding(self, size: PerEntry, precision: PerOutput) -> PerOutput:
-        """The stated noise and the rounding of x, for slopes of this size."""
-        inside = self.entries.output_sums(size * self.entries.of_lines(self.lever))
+    def rounding(self, size: PerEntry, curvatures: Curvatures, precision: PerOutput) -> PerOutput:
+        """The stated noise and the rounding of x, for slopes of this size.
+
+        A slope may be a sum of larger terms that cancel, and each of those is rounded. In a sum of
+        squares they are about as large as the root of the value times the curvature.
+        """
+        entries = self.entries
+        terms = size + self.root * entries.lines.xp.sqrt(absolute(curvatures.curvature))
+        inside = entries.output_sums(terms * entries.of_lines(self.lever))
         return self.stated_deviation + INPUT_ROUNDING * precision * inside
 
-    def deviation(self, noise: NoiseTrend, size: PerEntry) -> PerEntry:
-        lines, deviation = self.entries.lines, self.rounding(size, noise.precision)
+    def deviation(self, noise: NoiseTrend, size: PerEntry, curvatures: Curvatures) -> PerEntry:
+        lines, deviation = self.entries.lines, self.rounding(size, curvatures, noise.precision)
         if possibly(noise.deviation):
             deviation = lines.xp.fmax(deviation, noise.at(lines.value))
         return self.entries.of_outputs(deviation)
@@ -91,9 +105,14 @@ class Point:
         value, bend = entries.of_outputs(absolute(lines.value)), curvatures.bend
         deviation, scale, power = noise.deviation, noise.size, noise.power
         ratio = (value + step * (size + bend * step / 2)) / entries.of_outputs(scale)
-        there = entries.of_outputs(deviation) * ratio ** entries.of_outputs(power)
+        power = entries.of_outputs(power)
+        there = entries.of_outputs(deviation) * ratio ** xp.where(
+            power == UNKNOWN_POWER, ratio > 1, power
+        )
         risen = xp.fmax(there - entries.of_outputs(noise.at(lines.value)), 0)
-        unmeasured = (ABOVE_ROUNDING - 1) * entries.of_outputs(self.rounding(size, noise.precision))
+        unmeasured = (ABOVE_ROUNDING - 1) * entries.of_outputs(
+            self.rounding(size, curvatures, noise.precision)
+        )
         # Rounding x inside the function moves the slope by up to the Hessian times that rounding.
         roots = xp.sqrt(bend)
         moved = noise.precision * entries.output_sums(roots * entries.of_lines(self.lever))
@@ -101,11 +120,7 @@ class Point:
         return xp.where(error < np.inf, error, 0)
 
     def allowed(self, slope: PerEntry) -> PerEntry:
-        """The sum of its entries' errors that each output may have.
-
-        By default that is the slopes' own size. The true error is then about a fifth of it, at
-        which quasi-Newton methods lose less than a pair on every line would cost.
-        """
+        """The sum of its entries' errors that each output may have."""
         entries, lines, tolerance = self.entries, self.entries.lines, self.requirements.tolerance
         size = absolute(slope)
         if lines.limits is not None and len(lines.value) == 1 and tolerance is None:
@@ -116,9 +131,9 @@ class Point:
         if tolerance is not None:
             allowed = tolerance.atol + tolerance.rtol * total / lines.directions.p**0.5
         elif len(total) > 1:
-            allowed = lines.xp.maximum(total, _FAINT_OUTPUT * total.mean())
+            allowed = _ALLOWED * lines.xp.maximum(total, _FAINT_OUTPUT * total.mean())
         else:
-            allowed = total
+            allowed = _ALLOWED * total
         return entries.of_outputs(allowed + _least_allowed(size.dtype))
 
     def inaccurate(
@@ -142,7 +157,7 @@ class Point:
     ) -> tuple[Steps, PerEntry]:
         """The best steps, and the values' deviation."""
         lines, size = self.entries.lines, absolute(slope)
-        deviation, several = self.deviation(noise, size), len(lines.value) > 1
+        deviation, several = self.deviation(noise, size, curvatures), len(lines.value) > 1
         least = lines.xp.maximum(self.extent.resolution, largest(noise.precision) * self.lever)
         weight = 1 / self.allowed(slope) if several else None
         return Steps.of(self.entries, curvatures, size, deviation, weight, least), deviation
