@@ -87,11 +87,18 @@ def test_the_first_pairs_are_not_trusted_on_stairs_edges_or_waves(fun, slopes):
 
 
 @pytest.mark.parametrize("form", [".6g", ".7f"])
-def test_printed_digits_are_followed_without_measuring_them_again(form):
+def test_printed_digits_are_followed_with_few_measurements(form):
     path = 1 + 0.6 ** np.arange(12)[:, None] * np.array([3.0, -2, 4, 1])
     found = along(lambda x: float(f"{np.sum((x - 1) ** 2):{form}}"), path)
     assert all(covers(f, 2 * (x - 1)) for f, x in zip(found, path[1:], strict=True))
-    assert max(f.evaluations for f in found) <= 9
+    assert sum(int(f.evaluations) > 9 for f in found) <= 2
+
+
+def test_noise_that_hid_behind_the_printed_digits_is_found():
+    rng, path = np.random.default_rng(1), 1 + 0.7 ** np.arange(25)[:, None] * np.ones(4)
+    found = along(lambda x: float(f"{np.sum((x - 1) ** 2) + 1e-8 * rng.normal():.6g}"), path)
+    assert np.mean([covers(f, 2 * (x - 1)) for f, x in zip(found, path[1:], strict=True)]) > 0.85
+    assert np.linalg.norm(found[-1].gradient - 2 * (path[-1] - 1)) < 4e-4
 
 
 def test_a_pair_is_taken_where_one_point_is_not_enough():

@@ -22,7 +22,7 @@ from ...core.status import Status
 from .. import probe
 from .differences import single_error
 from .entries import Entries, Sampled
-from .memory import Curvatures, Derivative, Memory, NoiseTrend
+from .memory import Curvatures, Derivative, Memory
 from .point import Point, Requirements
 from .refine import Progress, refined
 
@@ -298,7 +298,7 @@ def _remembered(point: Point, now: Progress, unsure: bool) -> Memory:
         error = single_error(curvatures.bend, deviation, entries.of_lines(steps.single))
         error = xp.where(entries.of_lines(point.open), error, 0)
         paired |= point.inaccurate(error, derivative.slope, steps.single)
-    noise = NoiseTrend(*now.noise[:4], now.noise.age + 1, now.noise.printed)
+    noise = now.noise._replace(age=now.noise.age + 1)
     return Memory(
         lines.x, lines.value, derivative, curvatures, noise, count, 0 * point.size, paired
     )

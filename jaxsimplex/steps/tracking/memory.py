@@ -21,18 +21,15 @@ if TYPE_CHECKING:
 ABOVE_ROUNDING = 4
 # A measurement within this factor of the prediction is averaged with it.
 _AGREEING = 3
-# The factor by which |f| may change before the noise is measured again, with and without noise.
-_NOISY_CHANGE, _CLEAN_CHANGE = 30, 1e5
+# The factor by which |f| may change before the noise is measured again: with noise, with none but
+# that of the digits, behind which more may hide, and with none at all.
+_NOISY_CHANGE, _PRINTED_CHANGE, _CLEAN_CHANGE = 30, 200, 1e5
 # The power until two measurements have shown it.
 UNKNOWN_POWER = 0.5
 # Noise is also measured again after this many points.
 _MOST_AGE = 25
 # A little more than the factor by which the last digit grows from one decade to the next.
 _DECADE = 12
-
-
-def _size(value: PerOutput, deviation: PerOutput) -> PerOutput:
-    return namespace(value).fmax(absolute(value) + deviation, np.finfo(value.dtype).tiny ** 0.5)
 
 
 class NoiseTrend(NamedTuple):
@@ -65,23 +62,21 @@ class NoiseTrend(NamedTuple):
 
     def is_stale(self, value: PerOutput, earlier: PerOutput) -> Bool[AnyArray, ""]:
         """A rise counts once it has lasted, since line searches often overshoot."""
-        change, noisy = self.change(value), largest(self.deviation) > 0
+        change, noisy = self.change(value), (largest(self.deviation) > 0) & ~self.printed
         most = _CLEAN_CHANGE + noisy * (_NOISY_CHANGE - _CLEAN_CHANGE)
+        most += self.printed * (_PRINTED_CHANGE - _CLEAN_CHANGE)
         stale, risen = (change * most < 1) | (noisy & (self.age >= _MOST_AGE)), change > most
-        if possibly(risen):
-            stale |= risen & (self.change(earlier) > most)
-        return stale & ~self.printed
+        return stale | (risen & (self.change(earlier) > most)) if possibly(risen) else stale
 
     def with_digits(self, values: Float[AnyArray, "k m"], eps: float) -> NoiseTrend:
-        """With the gap between the numbers that hold these values, of which the first is at x."""
-        xp, predicted = namespace(values, self.size), self.at(values[0])
-        shown = of_digits(values, eps).floor
+        """Scaled to the gap between the numbers that hold these values. The first is at x."""
+        xp = namespace(values, self.size)
+        relative = self._replace(power=xp.ones_like(self.power))
+        shown, predicted = of_digits(values, eps).floor, relative.at(values[0])
         # Values at round points can be short by chance.
         likely = (shown > 0) & (shown <= _DECADE * xp.maximum(predicted, self.deviation))
-        deviation = xp.where(likely, shown, predicted)
-        return self._replace(
-            deviation=deviation, size=_size(values[0], deviation), power=xp.ones_like(self.power)
-        )
+        factor = xp.where(likely & (predicted > 0), shown / predicted, 1)
+        return relative._replace(deviation=factor * self.deviation)
 
     def measured(self, deviation: PerOutput, rounding: PerOutput, value: PerOutput) -> NoiseTrend:
         """With a new measurement at this value."""
@@ -95,16 +90,15 @@ class NoiseTrend(NamedTuple):
         # Relative noise that has sunk below the rounding at x is still there at points beside x.
         hidden = xp.where(self.power > UNKNOWN_POWER, xp.fmin(predicted, deviation), 0)
         deviation = xp.where(deviation > ABOVE_ROUNDING * rounding, deviation, hidden)
-        size = _size(value, deviation)
+        size = xp.fmax(absolute(value) + deviation, np.finfo(value.dtype).tiny ** 0.5)
         growth = xp.log(size / self.size)
         # One measurement is uncertain, and most noise has one of the two extreme powers.
         power = xp.clip(2 * xp.log(raw / self.deviation) / growth - 0.5, 0, 1)
         telling = (absolute(growth) > np.log(_NOISY_CHANGE) / 2) & (self.deviation > 0)
         telling &= raw > ABOVE_ROUNDING * rounding
         power = xp.where(telling, power, self.power)
-        return self._replace(
-            deviation=deviation, size=size, power=power, age=xp.zeros_like(self.age)
-        )
+        printed = self.printed & xp.all(raw <= _AGREEING * predicted)
+        return NoiseTrend(deviation, size, power, self.precision, xp.zeros_like(self.age), printed)
 
 
 class Derivative(NamedTuple):

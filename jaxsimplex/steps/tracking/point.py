@@ -65,10 +65,8 @@ class Point:
         self.open = lines.usable & ~extent.cramped
         self.all_open = not possibly(~self.open)
         # The size of the value, and of the remembered one.
-        self.size, self.earlier = (
-            largest(absolute(lines.value)),
-            largest(absolute(self.memory.value)),
-        )
+        self.size = largest(absolute(lines.value))
+        self.earlier = largest(absolute(self.memory.value))
         self.root = self.entries.of_outputs(lines.xp.sqrt(absolute(lines.value)) / 2)
         self.stated = self.requirements.stated(lines.value)
         self.stated_deviation = self.stated.at(lines.value)
@@ -106,13 +104,11 @@ class Point:
         deviation, scale, power = noise.deviation, noise.size, noise.power
         ratio = (value + step * (size + bend * step / 2)) / entries.of_outputs(scale)
         power = entries.of_outputs(power)
-        there = entries.of_outputs(deviation) * ratio ** xp.where(
-            power == UNKNOWN_POWER, ratio > 1, power
-        )
+        power = xp.where(power == UNKNOWN_POWER, ratio > 1, power)  # the worse of the two kinds
+        there = entries.of_outputs(deviation) * ratio**power
         risen = xp.fmax(there - entries.of_outputs(noise.at(lines.value)), 0)
-        unmeasured = (ABOVE_ROUNDING - 1) * entries.of_outputs(
-            self.rounding(size, curvatures, noise.precision)
-        )
+        rounding = self.rounding(size, curvatures, noise.precision)
+        unmeasured = (ABOVE_ROUNDING - 1) * entries.of_outputs(rounding)
         # Rounding x inside the function moves the slope by up to the Hessian times that rounding.
         roots = xp.sqrt(bend)
         moved = noise.precision * entries.output_sums(roots * entries.of_lines(self.lever))
