@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 # Entries of the sample points that one device holds at a time, and the most sets.
 _CHUNK_ENTRIES = 2**21
 _CHUNK_SETS = 2**15
+# On a CPU small sets go fewer at a time, so that their arrays stay in the cache.
+_CPU_CHUNK_SETS = 2**13
 # The most entries that `chunk_size` may ask for. At this size each array of points takes 1 GB.
 _MOST_CHUNK_ENTRIES = 2**27
 # Up to this many entries in a cell, compiling takes longer than running.
@@ -78,7 +80,8 @@ class Engine:
         return self._made[key]
 
     def _devices(self, p: int, n: int) -> Devices:
-        each = min(_CHUNK_SETS, max(1, _CHUNK_ENTRIES // _entries(p, n)))
+        most = _CPU_CHUNK_SETS if jax.default_backend() == "cpu" else _CHUNK_SETS
+        each = min(most, max(1, _CHUNK_ENTRIES // _entries(p, n)))
         return Devices.for_chunks_of(
             min(self._chunk or each * jax.device_count(), self._settings.sets),
             brief=self._settings.sets * p * n <= _BRIEF_ENTRIES,

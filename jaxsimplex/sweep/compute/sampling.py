@@ -61,8 +61,9 @@ def _with_spectrum(
     rows: Float[Array, "p n sets"], small: Float[Array, "k k sets"], condition: Array
 ) -> Float[Array, "p n sets"]:
     tall, k = len(rows) >= rows.shape[1], len(small)
-    long = orthonormal(rows.swapaxes(0, 1) if tall else rows)
-    short = orthonormal(small.swapaxes(0, 1)) * condition ** -np.linspace(0, 1, k)[None, :, None]
+    long = orthonormal(rows.swapaxes(0, 1) if tall else rows, passes=1)
+    spectrum = condition ** -np.linspace(0, 1, k)[None, :, None]
+    short = orthonormal(small.swapaxes(0, 1), passes=1) * spectrum
     if k <= _MOST_WITHOUT_PRODUCTS:
         rows = functools.reduce(jnp.add, (short[:, j, None] * long[None, j] for j in range(k)))
     else:
@@ -103,8 +104,11 @@ def draw(
     return Draw._make(jnp.moveaxis(part, -1, 0) for part in parts)
 
 
-def orthonormal(rows: Float[Array, "k m sets"]) -> Float[Array, "k m sets"]:
-    """By Gram-Schmidt, twice over. Two batched LAPACK calls at once can deadlock JAX 0.10."""
+def orthonormal(rows: Float[Array, "k m sets"], passes: int = 2) -> Float[Array, "k m sets"]:
+    """By Gram-Schmidt, since two batched LAPACK calls at once can deadlock JAX 0.10.
+
+    One pass leaves the rows' condition number times eps, which is little for Gaussian rows.
+    """
     k = len(rows)
 
     def project_out(turn: Array, rows: Array) -> Array:
@@ -124,7 +128,7 @@ def orthonormal(rows: Float[Array, "k m sets"]) -> Float[Array, "k m sets"]:
         return jax.lax.fori_loop(0, k, add, jnp.zeros_like(rows))
 
     if rows.shape[1] <= _MOST_WITHOUT_PRODUCTS:
-        return jax.lax.fori_loop(0, 2 * k, project_out, rows)
+        return jax.lax.fori_loop(0, passes * k, project_out, rows)
     return jnp.moveaxis(jax.vmap(one_set)(jnp.moveaxis(rows, -1, 0)), 0, -1)
 
 
