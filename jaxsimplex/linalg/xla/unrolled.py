@@ -27,6 +27,8 @@ Columns = list[Vector]
 
 # Six steps find both extreme singular values to three digits on all but one set in some thousands.
 _LAGUERRE_STEPS, _LAGUERRE_TOLERANCE = 6, 1e-3
+# XLA's time to fuse a kernel grows as the square of its length, so the steps are cut into kernels.
+_ROWS_IN_A_KERNEL = 24
 
 
 def dot(a: Sequence[Array], b: Sequence[Array], fl: Arithmetic) -> Array:
@@ -155,15 +157,14 @@ def extremes(diagonal: Vector, above: Vector) -> tuple[Array, Array]:
     """σ_max and σ_min of a bidiagonal matrix. The second is 0 where they were not found."""
     if not above:
         return lax.abs(diagonal[0]), lax.abs(diagonal[0])
+    # Both ends of the spectrum share one piece of code, on a first axis.
+    toward = np.array([[-1], [1]], diagonal[0].dtype)
     rows = [(d * d, e * e) for d, e in zip(diagonal, [*above, 0 * above[0]], strict=True)]
     # The Frobenius norm is above the spectrum, and 0 is below it.
     high = functools.reduce(operator.add, (d + e for d, e in rows))
-    high *= 1 + 8 * float(np.finfo(high.dtype).eps)
-    (top, top_found), (bottom, bottom_found) = (
-        _laguerre(rows, high, -1),
-        _laguerre(rows, 0 * high, 1),
-    )
-    return lax.sqrt(top), jnp.where(top_found & bottom_found, lax.sqrt(lax.min(top, bottom)), 0)
+    start = jnp.where(toward < 0, high * (1 + 8 * float(np.finfo(high.dtype).eps)), 0)
+    (top, bottom), found = lax.optimization_barrier(_laguerre(rows, start, toward))
+    return lax.sqrt(top), jnp.where(found[0] & found[1], lax.sqrt(lax.min(top, bottom)), 0)
 
 
 def padded(triangle: Columns) -> Columns:
@@ -173,15 +174,17 @@ def padded(triangle: Columns) -> Columns:
 
 
 def _laguerre(
-    rows: list[tuple[Array, Array]], shift: Float[Array, " sets"], toward: int
-) -> tuple[Float[Array, " sets"], Bool[Array, " sets"]]:
-    """The nearest eigenvalue of BᵀB, from the squares in B's rows, and whether it was reached.
+    rows: list[tuple[Array, Array]], shift: Float[Array, "2 sets"], toward: Float[np.ndarray, "2 1"]
+) -> tuple[Float[Array, "2 sets"], Bool[Array, "2 sets"]]:
+    """The nearest eigenvalues of BᵀB, from the squares in B's rows, and whether they were reached.
 
     native/src/extremes.h has the same iteration, and explains it.
     """
     size, eps = len(rows), float(np.finfo(shift.dtype).eps)
     active, close = jnp.ones(shift.shape, bool), jnp.zeros(shift.shape, bool)
-    for _ in range(_LAGUERRE_STEPS):
+    for step in range(_LAGUERRE_STEPS):
+        if step and step % (_ROWS_IN_A_KERNEL // size) == 0:
+            shift, active = lax.optimization_barrier((shift, active))
         unit = toward * jnp.where(shift > 0, shift, 1)
         carry, slope = -shift, -unit
         bend = first = second = jnp.zeros_like(shift)
