@@ -9,6 +9,8 @@
 #include <vector>
 
 #include "instruction_sets.h"
+#define JAXSIMPLEX_ISA own
+#include "arithmetic.h"
 
 namespace jaxsimplex {
 namespace {
@@ -240,19 +242,34 @@ void check_fields(const char* build, const Kernel<T>& kernel, Index p, Index n) 
   expect_first_rows("the inverse");
 }
 
+// Splitting must round to bfloat16 as the bits do: at each tie, and beside each tie and number.
+void check_splitting() {
+  const own::Emulated<float, true> fl({true, 8, 7, false, 0, 0, 0, 0});
+  for (std::uint32_t high = 0; high < 1 << 16; ++high) {
+    for (const std::uint32_t low : {0, 1, 0x7FFF, 0x8000, 0x8001, 0xFFFF}) {
+      const float x = own::bit_cast<float>(high << 16 | low);
+      if (!std::isnormal(x) || std::abs(x) > 0x1p110f || fl(x) == fl.anywhere(x)) continue;
+      ++failures;
+      std::printf("splitting rounds %a to %a\n", x, fl(x));
+    }
+  }
+}
+
 }  // namespace
 }  // namespace jaxsimplex
 
 int main() {
   using namespace jaxsimplex;
-  const Index shapes[][2] = {{1, 1},  {2, 2},  {3, 3},     {4, 4},    {5, 5},   {1, 9},
-                             {9, 1},  {7, 3},  {3, 7},     {17, 17},  {8, 8},   {23, 23},
-                             {40, 5}, {5, 40}, {100, 100}, {3, 4000}, {4000, 3}};
+  const Index shapes[][2] = {{1, 1},     {2, 2},    {3, 3},   {4, 4},   {5, 5}, {1, 9},
+                             {9, 1},     {7, 3},    {3, 7},   {17, 17}, {8, 8}, {23, 23},
+                             {40, 5},    {5, 40},   {16, 16}, {9, 8},   {8, 9}, {25, 20},
+                             {100, 100}, {3, 4000}, {4000, 3}};
   const Variant variants[] = {{true, false, false, false},     {true, false, true, false},
                               {false, false, true, false},     {true, true, true, false},
                               {false, true, false, false},     {true, false, true, true},
                               {false, false, false, true},     {true, false, true, false, true},
                               {false, true, true, false, true}};
+  check_splitting();
   for (const InstructionSet& set : instruction_sets()) {
     if (!set.kernels.arithmetic_is_sound()) ++failures, std::printf("%s: not IEEE\n", set.name);
     for (const auto& [p, n] : shapes) {

@@ -167,3 +167,25 @@ for _ in range(30 if sys.argv[1] == "native" else 5):
     flags = {"JAX_ENABLE_X64": "1", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
     command = [sys.executable, "-c", script, implementation]
     assert subprocess.run(command, env=os.environ | flags, timeout=300).returncode == 0
+
+
+@pytest.mark.slow_cases("xla")
+@pytest.mark.parametrize("solver", ["svd", "qr"])
+@pytest.mark.parametrize(("p", "n", "fields"), [(16, 8, 16), (5, 5, 3), (12, 9, 2), (3, 7, 4)])
+def test_many_fields_are_as_accurate_as_one(implementation, solver, p, n, fields):
+    """With condition numbers up to 1e4, values of every size, and one value that is inf."""
+    rng, k = np.random.default_rng(0), min(p, n)
+    u, _, vt = np.linalg.svd(rng.normal(size=(11, p, n)), full_matrices=False)
+    condition = np.geomspace(1, 1e4, 11)
+    steps = (u * condition[:, None, None] ** -np.linspace(0, 1, k) @ vt).astype("float32")
+    slopes = rng.normal(size=(11, fields, n)) * 10.0 ** rng.integers(-20, 20, (11, fields, 1))
+    rises = (slopes @ steps.mT).astype("float32")
+    expected = rises.astype(float) @ np.linalg.pinv(steps.astype(float)).mT
+    values = np.pad(rises, ((0, 0), (0, 0), (1, 0)))
+    values[3, 1, 2] = np.inf
+    found = jsx.solve(jsx.gsg(np.zeros(n, "float32"), steps[:, None]), values, solver=solver)
+    spoiled = np.isinf(values).any(2)
+    np.testing.assert_array_equal(found.status, spoiled * Status.NONFINITE_VALUE)
+    error = np.linalg.norm(np.float64(found.gradient) - expected, axis=2)
+    limit = 8 * condition[:, None] * 2.0**-23 * np.linalg.norm(expected, axis=2)
+    assert np.all((error <= limit) | spoiled)

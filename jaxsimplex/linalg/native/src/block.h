@@ -37,9 +37,11 @@ void finish_block(const Arithmetic& fl, const Task<Scalar<V>>& task, const Block
   store(block.solution, n, block.count, task.solution + first * n);
   store(&found.condition, 1, block.count, task.condition + first);
   const auto store_statuses = [&](Index count) {
-    for (Index i = 0; i < count; ++i)
+    for (Index i = 0; i < count; ++i) {
       task.status[first + i] = static_cast<std::int32_t>(lane(status, i));
+    }
   };
+  // A whole block's count is known, and its statuses become one vector.
   block.count == kWidth<V> ? store_statuses(kWidth<V>) : store_statuses(block.count);
   if (!any(!found.easy)) return;
   const V hard = found.easy ? V{} : splat<V>(1);

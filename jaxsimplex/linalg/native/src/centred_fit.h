@@ -115,7 +115,7 @@ V* column_lifts(Matrix<V> matrix, const V* uncertainty, Scalar<V> eps, Arena& ar
   const V top = binade(largest(lifts, matrix.columns));
   for (Index j = 0; j < matrix.columns; ++j) {
     const V lift = binade(top * reciprocal_of_binade(binade(lifts[j])));
-    lifts[j] = (lift > splat<V>(1 << kEvenEnough)) & (lifts[j] > 0) ? lift : splat<V>(1);
+    lifts[j] = ((lift > splat<V>(1 << kEvenEnough)) & (lifts[j] > 0)) ? lift : splat<V>(1);
   }
   return lifts;
 }

@@ -101,7 +101,7 @@ void solve_fields(const Task<Scalar<V>>& task, Index first, Index last) {
     for (Index f = 0; f < fields; ++f) {
       // A value that is not finite spreads to its whole solution.
       const Mask<V> finite = all_finite(sides.solution + f * n, n);
-      const V hard = found.easy & finite ? V{} : splat<V>(1);
+      const V hard = (found.easy & finite) ? V{} : splat<V>(1);
       for (Index i = 0; i < count; ++i) {
         task.condition[(first + i) * fields + f] = lane(found.condition, i);
         task.status[(first + i) * fields + f] = kOk;
@@ -128,8 +128,9 @@ void solve(const Task<T>& task, Index first, Index last) {
   }
   if (task.settings.template emulated<T>()) {
     if constexpr (std::is_same_v<T, float>) {
-      if (can_split<T>(task.settings))
+      if (can_split<T>(task.settings)) {
         return solve_any(Emulated<T, true>(task.settings), task, first, last);
+      }
     }
     return solve_any(Emulated<T>(task.settings), task, first, last);
   }
@@ -172,18 +173,19 @@ void factorise(const T* matrix, Index p, Index n, T* shared) {
 }
 
 template <class V>
-void measure_range(const Steps<Scalar<V>>& steps, Index first, Index last) {
+void measure_range(const Steps<Scalar<V>>& steps, Index n, Index first, Index last) {
   const Scratch scratch(Arena::bytes_for(steps.p, steps.n, sizeof(V)));
   for (; first < last; first += kWidth<V>) {
-    measure_block<V>(steps, first, std::min(kWidth<V>, last - first), scratch.arena());
+    measure_block<V>(steps, n, first, std::min(kWidth<V>, last - first), scratch.arena());
   }
 }
 
 template <class T>
 void measure_steps(const Steps<T>& steps, Index first, Index last) {
   const FlushSubnormals flush;
-  if (steps.p * steps.n > kMostEntriesInLanes) return measure_range<T>(steps, first, last);
-  measure_range<Lanes<T>>(steps, first, last);
+  if (steps.p * steps.n > kMostEntriesInLanes) return measure_range<T>(steps, steps.n, first, last);
+  with_fixed_size<Lanes<T>>(steps.n,
+                            [&](Index n) { measure_range<Lanes<T>>(steps, n, first, last); });
 }
 
 template <class V, class Arithmetic>

@@ -31,7 +31,7 @@ struct Rows {
                     valued = is_finite(rhs ? rhs[i] : one);
       bad_weight |= !sound, bad_point |= present & !placed, bad_value |= present & !valued;
       const Mask<V> anchored = (constant == kFirstRow && i > 0 ? weights[0] : one) > 0;
-      weights[i] = present & placed & valued & anchored ? weights[i] : V{};
+      weights[i] = (present & placed & valued & anchored) ? weights[i] : V{};
       count += weights[i] > 0 ? one : V{};
     }
     status = bad_weight  ? splat<V>(kBadWeight)
@@ -127,7 +127,7 @@ void regress_block(const Arithmetic& fl, const Regression<Scalar<V>>& task, Inde
     }
     for (Index j = 0; j < n; ++j) own[j] *= rhs ? units[f] : rows.roots[f];
   }
-  const V status = (rows.status == 0) & !found.converged ? splat<V>(kNotConverged) : rows.status;
+  const V status = ((rows.status == 0) & !found.converged) ? splat<V>(kNotConverged) : rows.status;
   const V summary[kSummary] = {
       status,         rows.count, found.rank, found.wanted, found.flat ? splat<V>(1) : V{},
       found.condition};

@@ -92,8 +92,8 @@ std::array<V, kAdaptedMeasures> measure_adapted(const V* x, V* forward, V* backw
 }
 
 template <class V>
-void measure_block(const Steps<Scalar<V>>& steps, Index first, Index count, Arena arena) {
-  const Index p = steps.p, n = steps.n;
+void measure_block(const Steps<Scalar<V>>& steps, Index n, Index first, Index count, Arena arena) {
+  const Index p = steps.p;
   const V* x = load<V>(steps.x, n, first, arena);
   V* forward = load<V>(steps.forward, p * n, first, arena);
   V* backward = steps.backward.data ? load<V>(steps.backward, p * n, first, arena) : nullptr;
