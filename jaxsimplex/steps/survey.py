@@ -75,9 +75,8 @@ def _judge_one_rung(
 
 def surveyed(plan: Plan, lines: Lines, state: State, noisy: Bool[AnyArray, ""]) -> Attempt:
     xp, extent, wanted = lines.xp, state.setting.extent, state.active
-    share = xp.minimum(
-        two_rungs.theory_share(plan, two_rungs.noise_level(state, noisy)), _MOST_SHARE
-    )
+    # At the fourth root of the noise a pair's curvature is most accurate.
+    share = xp.minimum(two_rungs.noise_level(state, noisy) ** 0.25, _MOST_SHARE)
     ladder = two_rungs.placed(plan, extent, xp.minimum(share * extent.scale, state.first_top))
     asked = xp.where(wanted, ladder.asked, 0)
     top = lines.sample(asked[2:])

@@ -122,11 +122,6 @@ def noise_level(state: State, noisy: AnyArray) -> Float[AnyArray, ""]:
     return xp.maximum(xp.minimum(level.max(), _MOST_NOISY), noisy * _LEAST_NOISY)
 
 
-def theory_share(plan: Plan, level: Float[AnyArray, ""]) -> Float[AnyArray, ""]:
-    """The top step at which two rungs balance the noise, as a share of the function's scale."""
-    return level ** (1 / (4 + plan.order))
-
-
 def shown_noise(plan: Plan, state: State, values: Float[AnyArray, "k p m"]) -> Noise:
     """The noise, with what the digits of some of these values show."""
     setting, centre = state.setting, stop_gradient(state.setting.centre)
@@ -154,7 +149,7 @@ def to_save_calls(plan: Plan, lines: Lines, state: State, noisy: AnyArray) -> At
     """Two rungs at the theory's step, if the budget or the tolerance calls for them."""
     xp, extent, tolerance = lines.xp, state.setting.extent, state.setting.tolerance
     level = noise_level(state, noisy)
-    share, wanted = theory_share(plan, level), state.active
+    share, wanted = level ** (1 / (4 + plan.order)), state.active
     if plan.affords():
         assert tolerance is not None
         # The size of the derivative is not known yet, so `atol` is read as for one of size 1.

@@ -26,7 +26,7 @@ MARGIN = 4
 # from its truncation, which changes smoothly, than from noise.
 _LONGER = 1.5
 # A true Taylor term may differ from the remembered one by this many times its size.
-_DRIFT = 3
+DRIFT = 3
 # A pair is at least this many times as far out as one point, so that it shows the curvature.
 _PAIR_OVER_SINGLE = 3
 # No step is shorter than this many roundings of x, or longer than this share of the radius.
@@ -85,7 +85,7 @@ class Steps(NamedTuple):
 
 
 def single_error(bend: PerEntry, deviation: PerEntry, step: PerEntry) -> PerEntry:
-    return (MARGIN * 2**0.5) * deviation / step + (_DRIFT / 2) * bend * step
+    return (MARGIN * 2**0.5) * deviation / step + (DRIFT / 2) * bend * step
 
 
 class Differences(NamedTuple):
@@ -127,7 +127,7 @@ def differences(
     third = _third_term(absolute(curvature), absolute(both), radius)
     return Differences(
         xp.where(paired, both, slope),
-        xp.where(paired, MARGIN * noise + _DRIFT * third * absolute(a * b), error),
+        xp.where(paired, MARGIN * noise + DRIFT * third * absolute(a * b), error),
         paired,
         curvature,
         np.sqrt(6).item() * deviation / absolute(a * b),

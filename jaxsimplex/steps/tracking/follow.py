@@ -20,7 +20,7 @@ import numpy as np
 from ...core.backend import absolute, largest, possibly, repeat, select, some, when
 from ...core.status import Status
 from .. import probe
-from .differences import single_error
+from .differences import DRIFT, single_error
 from .entries import Entries, Sampled
 from .memory import Curvatures, Derivative, Memory
 from .point import Point, Requirements
@@ -50,7 +50,7 @@ _WIDER = 4
 # One measurement lowers the noise by at most this factor, beyond its fall with the value.
 _MOST_FALL = 4
 # At one point in this many all lines get a pair, so that every curvature is measured again.
-_REFRESH_EVERY = 24
+_REFRESH_EVERY = 16
 # Enough rounds to search a line, and then to retreat from failed points through eight decades.
 _MOST_ROUNDS = 8
 # Digits explain the noise if it is at most this many times theirs.
@@ -145,6 +145,9 @@ def _with_lines_searched(point: Point, now: Progress) -> Progress:
         xp.where(radius < np.inf, radius, assumed), point.extent.room * _BEYOND_LIMITS
     )
     bend = absolute(found.curvature) + found.error / entries.of_lines(found.step)
+    # A curvature may be small here only by chance, and a path starts with long moves.
+    length = entries.of_lines(xp.maximum(radius, point.extent.scale))
+    bend = xp.fmax(bend, DRIFT * absolute(found.slope) / length)
     typical = entries.of_outputs(xp.fmax(absolute(lines.value), 1)) / entries.of_lines(radius) ** 2
     curvature, bend = xp.where(sound, found.curvature, 0), xp.where(sound, bend, typical)
     masks = wanted, wanted, wanted, now.to_search
