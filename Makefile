@@ -34,6 +34,7 @@ native-test: $(VENV)/installed-dev
 	$(VENV)/bin/ninja -C build/sanitised -j 2
 	build/sanitised/kernel_test
 	build/sanitised/boundary_test
+	build/sanitised/tape_test
 
 # The manual, as a site in build/site. A broken link or docstring fails the build.
 docs: $(VENV)/installed-dev

@@ -7,6 +7,7 @@ import pytest
 
 import jaxsimplex as jsx
 from jaxsimplex.linalg.native import loader
+from jaxsimplex.steps import replay
 from tests import shapes
 
 jax.config.update("jax_enable_x64", True)
@@ -24,6 +25,8 @@ def pytest_collection_modifyitems(items):
         for mark in item.iter_markers("slow_cases"):
             if re.search(mark.args[0], item.callspec.id):
                 item.add_marker("slow")
+    # The slow tests spend their time on compiled code, which has no second eager path.
+    items[:] = [x for x in items if not (x.get_closest_marker("slow") and "in NumPy" in x.name)]
 
 
 @pytest.fixture
@@ -43,6 +46,15 @@ def implementation(request, monkeypatch):
         request.getfixturevalue("kernel")
     monkeypatch.setattr(jsx, "solve", functools.partial(jsx.solve, implementation=request.param))
     return request.param
+
+
+@pytest.fixture(params=["on a tape", "in NumPy"])
+def eager_path(request, monkeypatch):
+    """Runs a test's eager step searches on each path."""
+    if request.param == "in NumPy":
+        monkeypatch.setattr(replay, "_MOST_ENTRIES", 0)
+    else:
+        request.getfixturevalue("kernel")
 
 
 @pytest.fixture

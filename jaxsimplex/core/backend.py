@@ -20,6 +20,7 @@ from jax.core import Tracer
 from .jax_support import untransformed_test
 from .precision import x64_enabled
 from .pytrees import flatten
+from .symbols import Symbol, looped
 
 if TYPE_CHECKING:
     from jax.typing import ArrayLike
@@ -32,6 +33,7 @@ Constants = TypeVar("Constants")
 Fields = TypeVar("Fields", bound=tuple)
 _NUMBERS = np.generic, float, int, complex
 _ON_HOST = np.ndarray, np.generic
+_WITHOUT_DERIVATIVES = *_ON_HOST, Symbol
 # Through `jit`, each takes a tenth of the time that it takes by itself.
 _negated, _on_device = jax.jit(lax.neg), jax.jit(lambda *arrays: arrays)
 _is_untransformed = untransformed_test()
@@ -127,11 +129,11 @@ def afresh(constants: Constants, xp: Namespace) -> Constants:
 
 def stop_gradient(x: Shaped[AnyArray, "*shape"]) -> Shaped[AnyArray, "*shape"]:
     """x, with no derivative."""
-    return x if isinstance(x, _ON_HOST) else lax.stop_gradient(x)
+    return x if isinstance(x, _WITHOUT_DERIVATIVES) else lax.stop_gradient(x)
 
 
 def possibly(mask: Bool[ArrayLike, "..."]) -> bool:
-    """False only if no entry is set, which cannot be known under a trace.
+    """False only if no entry is set, which cannot be known under a trace or on a tape.
 
     NumPy uses it to skip work whose result would be masked out.
     """
@@ -197,7 +199,7 @@ def reduce_each(
     """Each array's "sum", "min" or "max" over the first axis. They make one kernel of XLA's."""
     on_host, join, blank = _REDUCTIONS[how]
     if namespace(*arrays) is np:
-        return on_host.reduce(arrays, 1)
+        return [on_host.reduce(x, 0) for x in arrays]
     blanks = tuple(np.asarray(blank, x.dtype) for x in arrays)
     return _reduced(lambda one, other: tuple(map(join, one, other)), blanks, arrays)
 
@@ -240,7 +242,7 @@ def at_least_of(
 ) -> Sequence[Float[AnyArray, "*rest"]]:
     """The least key along the first axis, and the others' entries at its place if it is finite."""
     if namespace(keys) is np:
-        place = np.asarray(keys.argmin(0))
+        place = cast("np.ndarray", keys.argmin(0))
         return [place.choose(column) for column in (keys, *others)]
 
     def lesser(one: tuple, other: tuple) -> tuple:
@@ -285,23 +287,26 @@ def lowest_bit(x: Float[AnyArray, "*shape"]) -> Float[AnyArray, "*shape"]:
 def repeat(
     going: Callable[[State], Bool[ArrayLike, ""]], advance: Callable[[State], State], state: State
 ) -> State:
-    """`lax.while_loop`, or Python's for NumPy arrays."""
-    if namespace(*jax.tree.leaves(state)) is np:
-        while going(state):
-            state = advance(state)
-        return state
-    return lax.while_loop(going, advance, _as_it_will_vary(advance, state))
+    """`lax.while_loop`, Python's loop for NumPy arrays, or a tape's."""
+    if namespace(*jax.tree.leaves(state)) is not np:
+        return lax.while_loop(going, advance, _as_it_will_vary(advance, state))
+    while not isinstance(more := going(state), Symbol):
+        if not more:
+            return state
+        state = advance(state)
+    return looped(more.tape, going, advance, state)
 
 
 def when(wanted: Bool[AnyArray, ""], change: Callable[[State], State], state: State) -> State:
     """`change(state)` if it is wanted. Unlike `lax.cond`, `vmap` skips it if none wants it."""
-    if namespace(wanted) is np:
+    if isinstance(wanted, (*_ON_HOST, bool)):
         return change(state) if wanted else state
 
     def once(pair: tuple[AnyArray, State]) -> tuple[AnyArray, State]:
         return ~pair[0], jax.tree.map(lambda a, b: b.astype(a.dtype), pair[1], change(pair[1]))
 
-    return repeat(lambda pair: pair[0], once, (wanted, state))[1]
+    start: tuple[AnyArray, State] = wanted, state
+    return repeat(lambda pair: pair[0], once, start)[1]
 
 
 def _as_it_will_vary(advance: Callable[[State], State], state: State) -> State:

@@ -76,7 +76,7 @@ class Options:
 
     @functools.cached_property
     def traced(self) -> bool:
-        return is_traced([getattr(self, field.name) for field in dataclasses.fields(self)])
+        return is_traced(vars(self))
 
     @property
     def centred(self) -> bool:

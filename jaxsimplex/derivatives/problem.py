@@ -6,7 +6,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -116,11 +115,7 @@ class Problem:
         return Noise.of_rounding(self._eps())
 
     def search(self, lines: Lines, request: Request) -> SearchResult:
-        def run() -> SearchResult:
-            return adaptive.find(lines, self.noise(lines.value), request)
-
-        # `vmap` takes one program faster than its operations one by one, even under `jit`.
-        return run() if self.xp is np else jax.jit(run)()
+        return adaptive.find(lines, self.noise(lines.value), request)
 
     def per_output(
         self,

@@ -21,8 +21,7 @@ from ..steps.directions import Coordinate, Directions
 from ..steps.guess import checked
 from ..steps.lines import Lines, Slopes
 from ..steps.plan import Request, Tolerance, least_budget
-from ..steps.search import SearchResult
-from ..steps.tracking.entries import DenseEntries, Entries
+from ..steps.tracking.entries import DenseEntries, Entries, Searcher
 from ..steps.tracking.follow import follow
 from ..steps.tracking.memory import Derivative, Memory
 from ..steps.tracking.point import Requirements
@@ -38,7 +37,7 @@ from .sparse_entries import SparseEntries
 if TYPE_CHECKING:
     from collections.abc import Callable
 
-    from jaxtyping import Bool, Float, Int, PyTree, UInt32
+    from jaxtyping import Float, Int, PyTree, UInt32
 
     from ..core.typing import AnyArray, Function, Namespace
 
@@ -82,7 +81,6 @@ class Tracked(NamedTuple):
     derivative: Derivative
     evaluations: Int[AnyArray, ""]
     state: TrackerState
-    further_error: Callable[[], AnyArray]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -118,10 +116,8 @@ class Tracker:
         if not self._remembers:
             result = as_estimate(self._afresh(x, args))
             return result, state._replace(evaluations=state.evaluations + result.evaluations)
-        found = self._track(state, x, args)
+        found = self._track(state, x, args, reports_errors=True)
         with numpy_rules():
-            error = found.derivative.error + found.further_error()
-            found = found._replace(derivative=found.derivative._replace(error=error))
             result = self._dense(found) if self._pattern is None else self._sparse(found)
         return result, found.state
 
@@ -135,7 +131,12 @@ class Tracker:
         return jacobians.estimate_jacobian(target, x, self._options)
 
     def _track(
-        self, state: TrackerState | None, x: PyTree, args: tuple, value: PyTree = None
+        self,
+        state: TrackerState | None,
+        x: PyTree,
+        args: tuple,
+        value: PyTree = None,
+        reports_errors: bool = False,
     ) -> Tracked:
         """`value` is the function's at x, if the caller has it."""
         arguments, fun, options = fingerprint(args), self._fun, self._options
@@ -163,7 +164,7 @@ class Tracker:
                 _check_state(state, inputs)
             if options.max_evaluations is not None:
                 _check_budget(self._line_count(directions), options.max_evaluations)
-            return functools.partial(self._at, directions, state, arguments, joins)
+            return functools.partial(self._at, directions, state, arguments, joins, reports_errors)
 
         return solve_problem(target, x, options, "x", plan, state and state.memory.x)
 
@@ -179,6 +180,7 @@ class Tracker:
         state: TrackerState | None,
         arguments: UInt32[AnyArray, ""],
         joins: bool,
+        reports_errors: bool,
         problem: Problem,
     ) -> Tracked:
         xp, options = problem.xp, self._options
@@ -199,9 +201,8 @@ class Tracker:
             )
         else:
             memory, changed = _in_library(xp, state.memory), arguments != state.arguments
-        requirements = Requirements(
-            options.centred, problem.noise, jacobians.tolerance(problem), options.max_evaluations
-        )
+        tolerance, budget = jacobians.tolerance(problem), options.max_evaluations
+        requirements = Requirements(options.centred, tolerance, budget, reports_errors)
         found = follow(entries, requirements, memory, changed, not joins)
         if joins:
             problem = dataclasses.replace(problem, value=problem.outputs.unravel(found.value))
@@ -217,10 +218,10 @@ class Tracker:
             xp.asarray(arguments),
             found.memory,
         )
-        return Tracked(problem, entries, found.derivative, calls, after, found.further_error)
+        return Tracked(problem, entries, found.derivative, calls, after)
 
     def _entries(self, problem: Problem, lines: Lines, first: bool) -> Entries:
-        find = functools.partial(_search, problem, first)
+        find = _searcher(problem, lines, first)
         if self._pattern is None:
             return DenseEntries(lines, find)
         if any(problem.outputs.wrappers):
@@ -291,18 +292,16 @@ def _differs(arguments: UInt32[AnyArray, ""], state: TrackerState | None) -> boo
     return known and state is not None and bool(arguments != state.arguments)
 
 
-def _search(
-    problem: Problem, first: bool, lines: Lines, wanted: Bool[AnyArray, " p"] | None
-) -> SearchResult:
-    xp, options, guess = problem.xp, problem.options, None
-    zero = xp.zeros((), problem.x.dtype)
-    stop = jacobians.tolerance(problem) or Tolerance(zero + _SEARCH_RTOL, zero)
+def _searcher(problem: Problem, lines: Lines, first: bool) -> Searcher:
+    options, asked, guess = problem.options, jacobians.tolerance(problem), None
     if first and options.guess is not None:
-        guess = checked(options.guess, xp, lines.directions.p, len(lines.value))
-    request = Request(options.centred, options.max_evaluations, stop, guess=guess, wanted=wanted)
-    # A sparse pattern is checked against the slopes, which must then be accurate.
-    brief = jacobians.tolerance(problem) is None and lines.shared is None
-    return problem.search(lines, request._replace(survey=brief, raises=False))
+        guess = checked(options.guess, problem.xp, lines.directions.p, len(lines.value))
+    zero = problem.xp.zeros((), problem.x.dtype)
+    stop = asked or Tolerance(zero + _SEARCH_RTOL, zero)
+    request = Request(
+        options.centred, options.max_evaluations, stop, guess=guess, survey=not asked, raises=False
+    )
+    return Searcher(problem.stated(), request)
 
 
 def _in_library(xp: Namespace, memory: Memory) -> Memory:

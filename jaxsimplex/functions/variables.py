@@ -89,6 +89,15 @@ class Layout:
             raise ValueError(f"{name} must hold at least one number, got {tree!r}")
         return layout
 
+    @classmethod
+    def of_outline(cls, sizes: tuple[int, ...], dtypes: tuple[np.dtype, ...]) -> Layout:
+        return cls(list, tuple((size,) for size in sizes), dtypes, (None,) * len(sizes))
+
+    @functools.cached_property
+    def outline(self) -> tuple[tuple[int, ...], tuple[np.dtype, ...]]:
+        """The leaves' sizes and dtypes, without the containers."""
+        return tuple(self.sizes), self.dtypes
+
     @functools.cached_property
     def sizes(self) -> list[int]:
         return list(map(math.prod, self.shapes))
@@ -144,6 +153,8 @@ class Layout:
 
     def typed(self, flat: Float[AnyArray, "*batch n"]) -> list[AnyArray]:
         """`split`, with each leaf a new array of its own dtype."""
+        if len(self.shapes) == 1:
+            return [flat.reshape(flat.shape[:-1] + self.shapes[0]).astype(self.dtypes[0])]
         return [x.astype(dtype) for x, dtype in zip(self.split(flat), self.dtypes, strict=True)]
 
     def rebuild(

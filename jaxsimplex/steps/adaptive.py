@@ -15,6 +15,7 @@ from .lines import Extent, Lines
 from .noise import Noise
 from .plan import CALLS_TO_RAISE, STEP_BITS, Plan, Request
 from .probe import Probe
+from .replay import replayed
 from .search import SearchResult
 from .state import Setting, State
 
@@ -55,9 +56,9 @@ def _raising_if_nothing_helped(plan: Plan, lines: Lines, state: State) -> State:
     if not possibly(best.error == np.inf):
         return state
     failed = state.setting.open & (best.error == np.inf).all(1)
-    line = xp.argmax(failed)[None]
+    first = failed & (failed.cumsum() == 1)
     ladder = Ladder.within(2, xp.minimum(best.step.min(1), extent.room), extent, plan.sides)
-    pair = lines.searching(False).sample(xp.where(failed, ladder.asked[-2:], 0)[:, line], line)
+    pair = lines.searching(False).sample(xp.where(first, ladder.asked[-2:], 0))
     # Compiled code drops a call whose result is not used.
     error = xp.where(failed[:, None] & (pair.values[0] < np.inf), np.inf, best.error)
     return state._replace(
@@ -67,6 +68,13 @@ def _raising_if_nothing_helped(plan: Plan, lines: Lines, state: State) -> State:
 
 
 def find(lines: Lines, stated: Noise, request: Request) -> SearchResult:
+    if lines.xp is np:
+        return replayed(_found, lines, stated, request)
+    # `vmap` takes one program faster than its operations one by one, even under `jit`.
+    return jax.jit(lambda: _found(lines, stated, request))()
+
+
+def _found(lines: Lines, stated: Noise, request: Request) -> SearchResult:
     xp, plan, extent = lines.xp, Plan.of(lines, request), together(lines.xp, lines.extent())
     noise = stated if request.known_noise is None else request.known_noise
     usable = lines.usable & xp.isfinite(lines.value).any() & ~extent.cramped

@@ -1,6 +1,6 @@
 """The loops that run a step search. None of its rules are written here.
 
-- Eagerly, a Python loop runs on NumPy's arrays.
+- Eagerly, a Python loop runs on NumPy's arrays, or is recorded on a tape.
 - Under a trace, a `while_loop` does the same. A black box skips the points that are not asked for.
 - A traced function cannot skip a point, and under `vmap` a loop runs until its slowest element is
   done. So the third driver takes the whole batch, and gathers the elements that are unfinished.
@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core.backend import numpy_rules, possibly, repeat
+from ..core.backend import numpy_rules, repeat, some
 from ..core.batching import Platform, over_sets, set_count
 from ..core.closures import Converted, convert
 from ..core.packing import Packing
@@ -39,10 +39,6 @@ _PARTS = 8
 
 def run(plan: Plan, lines: Lines, state: State) -> State:
     """The state once no line is active."""
-    if lines.xp is np:
-        while possibly(state.active):
-            state = update(plan, state, lines.sample(propose(plan, state)))
-        return state
     # A program whose types name a mesh's axes cannot be moved to other elements' devices.
     mesh = jax.sharding.get_abstract_mesh()
     may_gather = not (lines.evaluate.skips or mesh.manual_axes or mesh.explicit_axes)
@@ -50,9 +46,10 @@ def run(plan: Plan, lines: Lines, state: State) -> State:
         return found
 
     def one_round(now: State) -> State:
-        return _like(now, update(plan, now, lines.sample(propose(plan, now))))
+        later = update(plan, now, lines.sample(propose(plan, now)))
+        return later if lines.xp is np else _like(now, later)
 
-    return repeat(lambda now: now.active.any(), one_round, state)
+    return repeat(lambda now: some(now.active), one_round, state)
 
 
 def _like(old: PyTree, new: PyTree) -> PyTree:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from jax import Array
 
 from ..core.backend import absolute, map_rows, namespace, possibly, stop_gradient, together
 from ..core.norms import divide, norm
@@ -119,7 +120,7 @@ def _largest(fmt: Format) -> float:
 
 
 def _definite(x: Float[AnyArray, "*shape"]) -> Float[AnyArray, "*shape"]:
-    return x if isinstance(x, np.ndarray) else settle(x)
+    return settle(x) if isinstance(x, Array) else x
 
 
 def _at(entries: Float[AnyArray, "n *rest"], index: Index) -> Float[AnyArray, "c *rest"]:

@@ -31,8 +31,8 @@ _MOST_HIDDEN_BITS = 40
 _SHORT_FORMATS = 2.0**-23, 2.0**-10, 2.0**-7
 # Across a binade or a decade, the gap is on average this share of what it is at the start.
 _MEAN_BINARY_GAP, _MEAN_DECIMAL_GAP = 0.7, 0.25
-# Values to try at every decimal place at once, since NumPy stores each trial.
-_MOST_SHIFTED = 2**16
+# Trials of a value at a decimal place to make at once, since NumPy stores each.
+_MOST_SHIFTED = 2**20
 
 
 class Stated(NamedTuple):
@@ -97,8 +97,8 @@ def _last_decimal(digits: Float[AnyArray, "k *rest"], eps: float) -> Float[AnyAr
         shifted = digits * place
         return xp.where(abs(shifted - xp.rint(shifted)) <= tolerance * shifted, 1 / place, 0)
 
-    if xp is np and digits.size < _MOST_SHIFTED:
-        return if_whole(digits[..., None], places).max(-1, initial=0)
+    if xp is np and 0 < len(places) * digits.size < _MOST_SHIFTED:
+        return if_whole(digits[..., None], places).max(-1)
     return functools.reduce(xp.maximum, (if_whole(digits, x) for x in places.tolist()), 0 * digits)
 
 

@@ -168,7 +168,7 @@ def measure(
         least = lowest_bit(stop_gradient(lines.value)).min()
         hidden = (least >= _FLOAT32_BIT) & (least <= _SHORT_BIT)
         pattern = select(~hidden, afresh(_TWO_SCALES, xp), pattern)
-    unit = _unit_step(lines, extent, pattern.unit, xp.asarray(pattern.places[-1], lines.x.dtype))
+    unit = _unit_step(lines, extent, pattern.unit, pattern.places[-1].astype(lines.x.dtype))
     unit = unit if moving is None else unit * moving
     return _probed(lines, pattern, stop_gradient(unit), precision, wanted, hidden)
 
@@ -192,9 +192,11 @@ def _probed(
 ) -> Probe:
     """`hidden` says that the pattern was chosen for float32 arithmetic behind float64 values."""
     xp, centre = lines.xp, stop_gradient(lines.value)
-    places, line = xp.asarray(pattern.places, centre.dtype), lines.directions.combine(unit[None])
+    places, line = pattern.places.astype(centre.dtype), lines.directions.combine(unit[None])
     values = stop_gradient(
-        lines.evaluate(lambda t: lines.moved(t[:, None] * line), [places], xp.full(POINTS, wanted))
+        lines.evaluate(
+            lambda t: lines.moved(t[:, None] * line), [places], xp.broadcast_to(wanted, (POINTS,))
+        )
     )
 
     rises = values - centre
@@ -209,6 +211,6 @@ def _probed(
     scatter = xp.minimum(scatter, sizes[5] + sizes[6])
     rounding = ROUNDING / pattern.unit * precision * absolute(slopes[0])
     coarse = hidden | (rises[0] == 0) | (rises[1] == rises[0])
-    spans, gains = xp.asarray(pattern.spans, centre.dtype), xp.asarray(pattern.gains, centre.dtype)
+    spans, gains = pattern.spans.astype(centre.dtype), pattern.gains.astype(centre.dtype)
     scatter, rounding, coarse = together(xp, (scatter, rounding, coarse))
     return Probe(unit, values[-2:], scatter, rounding, slopes, spans, gains, coarse)

@@ -31,7 +31,7 @@ HANDLERS = (
     "jaxsimplex_multiply",
 )
 # `kInterface` in src/task.h.
-_INTERFACE = 4
+_INTERFACE = 5
 # The newest version of XLA's interface that is known to accept the handlers (jaxlib 0.12).
 _NEWEST_KNOWN_FFI = (0, 5)
 # More than the size of C's `fenv_t` on any platform.
@@ -46,6 +46,7 @@ class Library(NamedTuple):
     # The one that was asked for. With none, a cached program may move to another CPU.
     pinned_set: str
     shared_size: Callable[[int, int], int]
+    play_tape: Callable[[int, int, int, int, int], int]
 
     @property
     def instruction_set(self) -> str:
@@ -143,8 +144,13 @@ def _open(path: Path, wanted: str) -> Library | Missing:
         return Missing(f"{ENVIRONMENT_VARIABLE} is {wanted!r}, which this CPU cannot run", remedy)
     if not _accepted(library):
         return Missing("this version of jaxlib refused it")
-    shared_size = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 3)(("jaxsimplex_shared_size", library))
-    return Library(runnable, wanted, functools.partial(shared_size))  # a partial can be hashed
+    whole, address = ctypes.c_int64, ctypes.c_void_p
+    shared_size = ctypes.CFUNCTYPE(whole, whole, whole)(("jaxsimplex_shared_size", library))
+    play_tape = ctypes.CFUNCTYPE(whole, address, whole, address, whole, whole)(
+        ("jaxsimplex_play_tape", library)
+    )
+    # A partial can be hashed.
+    return Library(runnable, wanted, *map(functools.partial, (shared_size, play_tape)))
 
 
 @functools.cache

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import abc
 import dataclasses
-from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple, Self
 
+import numpy as np
+
 from ...core.backend import stop_gradient
+from .. import adaptive
 from ..lines import Lines
-from ..noise import Noise
+from ..noise import Noise, Stated
+from ..plan import Request
 from ..search import SearchResult
 
 if TYPE_CHECKING:
@@ -51,11 +54,24 @@ class Searched(NamedTuple):
     evaluations: Int[AnyArray, ""]
 
 
+class Searcher(NamedTuple):
+    """How a tracker runs a step search."""
+
+    stated: Stated
+    request: Request
+
+    def __call__(self, lines: Lines, wanted: Bool[AnyArray, " p"] | None) -> SearchResult:
+        """Along the lines that are `wanted`, or all of them."""
+        # A sparse pattern is checked against the slopes, which must then be accurate.
+        survey = self.request.survey and lines.shared is None
+        request = self.request._replace(wanted=wanted, survey=survey)
+        return adaptive.find(lines, Noise.of(self.stated, lines.value), request)
+
+
 @dataclasses.dataclass(frozen=True)
 class Entries(abc.ABC):
     lines: Lines
-    # Runs a step search along the given lines, or those of them that a mask names.
-    find: Callable[[Lines, Bool[AnyArray, " p"] | None], SearchResult]
+    find: Searcher
 
     def with_value(self, value: PerOutput) -> Self:
         return dataclasses.replace(self, lines=self.lines._replace(value=value))
@@ -123,8 +139,7 @@ class DenseEntries(Entries):
 
     def sample(self, asked: Float[AnyArray, "k p"], centre: bool) -> Sampled:
         found, value = self.lines.sample_around(asked, None, centre)
-        calls = self.lines.xp.count_nonzero(found.offsets)
-        return Sampled(found.offsets, found.values, value, self.lines.xp.int32(calls))
+        return Sampled(found.offsets, found.values, value, (found.offsets != 0).sum(dtype=np.int32))
 
     def search(self, wanted: Bool[AnyArray, " p"]) -> Searched:
         found = self.find(self.lines, wanted)

@@ -60,6 +60,9 @@ class NoiseTrend(NamedTuple):
         ratio = xp.fmax(absolute(value) / self.size, self.change(value))
         return xp.where(self.deviation > 0, self.deviation * ratio**self.power, 0)
 
+    def with_power(self, power: AnyArray | float) -> NoiseTrend:
+        return self._replace(power=namespace(self.power).zeros_like(self.power) + power)
+
     def is_stale(self, value: PerOutput, earlier: PerOutput) -> Bool[AnyArray, ""]:
         """A rise counts once it has lasted, since line searches often overshoot."""
         change, noisy = self.change(value), (largest(self.deviation) > 0) & ~self.printed
@@ -71,7 +74,7 @@ class NoiseTrend(NamedTuple):
     def with_digits(self, values: Float[AnyArray, "k m"], eps: float) -> NoiseTrend:
         """Scaled to the gap between the numbers that hold these values. The first is at x."""
         xp = namespace(values, self.size)
-        relative = self._replace(power=xp.ones_like(self.power))
+        relative = self.with_power(1)
         shown, predicted = of_digits(values, eps).floor, relative.at(values[0])
         # Values at round points can be short by chance.
         likely = (shown > 0) & (shown <= _DECADE * xp.maximum(predicted, self.deviation))

@@ -17,8 +17,6 @@ from .entries import Entries
 from .memory import ABOVE_ROUNDING, UNKNOWN_POWER, Curvatures, Derivative, Memory, NoiseTrend
 
 if TYPE_CHECKING:
-    from collections.abc import Callable
-
     from jaxtyping import Bool, Float
 
     from ...core.typing import AnyArray
@@ -42,10 +40,10 @@ class Requirements(NamedTuple):
     """What the caller asks for."""
 
     centred: bool
-    # The noise that is stated, or that the dtype implies, at a value.
-    stated: Callable[[PerOutput], Noise]
     tolerance: Tolerance | None
     budget: int | None
+    # Whether the errors are reported, and so must be complete. An objective reports none.
+    reports_errors: bool
 
 
 @dataclasses.dataclass
@@ -68,7 +66,7 @@ class Point:
         self.size = largest(absolute(lines.value))
         self.earlier = largest(absolute(self.memory.value))
         self.root = self.entries.of_outputs(lines.xp.sqrt(absolute(lines.value)) / 2)
-        self.stated = self.requirements.stated(lines.value)
+        self.stated = Noise.of(self.entries.find.stated, lines.value)
         self.stated_deviation = self.stated.at(lines.value)
         # The size of x along each line, which is 0 where x is.
         self.lever = lines.xp.minimum(extent.scale, extent.resolution / lines.layout.finest_eps)

@@ -4,6 +4,7 @@
 
 #include "boundary.h"
 #include "instruction_sets.h"
+#include "tape.h"
 
 namespace jaxsimplex {
 namespace {
@@ -314,6 +315,16 @@ int jaxsimplex_arithmetic_is_sound() {
 
 std::int64_t jaxsimplex_shared_size(std::int64_t p, std::int64_t n) {
   return jaxsimplex::shared_size(p, n);
+}
+
+// The place after the next stop, or -1 if the tape is faulty.
+std::int64_t jaxsimplex_play_tape(const std::int32_t* code, std::int64_t length, double* cells,
+                                  std::int64_t size, std::int64_t place) {
+  try {
+    return jaxsimplex::Player(code, length, cells, size).play(place);
+  } catch (const std::out_of_range&) {
+    return -1;
+  }
 }
 
 // The instruction sets that this CPU can run, best first, and then null.

@@ -10,7 +10,7 @@ namespace jaxsimplex {
 using Index = std::ptrdiff_t;
 
 // Raised, here and in loader.py, when the handlers' arguments change, so a stale build is not used.
-constexpr int kInterface = 4;
+constexpr int kInterface = 5;
 
 // The codes of jaxsimplex.Status.
 enum Status : std::int32_t {

@@ -1,0 +1,136 @@
+"""A tape gives what NumPy gives: for each operation, and for whole searches and paths."""
+
+import gc
+import itertools
+import weakref
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+import jaxsimplex as jsx
+from jaxsimplex.core import backend
+from jaxsimplex.core.symbols import DOUBLE, Symbol, cells_of
+from jaxsimplex.core.tape import OPERATIONS, Tape
+from jaxsimplex.steps import replay
+from testbed.misleading import draws
+from testbed.scoring import MODES, cases
+
+pytestmark = pytest.mark.usefixtures("kernel")
+NUMBERS = [0.0, -0.0, 1.0, -2.5, 0.5, 3.7, 1e-310, 1e300, np.inf, -np.inf, np.nan]
+A, B = np.array(list(itertools.product(NUMBERS, NUMBERS))).T.reshape(2, 11, 11)
+
+
+def assert_as_in_numpy(kernel, function):
+    tape = Tape()
+    inputs = [Symbol(tape, tape.fresh(x.shape), DOUBLE) for x in (A, B)]
+    with np.errstate(all="ignore"):
+        result, wanted = function(*inputs), function(A, B)
+    program = tape.finished([cells_of(tape, result, DOUBLE)])
+    found = program.play(kernel.play_tape, np.concatenate([A, B], axis=None), None)
+    assert result.dtype == wanted.dtype
+    np.testing.assert_allclose(found.reshape(result.shape), wanted.astype(float), rtol=1e-15)
+
+
+OWN = [name for name, number in OPERATIONS.items() if number >= OPERATIONS["add"]]
+REWRITTEN = ["greater", "greater_equal", "negative", "isnan", "isfinite"]
+
+
+@pytest.mark.parametrize("name", OWN + REWRITTEN)
+def test_each_function_of_numbers(kernel, name):
+    function = getattr(np, name)
+    assert_as_in_numpy(kernel, lambda *x: function(*x[: function.nin]))
+
+
+def halved_until_small(a, b):
+    def halved(state):
+        return state[1] / 2, state[0]
+
+    start = np.clip(np.nan_to_num(a), -9, 9), np.ones(a.shape)
+    return backend.repeat(lambda state: (state[0] + state[1]).max() > 0.1, halved, start)[0]
+
+
+EXPRESSIONS = {
+    "masks": lambda a, b: (a > 0) & ~(b > 0) | (a == b) * (a < 1),
+    "counts": lambda a, b: (-(a > b).sum(1, dtype=np.int32) * 3 + 1) % 4,
+    "running counts": lambda a, b: (a < b).cumsum(1),
+    "reductions": lambda a, b: b[:, :8].max(1) + np.minimum.reduce(a, 1) + b[:, :6].mean(),
+    "any and all": lambda a, b: (a > b).any(0) & ~np.all(a <= b, 0),
+    "rearranging": lambda a, b: np.concatenate([a.T[::2], np.stack([b[0], np.ones(11)])])[:, None],
+    "single precision": lambda a, b: (a + b).astype("float32"),
+    "products": lambda a, b: np.arange(12.0).reshape(2, 6) @ b.T[:6],
+    "powers": lambda a, b: a**2 + abs(b) ** 0.5 + 2.0**b,
+    "the least": lambda a, b: backend.at_least_of(a * b, b)[1],
+    "bits": lambda a, b: backend.leading_bits(a + b, 3) + backend.lowest_bit(b),
+    "octaves": lambda a, b: backend.octaves(abs(a), abs(b)),
+    "a loop": halved_until_small,
+}
+
+
+@pytest.mark.parametrize("name", EXPRESSIONS)
+def test_expressions(kernel, name):
+    assert_as_in_numpy(kernel, EXPRESSIONS[name])
+
+
+@pytest.mark.parametrize("use", [bool, np.asarray, np.sin, np.sort, lambda x: x.astype("float16")])
+def test_what_cannot_be_recorded_raises(use):
+    tape = Tape()
+    with pytest.raises(TypeError):
+        use(Symbol(tape, tape.fresh((1,)), DOUBLE))
+
+
+def on_both_paths(monkeypatch, run):
+    with np.errstate(all="ignore"):
+        from_tape = run()
+        monkeypatch.setattr(replay, "_MOST_ENTRIES", 0)
+        return from_tape, run()
+
+
+def assert_alike(pairs):
+    """Sums are rounded in another order, which can rarely tip a choice of step."""
+    assert np.mean([a.evaluations == b.evaluations for a, b in pairs]) >= 0.98
+    for a, b in pairs:
+        assert a.status == b.status
+        assert not np.any(abs(np.asarray(a.gradient) - b.gradient) > a.entry_error + b.entry_error)
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_searches_take_the_same_steps(monkeypatch, mode):
+    dtype, through = MODES[mode]
+
+    def run():
+        boxes = [(jsx.blackbox(lambda x, f=p.fun: through(f, x)), p.x) for p in cases(0)]
+        return [jsx.estimate(box, x.astype(dtype)) for box, x in boxes]
+
+    assert_alike(list(zip(*on_both_paths(monkeypatch, run), strict=True)))
+
+
+def test_misleading_functions_get_the_same_answers(monkeypatch):
+    def run():
+        drawn = (case for seed in range(6) for _, case in draws(np.random.default_rng(seed)))
+        return [jsx.estimate(jsx.blackbox(fun), np.asarray(x)) for fun, x, _ in drawn]
+
+    assert_alike(list(zip(*on_both_paths(monkeypatch, run), strict=True)))
+
+
+def test_one_tape_serves_threads_and_nested_calls():
+    def slope_of_slope(x):
+        inner = jsx.blackbox(lambda t: jsx.grad(jsx.blackbox(np.sin))(t))
+        return jsx.grad(inner)(x)
+
+    points = np.linspace(0.5, 2, 8)
+    with ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(slope_of_slope, points))
+    np.testing.assert_allclose(found, -np.sin(points), atol=1e-9)
+
+
+def test_a_tape_keeps_nothing_of_the_caller():
+    def fun(x):
+        return x @ x
+
+    replay._recorded.cache_clear()
+    jsx.estimate(jsx.blackbox(fun), np.ones(3))
+    alive = weakref.ref(fun)
+    del fun
+    gc.collect()
+    assert replay._recorded.cache_info().currsize == 1 and alive() is None
