@@ -25,8 +25,6 @@ def pytest_collection_modifyitems(items):
         for mark in item.iter_markers("slow_cases"):
             if re.search(mark.args[0], item.callspec.id):
                 item.add_marker("slow")
-    # The slow tests spend their time on compiled code, which has no second eager path.
-    items[:] = [x for x in items if not (x.get_closest_marker("slow") and "in NumPy" in x.name)]
 
 
 @pytest.fixture
@@ -48,10 +46,10 @@ def implementation(request, monkeypatch):
     return request.param
 
 
-@pytest.fixture(params=["on a tape", "in NumPy"])
-def eager_path(request, monkeypatch):
-    """Runs a test's eager step searches on each path."""
-    if request.param == "in NumPy":
+@pytest.fixture(params=["on a tape", "directly"])
+def search_path(request, monkeypatch):
+    """Runs a test's step searches from tapes, and also in NumPy or plain JAX alone."""
+    if request.param == "directly":
         monkeypatch.setattr(replay, "_MOST_ENTRIES", 0)
     else:
         request.getfixturevalue("kernel")

@@ -20,7 +20,7 @@ from jax.core import Tracer
 from .jax_support import untransformed_test
 from .precision import x64_enabled
 from .pytrees import flatten
-from .symbols import Symbol, looped
+from .symbols import Symbol, branched, looped
 
 if TYPE_CHECKING:
     from jax.typing import ArrayLike
@@ -140,6 +140,13 @@ def possibly(mask: Bool[ArrayLike, "..."]) -> bool:
     if type(mask) is np.ndarray:
         return bool(mask) if mask.size == 1 else bool(np.count_nonzero(mask))
     return not isinstance(mask, _ON_HOST) or bool(mask)
+
+
+def if_possibly(mask: Bool[AnyArray, "..."], compute: Callable[[], State], same: State) -> State:
+    """`compute()`, which gives `same` if no entry is set. A tape can skip it as NumPy does."""
+    if isinstance(mask, Symbol):
+        return branched(mask.any(), compute, same)
+    return compute() if possibly(mask) else same
 
 
 def largest(x: Float[AnyArray, "..."]) -> Float[AnyArray, ""]:

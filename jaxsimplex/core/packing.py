@@ -3,22 +3,21 @@
 from __future__ import annotations
 
 import dataclasses
-import itertools
 import math
 from typing import TYPE_CHECKING
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+
+from .backend import namespace
 
 if TYPE_CHECKING:
     from jaxtyping import Float, PyTree
 
-    from .typing import Shape, TreeDef
+    from .typing import AnyArray, Shape, TreeDef
 
 # An integer is held as two floats of this many bits each, so that float32 is exact.
-_HALF = np.int32(16)
+_HALF = 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,31 +26,29 @@ class Packing:
 
     structure: TreeDef
     shapes: tuple[Shape, ...]
-    dtypes: tuple[np.dtype, ...]
-    dtype: np.dtype
+    # Of the dtypes, as NumPy names them: "b", "i" or "f".
+    kinds: tuple[str, ...]
 
     @classmethod
-    def of(cls, tree: PyTree, dtype: np.dtype) -> Packing:
-        """For trees like this one, of booleans, int32 and floats no wider than `dtype`."""
+    def of(cls, tree: PyTree) -> Packing:
+        """For trees like this one, of booleans, int32 and floats. The first leaf is a float."""
         leaves, structure = jax.tree.flatten(tree)
-        dtypes = (np.dtype(dtype if x.dtype.kind == "f" else x.dtype) for x in leaves)
-        return cls(structure, tuple(x.shape for x in leaves), tuple(dtypes), dtype)
+        return cls(structure, tuple(x.shape for x in leaves), tuple(x.dtype.kind for x in leaves))
 
-    def pack(self, tree: PyTree) -> Float[Array, "width *batch"]:
+    def pack(self, tree: PyTree) -> Float[AnyArray, "width *batch"]:
         parts = []
-        for leaf, shape, dtype in zip(jax.tree.leaves(tree), self.shapes, self.dtypes, strict=True):
-            flat = lax.reshape(leaf, (math.prod(shape), *leaf.shape[len(shape) :]))
-            parts += [flat >> _HALF, flat & (2**_HALF - 1)] if dtype.kind == "i" else [flat]
-        return lax.concatenate([lax.convert_element_type(x, self.dtype) for x in parts], 0)
+        for leaf, shape, kind in zip(jax.tree.leaves(tree), self.shapes, self.kinds, strict=True):
+            flat = leaf.reshape(math.prod(shape), *leaf.shape[len(shape) :])
+            parts += [flat >> _HALF, flat & (2**_HALF - 1)] if kind == "i" else [flat]
+        return namespace(*parts).concatenate([part.astype(parts[0].dtype) for part in parts])
 
-    def unpack(self, packed: Float[Array, "width *batch"]) -> PyTree:
-        pairs = list(zip(self.shapes, self.dtypes, strict=True))
-        sizes = (math.prod(shape) * (1 + (dtype.kind == "i")) for shape, dtype in pairs)
-        spans, leaves = itertools.pairwise(itertools.accumulate(sizes, initial=0)), []
-        for (shape, dtype), span in zip(pairs, spans, strict=True):
-            flat = lax.convert_element_type(lax.slice_in_dim(packed, *span), dtype)
-            if dtype.kind == "i":
-                high, low = jnp.split(flat, 2)
-                flat = (high << _HALF) | low
-            leaves.append(lax.reshape(flat, shape + packed.shape[1:]))
+    def unpack(self, packed: Float[AnyArray, "width *batch"]) -> PyTree:
+        leaves, start = [], 0
+        for shape, kind in zip(self.shapes, self.kinds, strict=True):
+            size = math.prod(shape)
+            flat, start = packed[start : start + size], start + size
+            if kind == "i":
+                low, start = packed[start : start + size], start + size
+                flat = flat.astype(np.int32) * 2**_HALF + low.astype(np.int32)
+            leaves.append((flat != 0 if kind == "b" else flat).reshape(shape + packed.shape[1:]))
         return self.structure.unflatten(leaves)

@@ -209,6 +209,8 @@ def cells_of(tape: Tape, operand: Operand, dtype: np.dtype) -> Cells:
         return tape.apply("to_whole", cells) if was_float else cells
     if dtype not in (DOUBLE, _SINGLE):
         raise TypeError(f"a tape cannot hold {dtype}")
+    if operand.dtype == _BOOL:  # few processors can convert a vector of integers
+        return _where(operand, 1.0, 0.0).cells
     cells = cells if was_float else tape.apply("to_double", cells)
     return tape.apply("to_single", cells) if dtype == _SINGLE else cells
 
@@ -256,6 +258,17 @@ def _power(base: Symbol, exponent: Operand) -> Operand | None:
     return None
 
 
+def _product(left: Operand, right: Operand) -> Symbol:
+    """Of two matrices, summed in place."""
+    tape = _tape_of(left, right)
+    columns, rows = cells_of(tape, left, DOUBLE).T[:, :, None], cells_of(tape, right, DOUBLE)
+    sums = tape.fresh((columns.shape[1], rows.shape[1]))
+    tape.write("multiply", sums, columns[0], rows[0])
+    for column, row in zip(columns[1:], rows[1:], strict=True):
+        tape.write("multiply_add", sums, column, row, sums)
+    return Symbol(tape, sums, DOUBLE)
+
+
 _REDUCTIONS: dict[np.ufunc, Callable[..., Symbol]] = {
     np.add: Symbol.sum,
     np.minimum: Symbol.min,
@@ -270,7 +283,7 @@ _REWRITTEN: dict[np.ufunc, Callable[..., PyTree]] = {
     np.isnan: lambda a: a != a,
     np.isfinite: lambda a: abs(a) < np.inf,
     np.power: _power,
-    np.matmul: lambda matrix, other: (matrix[:, :, None] * other).sum(1),
+    np.matmul: _product,
 }
 _FUNCTIONS: dict[Callable, Callable[..., Symbol]] = {
     np.where: _where,
@@ -291,25 +304,37 @@ def placed(tape: Tape, cells: Cells, like: Sequence[tuple[Shape, np.dtype]]) -> 
     return [Symbol(tape, part.reshape(shape), dtype) for part, (shape, dtype) in parts]
 
 
+def _variable(tape: Tape, tree: PyTree) -> tuple[PyTree, Callable[[PyTree], Cells]]:
+    """A copy of the tree, and a function that overwrites it. Its shapes and dtypes stay."""
+    leaves, structure = jax.tree.flatten(tree)
+    like = [(leaf.shape, leaf.dtype) for leaf in leaves]
+
+    def copied(new: PyTree) -> Cells:
+        pairs = zip(jax.tree.leaves(new), like, strict=True)
+        parts = [np.broadcast_to(cells_of(tape, x, dtype), shape) for x, (shape, dtype) in pairs]
+        return tape.gathered(parts)
+
+    cells = copied(tree)
+    # A new tree is copied twice, since a leaf of it may be another leaf of the old one.
+    variable = jax.tree.unflatten(structure, placed(tape, cells, like))
+    return variable, lambda new: tape.write("copy", cells, copied(new))
+
+
 def looped(
     tape: Tape,
     going: Callable[[PyTree], Symbol],
     advance: Callable[[PyTree], PyTree],
     state: PyTree,
 ) -> PyTree:
-    """Record a loop, in which each leaf of the state keeps its shape and dtype."""
-    leaves, structure = jax.tree.flatten(state)
-    like = [(leaf.shape, leaf.dtype) for leaf in leaves]
-
-    def copied(tree: PyTree) -> Cells:
-        pairs = zip(jax.tree.leaves(tree), like, strict=True)
-        parts = [np.broadcast_to(cells_of(tape, x, dtype), shape) for x, (shape, dtype) in pairs]
-        return tape.gathered(parts)
-
-    cells = copied(state)
-    state = jax.tree.unflatten(structure, placed(tape, cells, like))
-    # The new state is copied twice, since a leaf of it may be another leaf of the old one.
-    tape.repeat(
-        lambda: going(state).cells, lambda: tape.write("copy", cells, copied(advance(state)))
-    )
+    """Record a loop."""
+    state, assign = _variable(tape, state)
+    tape.repeat(lambda: going(state).cells, lambda: assign(advance(state)))
     return state
+
+
+def branched(flag: Symbol, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
+    """Record `compute() if flag else otherwise`."""
+    result, assign = _variable(flag.tape, otherwise)
+    with flag.tape.only_if(flag.cells):
+        assign(compute())
+    return result

@@ -8,14 +8,15 @@ import jax
 import numpy as np
 
 from ..core.backend import absolute, leading_bits, possibly, stop_gradient, together
+from ..core.status import Status
 from . import drivers, probe, search, survey, two_rungs
 from .extrapolate import Ladder
 from .levels import aimed
-from .lines import Extent, Lines
+from .lines import Extent, Lines, Slopes
 from .noise import Noise
 from .plan import CALLS_TO_RAISE, STEP_BITS, Plan, Request
 from .probe import Probe
-from .replay import replayed
+from .replay import on_tape_if_it_suits, replayed
 from .search import SearchResult
 from .state import Setting, State
 
@@ -50,21 +51,28 @@ def _first_top(plan: Plan, lines: Lines, extent: Extent, noisy: AnyArray) -> Flo
     return leading_bits(top, STEP_BITS)
 
 
-def _raising_if_nothing_helped(plan: Plan, lines: Lines, state: State) -> State:
+def _raising_if_nothing_helped(plan: Plan, lines: Lines, setting: Setting, found: Slopes) -> Slopes:
     """Where no shorter step gave a value, call once more and let the exception through."""
-    xp, best, extent = lines.xp, state.entries.best, state.setting.extent
-    if not possibly(best.error == np.inf):
-        return state
-    failed = state.setting.open & (best.error == np.inf).all(1)
+    xp, extent = lines.xp, setting.extent
+    if not possibly(lost := found.status == Status.NONFINITE_VALUE.value):
+        return found
+    failed = setting.open & lost.all(1)
     first = failed & (failed.cumsum() == 1)
-    ladder = Ladder.within(2, xp.minimum(best.step.min(1), extent.room), extent, plan.sides)
+    ladder = Ladder.within(2, xp.minimum(found.step, extent.room), extent, plan.sides)
     pair = lines.searching(False).sample(xp.where(first, ladder.asked[-2:], 0))
-    # Compiled code drops a call whose result is not used.
-    error = xp.where(failed[:, None] & (pair.values[0] < np.inf), np.inf, best.error)
-    return state._replace(
-        entries=state.entries._replace(best=best._replace(error=error)),
-        evaluations=state.evaluations + (pair.offsets != 0).sum(dtype=np.int32),
+    calls = found.evaluations + (pair.offsets != 0).sum(dtype=np.int32)
+    # Compiled code drops a call whose result is not used, so these are set to what they were.
+    same = failed[:, None] & (pair.values[0] < np.inf)
+    return found._replace(
+        slope=xp.where(same, np.nan, found.slope),
+        error=xp.where(same, np.inf, found.error),
+        status=xp.where(same, Status.NONFINITE_VALUE.value, found.status),
+        evaluations=calls,
     )
+
+
+def _after_attempt(plan: Plan, state: State, attempt: two_rungs.Attempt) -> State:
+    return aimed(plan, two_rungs.adopted(state, attempt))
 
 
 def find(lines: Lines, stated: Noise, request: Request) -> SearchResult:
@@ -98,15 +106,16 @@ def _found(lines: Lines, stated: Noise, request: Request) -> SearchResult:
     if attempt is None and (request.tolerance is not None or not plan.affords()):
         attempt = two_rungs.to_save_calls(plan, lines, state, noisy)
     if attempt is not None:
-        state = aimed(plan, two_rungs.adopted(state, attempt))
+        state = on_tape_if_it_suits(lines, _after_attempt, plan)(state, attempt)
 
-    state = drivers.run(plan, lines, state)
+    found = drivers.run(plan, lines, state)
     if forgiving and request.raises and lines.evaluate.can_forgive:
-        state = _raising_if_nothing_helped(plan, lines, state)
-    found = search.finalize(plan, state)
+        found = found._replace(
+            slopes=_raising_if_nothing_helped(plan, lines, setting, found.slopes)
+        )
     if request.guess is not None and attempt is not None:
         # The earlier search gives a better guess than the two rungs that confirmed it.
-        kept = attempt.settled[:, None] & (state.longest_top == np.inf)[:, None]
+        kept = attempt.settled[:, None] & (found.longest_top == np.inf)[:, None]
         guess = jax.tree.map(lambda a, b: xp.where(kept, a, b), request.guess, found.guess)
         found = found._replace(guess=guess)
     return found

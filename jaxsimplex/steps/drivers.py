@@ -1,16 +1,20 @@
 """The loops that run a step search. None of its rules are written here.
 
-- Eagerly, a Python loop runs on NumPy's arrays, or is recorded on a tape.
+- Eagerly, a Python loop runs on NumPy's arrays.
 - Under a trace, a `while_loop` does the same. A black box skips the points that are not asked for.
 - A traced function cannot skip a point, and under `vmap` a loop runs until its slowest element is
   done. So the third driver takes the whole batch, and gathers the elements that are unfinished.
+
+In each of them a small problem's rules are played from a tape (`replay.py`).
 """
 
 from __future__ import annotations
 
 import dataclasses
 import functools
-from typing import TYPE_CHECKING
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,9 +25,11 @@ from ..core.backend import numpy_rules, repeat, some
 from ..core.batching import Platform, over_sets, set_count
 from ..core.closures import Converted, convert
 from ..core.packing import Packing
+from ..linalg.dispatch import library_on
 from .lines import Lines, Samples
 from .plan import Plan
-from .search import propose, update
+from .replay import Taped, compiles_to_tapes, on_tape_if_it_suits
+from .search import SearchResult, finalize, propose, update
 from .state import State
 
 if TYPE_CHECKING:
@@ -31,25 +37,96 @@ if TYPE_CHECKING:
 
     from ..core.typing import AnyArray
 
+    Row = Float[AnyArray, "width *batch"]
+
 # Entries of the batch elements in one round. On a CPU their arrays should stay in the cache.
 _ENTRIES_AT_ONCE = {True: 2**10, False: 2**20}
 # A round costs as if it were full, so it takes at most one in this many of the elements.
 _PARTS = 8
 
 
-def run(plan: Plan, lines: Lines, state: State) -> State:
-    """The state once no line is active."""
+def run(plan: Plan, lines: Lines, state: State) -> SearchResult:
+    """The result once no line is active."""
     # A program whose types name a mesh's axes cannot be moved to other elements' devices.
     mesh = jax.sharding.get_abstract_mesh()
     may_gather = not (lines.evaluate.skips or mesh.manual_axes or mesh.explicit_axes)
-    if may_gather and (found := _gathering(plan, lines, state)) is not None:
-        return found
+    sample = _gatherable(plan, lines) if may_gather else None
+    if sample is not None or compiles_to_tapes(lines):
+        return _on_rows(plan, lines, state, sample)
 
     def one_round(now: State) -> State:
         later = update(plan, now, lines.sample(propose(plan, now)))
         return later if lines.xp is np else _like(now, later)
 
-    return repeat(lambda now: some(now.active), one_round, state)
+    return finalize(plan, repeat(lambda now: some(now.active), one_round, state))
+
+
+def _on_rows(plan: Plan, lines: Lines, state: State, sample: _Sample | None) -> SearchResult:
+    """The search with its state as one row of numbers, which takes few kernels to move."""
+    rows = _Rows.of(plan, state)
+    row = on_tape_if_it_suits(lines, _Rows.packed, rows)(state)
+    if sample is None:
+        updated = on_tape_if_it_suits(lines, _Rows.updated, rows)
+        row = lax.while_loop(
+            lambda now: now[0] > 0, lambda now: updated(now, lines.sample(rows.proposed(now))), row
+        )
+    else:
+        one = jax.tree.map(lambda x: jnp.asarray(x)[None], (sample.captured, row))
+        taped = compiles_to_tapes(lines)
+        row = _across_members(_Gathering(rows, sample.function, sample.lines_at_once, taped), one)[
+            0
+        ]
+    return on_tape_if_it_suits(lines, _Rows.finalized, rows)(row)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Rows:
+    """The state machine on packed states.
+
+    A row starts with its urgency, which is 0 once it is finished, and with the points it proposes.
+    """
+
+    plan: Plan
+    packing: Packing
+
+    @classmethod
+    def of(cls, plan: Plan, state: State) -> _Rows:
+        return cls(plan, Packing.of((state.rounds, state.offsets, state)))
+
+    @property
+    def head(self) -> int:
+        """The length of the urgency and the points."""
+        return 1 + math.prod(self.packing.shapes[1])
+
+    def packed(self, state: State) -> Row:
+        # Elements that have had the fewest rounds go first, so that the hard ones end up together.
+        urgency = state.active.any(0) / (1 + state.rounds)
+        return self.packing.pack((urgency, propose(self.plan, state), state))
+
+    def proposed(self, row: Row) -> Float[AnyArray, "points p *batch"]:
+        return row[1 : self.head].reshape(self.packing.shapes[1] + row.shape[1:])
+
+    def updated(self, row: Row, fresh: Samples) -> Row:
+        return self.packed(update(self.plan, self.packing.unpack(row)[-1], fresh))
+
+    def finalized(self, row: Row) -> SearchResult:
+        return finalize(self.plan, self.packing.unpack(row)[-1])
+
+
+class _Sample(NamedTuple):
+    """`Lines.sample` for some lines at once, and the tracers that it closed over."""
+
+    function: Converted
+    captured: list[AnyArray]
+    lines_at_once: int
+
+
+def _gatherable(plan: Plan, lines: Lines) -> _Sample | None:
+    """None for a function with effects, such as a print or a `psum`."""
+    count = min(plan.p, max(1, lines.evaluate.chunk // (2 * plan.rungs)))
+    asked, index = np.zeros((2 * plan.rungs, count), lines.x.dtype), np.zeros(count, np.int32)
+    function, captured = convert(lines.sample, asked, *[index] * (count < plan.p))
+    return None if function.effects else _Sample(function, captured, count)
 
 
 def _like(old: PyTree, new: PyTree) -> PyTree:
@@ -61,43 +138,57 @@ def _transposed(rows: Array) -> Array:
     return lax.optimization_barrier(rows.T.ravel()).reshape(rows.shape[::-1])
 
 
-def _take(rows: Array, places: Int[Array, " c"]) -> Array:
-    """The batch is on the first axis, where one row is shared by all."""
+def _take(rows: Array, places: Int[Array, " c"], columns: int | None = None) -> Array:
+    """Some rows, or their first columns. A single row is shared by all."""
+    own = () if columns is None else (slice(columns),)
     if len(rows) == 1:
-        return jnp.broadcast_to(rows, (len(places), *rows.shape[1:]))
-    return rows.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return jnp.repeat(rows[:, *own], len(places), 0)
+    return rows.at[places, *own].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _put(rows: Array, places: Int[Array, " c"], new: AnyArray) -> Array:
+    how: PyTree = {"unique_indices": True, "wrap_negative_indices": False}
+    return rows.at[places].set(new, mode="promise_in_bounds", **how)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Gathering:
     """The search for a whole batch. Each element's state is one row of numbers."""
 
-    plan: Plan
+    rows: _Rows
     sample: Converted
-    packing: Packing
     # The lines of one element that `sample` evaluates at once.
     lines_at_once: int
+    on_tapes: bool
 
     def __call__(self, sets: PyTree, platform: Platform | None = None) -> Float[Array, "k width"]:
-        (captured, states), batch_size = sets, set_count(sets)
+        (captured, states), batch_size, plan = sets, set_count(sets), self.rows.plan
         at_once = _ENTRIES_AT_ONCE[platform is None or platform.cpu]
-        count = min(-(-batch_size // _PARTS), max(1, at_once // (self.plan.p * self.plan.outputs)))
+        count = min(-(-batch_size // _PARTS), max(1, at_once // (plan.p * plan.outputs)))
 
-        def choose(states: Array) -> tuple[Array, Array, Array]:
-            return states, *lax.top_k(states[:, 0].astype(np.float32), count)
-
-        def one_round(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            states, _, chosen = carry
-            own = self.packing.unpack(_transposed(_take(states, chosen)))[1]
+        def one_round(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            (table, urgency), chosen = carry, lax.top_k(carry[1], count)[1]
             data = [x[0] if len(x) == 1 else _take(x, chosen) for x in captured]
             axes = [None if len(x) == 1 else 0 for x in captured]
-            fresh = self._sampled(data, axes, propose(self.plan, own))
-            rows = self.packing.pack(_ranked(update(self.plan, own, fresh))).T
-            how: PyTree = {"unique_indices": True, "wrap_negative_indices": False}
-            return choose(states.at[chosen].set(rows, mode="promise_in_bounds", **how))
+            sample = functools.partial(self._sampled, data, axes)
+            table = self._advanced(table, chosen, sample, platform)
+            return table, _put(urgency, chosen, _take(table, chosen, 1)[:, 0].astype(np.float32))
 
-        start = choose(jnp.broadcast_to(states, (batch_size, states.shape[1])))
-        return lax.while_loop(lambda carry: carry[1][0] > 0, one_round, start)[0]
+        table = jnp.broadcast_to(states, (batch_size, states.shape[1]))
+        start = table, table[:, 0].astype(np.float32)
+        return lax.while_loop(lambda carry: carry[1].max() > 0, one_round, start)[0]
+
+    def _advanced(
+        self, table: Array, chosen: Int[Array, " c"], sample: Callable, platform: Platform | None
+    ) -> Array:
+        """One round for the chosen rows. `sample` and plain JAX have the batch on the last axis."""
+        rows = self.rows
+        if not (self.on_tapes and platform and (library := library_on(platform))):
+            columns = _transposed(_take(table, chosen))
+            return _put(table, chosen, rows.updated(columns, sample(rows.proposed(columns))).T)
+        fresh = sample(rows.proposed(_take(table, chosen, rows.head).T))
+        fresh = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), fresh)
+        return Taped(_Rows.updated, (rows,)).on_rows(library, table, chosen, fresh)
 
     def _sampled(
         self, data: list[Array], axes: list[int | None], asked: Float[AnyArray, "k p c"]
@@ -120,29 +211,11 @@ class _Gathering:
             pairs = zip(found, new, strict=True)
             return [lax.dynamic_update_slice_in_dim(*pair, start, 1) for pair in pairs]
 
-        blank = [jnp.zeros_like(asked), jnp.zeros((k, p, self.plan.outputs, count), asked.dtype)]
+        blank = [
+            jnp.zeros_like(asked),
+            jnp.zeros((k, p, self.rows.plan.outputs, count), asked.dtype),
+        ]
         return Samples(asked, *lax.fori_loop(0, -(-p // lines), add_block, blank))
-
-
-def _ranked(state: State) -> tuple[Float[Array, "*batch"], State]:
-    """The state, led by its urgency, which is 0 once it is finished.
-
-    Elements that have had the fewest rounds go first, so that the hard ones end up together.
-    """
-    return jnp.where(state.active.any(0), 1 / (1 + state.rounds), 0), state
-
-
-def _gathering(plan: Plan, lines: Lines, state: State) -> State | None:
-    """The third driver, or None for a function with effects, such as a print or a `psum`."""
-    count = min(plan.p, max(1, lines.evaluate.chunk // (2 * plan.rungs)))
-    asked, index = np.zeros((2 * plan.rungs, count), lines.x.dtype), np.zeros(count, np.int32)
-    sample, captured = convert(lines.sample, asked, *[index] * (count < plan.p))
-    if sample.effects:
-        return None
-    packing = Packing.of(_ranked(state), lines.x.dtype)
-    one = jax.tree.map(lambda x: jnp.asarray(x)[None], (captured, packing.pack(_ranked(state))))
-    found = _across_members(_Gathering(plan, sample, packing, count), one)
-    return packing.unpack(found[0])[1]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

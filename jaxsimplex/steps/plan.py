@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
+
 from . import probe
 from .lines import Lines
 
@@ -73,6 +75,8 @@ class Plan(NamedTuple):
     # Of the finest format among x's, and among the values'.
     eps: float
     value_eps: float
+    # Of the format in which the slopes are held.
+    working_eps: float
 
     @classmethod
     def of(cls, lines: Lines, request: Request) -> Plan:
@@ -89,6 +93,7 @@ class Plan(NamedTuple):
             knows_noise=known,
             eps=lines.layout.finest_eps,
             value_eps=lines.evaluate.outputs.finest_eps,
+            working_eps=float(np.finfo(lines.x.dtype).eps),
         )
 
     def affords(self, more: int = 0) -> bool:

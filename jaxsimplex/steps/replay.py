@@ -1,88 +1,150 @@
-"""Running the rules for a small eager problem from a tape, which is recorded once for its shapes.
+"""Playing the rules of a small problem from a tape, which is recorded once for its shapes.
 
-The rules take a thousand NumPy operations a round, whatever the problem's size. They are recorded
-as they stand, so there is no second copy of them. The tape stops wherever they evaluate the
-function. Without the native kernel, and for larger problems, NumPy runs them directly.
+A round of the search is a thousand array operations, whatever the problem's size. NumPy takes half
+a millisecond to run them, and XLA seconds to compile them. The rules are recorded as they stand, so
+there is no second copy. Without the native kernel, and for larger problems, they run directly.
 """
 
 from __future__ import annotations
 
+import dataclasses
 import functools
-import itertools
-import math
 from collections.abc import Callable, Hashable
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from ..core.symbols import DOUBLE, cells_of, placed
-from ..core.tape import Program, Tape
-from ..functions.evaluation import Evaluator, Outline
-from ..linalg.native import loader
+from ..core.backend import numpy_rules
+from ..core.batching import Platform, over_sets, set_count
+from ..core.recording import Recording, recorded
+from ..functions.evaluation import Evaluator, Outline, Pinned
+from ..linalg.dispatch import library_on
+from ..linalg.native import kernel, loader
 from .directions import Coordinate
 from .lines import Lines
 
 if TYPE_CHECKING:
-    from jaxtyping import Float, PyTree
-
-    from ..core.typing import Shape, TreeDef
+    from jaxtyping import Int, PyTree
 
 Result = TypeVar("Result")
-# A tape's time and memory grow with variables × outputs. From here on NumPy is about as fast.
-_MOST_ENTRIES = 48
-# Tapes to keep. The largest take a few megabytes.
-_MOST_KEPT = 32
+Settings = tuple[Hashable, ...]
+# A tape grows with lines × outputs. From about here NumPy runs the rules as fast.
+_MOST_ENTRIES = 64
 _FORMATS = {np.dtype(np.float64), np.dtype(np.float32)}
 _ARRAYS = np.ndarray, np.generic
 
 
-class _Recording(NamedTuple):
-    program: Program
-    # The result's containers, and each leaf's place, shape and dtype.
-    structure: TreeDef
-    leaves: list[tuple[slice, Shape, np.dtype]]
-
-
-@functools.lru_cache(maxsize=_MOST_KEPT)
-def _recorded(
-    rules: Callable[..., PyTree], outline: Outline, structure: TreeDef, kinds: tuple[Hashable, ...]
-) -> _Recording:
-    """`kinds` has the shape and dtype of each leaf that is an array, and any other leaf itself."""
-    tape, like = Tape(), [kind for kind in kinds if isinstance(kind, tuple)]
-    cells = tape.fresh((sum(math.prod(shape) for shape, _ in like),))
-    inputs = iter(placed(tape, cells, [(shape, DOUBLE) for shape, _ in like]))
-    leaves = [next(inputs).astype(x[1]) if isinstance(x, tuple) else x for x in kinds]
-    x, value, limits, usable, pinned, arguments = structure.unflatten(leaves)
-    evaluate = Evaluator.on_tape(tape, outline, pinned)
-    lines = Lines(x, value, limits, usable, Coordinate(len(x), len(x)), evaluate)
-    found, containers = jax.tree.flatten(rules(lines, *arguments))
-    edges = itertools.pairwise(itertools.accumulate((x.size for x in found), initial=0))
-    places = [(slice(*edge), x.shape, x.dtype) for edge, x in zip(edges, found, strict=True)]
-    return _Recording(tape.finished([cells_of(tape, x, DOUBLE) for x in found]), containers, places)
-
-
-def _suits_a_tape(lines: Lines) -> bool:
-    eager = type(lines.x) is np.ndarray and lines.xp is np
-    small = lines.x.size * lines.value.size <= _MOST_ENTRIES
-    return eager and small and lines.on_axes and _FORMATS.issuperset(lines.layout.dtypes)
+def _library(lines: Lines) -> loader.Library | None:
+    """The native kernel, if there is one and the problem is small."""
+    small = lines.directions.p * lines.value.size <= _MOST_ENTRIES
+    return library if small and isinstance(library := loader.load(), loader.Library) else None
 
 
 def replayed(rules: Callable[..., Result], lines: Lines, *arguments: PyTree) -> Result:
-    """`rules(lines, *arguments)`, for a pure function of pytrees of arrays and settings."""
-    if not (_suits_a_tape(lines) and isinstance(library := loader.load(), loader.Library)):
+    """`rules(lines, *arguments)`, which is pure but for its evaluations, where a tape stops.
+
+    Only an eager call along the axes is played from a tape.
+    """
+    eager = type(lines.x) is np.ndarray and lines.xp is np
+    plain = lines.on_axes and _FORMATS.issuperset(lines.layout.dtypes)
+    if not (eager and plain and (library := _library(lines))):
         return rules(lines, *arguments)
-    evaluate = lines.evaluate
-    data = lines.x, lines.value, lines.limits, lines.usable
-    leaves, structure = jax.tree.flatten((*data, evaluate.pinned, arguments))
+    evaluate, data = lines.evaluate, (lines.x, lines.value, lines.limits, lines.usable)
+    leaves, structure = jax.tree.flatten((data, evaluate.pinned, *arguments))
     kinds = tuple([(x.shape, x.dtype) if isinstance(x, _ARRAYS) else x for x in leaves])
-    recording = _recorded(rules, evaluate.outline(), structure, kinds)
+    recording = recorded(_along_axes, (rules, evaluate.outline()), structure, kinds)
     inputs = np.concatenate([x for x in leaves if isinstance(x, _ARRAYS)], axis=None)
-    found = recording.program.play(library.play_tape, inputs, evaluate.for_tape)
-    return recording.structure.unflatten([_leaf(found, *leaf) for leaf in recording.leaves])
+    return recording.result(recording.program.play(library.play_tape, inputs, evaluate.for_tape))
 
 
-def _leaf(found: Float[np.ndarray, " k"], span: slice, shape: Shape, dtype: np.dtype) -> PyTree:
-    if not shape:
-        return dtype.type(found[span.start])
-    return found[span].reshape(shape).astype(dtype, copy=False)
+def _along_axes(
+    rules: Callable[..., Result],
+    outline: Outline,
+    data: PyTree,
+    pinned: Pinned | None,
+    *arguments: PyTree,
+) -> Result:
+    x, value, limits, usable = data
+    axes, evaluate = Coordinate(len(x), len(x)), Evaluator.on_tape(x.tape, outline, pinned)
+    return rules(Lines(x, value, limits, usable, axes, evaluate), *arguments)
+
+
+def compiles_to_tapes(lines: Lines) -> bool:
+    """Whether these lines are traced for one CPU device, whose kernel can play their rules."""
+    if lines.xp is np or not jax.sharding.get_abstract_mesh().empty or not _library(lines):
+        return False
+    return jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Taped:
+    """`rules(*settings, *arguments)` under a trace, for rules that evaluate nothing.
+
+    It becomes one call of the kernel. A derivative or an exported program gets plain JAX instead.
+    """
+
+    rules: Callable[..., PyTree]
+    settings: Settings = ()
+
+    def of_one(self, *arguments: PyTree) -> PyTree:
+        return _played(self, jax.tree.map(jnp.asarray, arguments))
+
+    def __call__(self, sets: PyTree, platform: Platform) -> PyTree:
+        """For a batch of arguments, which is on the first axis."""
+        if (library := library_on(platform)) is None:
+            size = set_count(sets)
+            whole = jax.tree.map(lambda x: jnp.broadcast_to(x, (size, *x.shape[1:])), sets)
+            return jax.vmap(self.plainly)(whole)
+        recording = self.recording(sets, 1)
+        return recording.structure.unflatten(
+            kernel.play_on_sets(library, recording, jax.tree.leaves(sets))
+        )
+
+    def on_rows(
+        self, library: loader.Library, table: Array, places: Int[Array, " c"], *others: PyTree
+    ) -> Array:
+        """The table, with the result for each of some rows in that row's place."""
+        sets = table, *others
+        return kernel.play_on_sets(library, self.recording(sets, 1), jax.tree.leaves(sets), places)[
+            0
+        ]
+
+    def recording(self, arguments: PyTree, batch_axes: int = 0) -> Recording:
+        leaves, structure = jax.tree.flatten(arguments)
+        kinds = tuple((x.shape[batch_axes:], np.dtype(x.dtype)) for x in leaves)
+        return recorded(self.rules, self.settings, structure, kinds)
+
+    def like(self, arguments: PyTree) -> PyTree:
+        """The result's shapes and dtypes."""
+        recording, canonical = self.recording(arguments), jax.dtypes.canonicalize_dtype
+        leaves = (jax.ShapeDtypeStruct(x, canonical(dtype)) for _, x, dtype in recording.leaves)
+        return recording.structure.unflatten(leaves)
+
+    def plainly(self, arguments: PyTree) -> PyTree:
+        def conformed(leaf: Array, like: jax.ShapeDtypeStruct) -> Array:
+            return jnp.broadcast_to(leaf, like.shape).astype(like.dtype)
+
+        with numpy_rules():
+            found = self.rules(*self.settings, *arguments)
+            return jax.tree.map(conformed, found, self.like(arguments))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _played(taped: Taped, arguments: PyTree) -> PyTree:
+    found = over_sets(taped, jax.tree.map(lambda x: x[None], arguments), taped.like(arguments))
+    return jax.tree.map(lambda x: x[0], found)
+
+
+_played.defjvp(lambda taped, primals, tangents: jax.jvp(taped.plainly, primals, tangents))
+
+
+def on_tape_if_it_suits(
+    lines: Lines, rules: Callable[..., Result], *settings: Hashable
+) -> Callable[..., Result]:
+    """`rules` with its first arguments bound. The others are pytrees of arrays."""
+    if compiles_to_tapes(lines):
+        return Taped(rules, settings).of_one
+    return functools.partial(rules, *settings)

@@ -7,7 +7,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jax import lax
 
-from ..core.backend import absolute, namespace, possibly, select, stop_gradient, together
+from ..core.backend import (
+    absolute,
+    if_possibly,
+    namespace,
+    possibly,
+    select,
+    stop_gradient,
+    together,
+)
 from . import stairs
 from .extrapolate import (
     Ladder,
@@ -47,11 +55,12 @@ def _with_ladders_digits(plan: Plan, setting: Setting, samples: Samples) -> Nois
     def read(values: AnyArray) -> Noise:
         return of_digits(values, plan.value_eps, sum(map(len, close)))
 
+    none = Noise(*[xp.zeros_like(centre)] * 3)
     if centre.ndim == 1:
-        shown = read(values)
+        shown = if_possibly(coarse, lambda: read(values), none)
     else:  # a batch that was gathered can skip this, and seldom needs it
         some = coarse.ravel()[coarse.argmax()]
-        shown = lax.cond(some, read, lambda x: Noise(*[xp.zeros_like(x[0])] * 3), values)
+        shown = lax.cond(some, read, lambda _: none, values)
     return together(xp, select(coarse, setting.stated.at_least(shown), setting.stated))
 
 
@@ -71,8 +80,12 @@ def with_revised_noise(
         measured = xp.where(refuted, _ABOVE_RESIDUAL * table.residual, measured)
     if possibly(state.twinned):
         tested = state.twinned[:, None] & (entries.suspect_level == state.level[:, None])
-        found = xp.where(
-            tested, stairs.deviation(ladder, table, samples, twins, state.deviation), 0
+        found = if_possibly(
+            tested,
+            lambda: xp.where(
+                tested, stairs.deviation(ladder, table, samples, twins, state.deviation), 0
+            ),
+            xp.zeros_like(measured),
         )
         found, measured = together(xp, (found, xp.maximum(measured, found)))
         entries = entries._replace(

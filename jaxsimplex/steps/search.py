@@ -14,7 +14,15 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..core.backend import absolute, namespace, possibly, power_of_two, stop_gradient, together
+from ..core.backend import (
+    absolute,
+    if_possibly,
+    namespace,
+    possibly,
+    power_of_two,
+    stop_gradient,
+    together,
+)
 from . import stairs, status
 from .extrapolate import (
     Deviation,
@@ -86,10 +94,11 @@ def ladder_of(plan: Plan, state: State) -> Ladder:
 def propose(plan: Plan, state: State) -> Float[AnyArray, "points p *batch"]:
     """The next round's points, as multiples of each line's direction. 0 stands for no point."""
     xp, ladder = namespace(state.level), ladder_of(plan, state)
-    asked = ladder.asked
-    if possibly(state.twinned):
-        twins = stairs.twins(ladder, state.twin_distance)
-        asked = xp.where(state.twinned, twins, asked)
+
+    def with_twins() -> AnyArray:
+        return xp.where(state.twinned, stairs.twins(ladder, state.twin_distance), ladder.asked)
+
+    asked = if_possibly(state.twinned, with_twins, ladder.asked)
     return xp.where(state.active & (state.twinned | (state.offsets == 0)), asked, 0)
 
 

@@ -57,7 +57,7 @@ def judge(plan: Plan, state: State) -> tuple[PerEntry, PerEntry, Int[AnyArray, "
     best, size = entries.best, absolute(entries.best.derivative(plan.order))
     # The noise may have been found to be larger after an entry's best round.
     error = MARGIN * xp.fmax(best.error, state.deviation / best.step**plan.order)
-    error += np.finfo(size.dtype).eps * size
+    error += plan.working_eps * size
     own = xp.maximum(size, best.steepness) if plan.order == 1 else size
     contradicted = state.contradiction > 0
     if not possibly(entries.fallback_rough | contradicted | ~(best.smooth & (2 * error <= own))):

@@ -61,7 +61,8 @@ def test_the_build_overrides_the_flags(through, tmp_path):
     """The project's CMakeLists.txt, with the check as the only source."""
     source = tmp_path / SOURCE.relative_to(fresh.ROOT)
     source.mkdir(parents=True)
-    (source / "kernel.cc").write_text("")
+    for real in SOURCE.glob("*.cc"):
+        (source / real.name).write_text("")
     (source / "handler.cc").write_text("#define JAXSIMPLEX_ISA baseline\n" + CHECK)
     shutil.copy(fresh.ROOT / "CMakeLists.txt", tmp_path)
     flags, wrapper = " ".join(RELAXING), tmp_path / "wrapper"

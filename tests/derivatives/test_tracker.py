@@ -15,7 +15,7 @@ from scipy.optimize import least_squares, minimize, rosen, rosen_der
 import jaxsimplex as jsx
 from jaxsimplex import Status
 
-pytestmark = pytest.mark.usefixtures("eager_path")
+pytestmark = pytest.mark.usefixtures("search_path")
 X = np.array([0.3, -1.2, 2.0, 0.9])
 PATH = X + 0.02 * np.arange(1, 11)[:, None]
 UNTIL_THE_END = {"ftol": 0, "gtol": 0}

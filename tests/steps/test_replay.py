@@ -10,6 +10,7 @@ import pytest
 
 import jaxsimplex as jsx
 from jaxsimplex.core import backend
+from jaxsimplex.core.recording import recorded
 from jaxsimplex.core.symbols import DOUBLE, Symbol, cells_of
 from jaxsimplex.core.tape import OPERATIONS, Tape
 from jaxsimplex.steps import replay
@@ -22,8 +23,8 @@ A, B = np.array(list(itertools.product(NUMBERS, NUMBERS))).T.reshape(2, 11, 11)
 
 
 def assert_as_in_numpy(kernel, function):
-    tape = Tape()
-    inputs = [Symbol(tape, tape.fresh(x.shape), DOUBLE) for x in (A, B)]
+    tape = Tape(2 * A.size)
+    inputs = Symbol(tape, tape.inputs.reshape(2, *A.shape), DOUBLE)
     with np.errstate(all="ignore"):
         result, wanted = function(*inputs), function(A, B)
     program = tape.finished([cells_of(tape, result, DOUBLE)])
@@ -63,6 +64,10 @@ EXPRESSIONS = {
     "the least": lambda a, b: backend.at_least_of(a * b, b)[1],
     "bits": lambda a, b: backend.leading_bits(a + b, 3) + backend.lowest_bit(b),
     "octaves": lambda a, b: backend.octaves(abs(a), abs(b)),
+    "a branch": lambda a, b: (
+        backend.if_possibly(a > 1, lambda: np.where(a > 1, b * b, a), a) + b * b
+    ),
+    "a skipped one": lambda a, b: backend.if_possibly(a < a, lambda: b * b, a) + b * b,
     "a loop": halved_until_small,
 }
 
@@ -74,9 +79,9 @@ def test_expressions(kernel, name):
 
 @pytest.mark.parametrize("use", [bool, np.asarray, np.sin, np.sort, lambda x: x.astype("float16")])
 def test_what_cannot_be_recorded_raises(use):
-    tape = Tape()
+    tape = Tape(1)
     with pytest.raises(TypeError):
-        use(Symbol(tape, tape.fresh((1,)), DOUBLE))
+        use(Symbol(tape, tape.inputs, DOUBLE))
 
 
 def on_both_paths(monkeypatch, run):
@@ -128,9 +133,9 @@ def test_a_tape_keeps_nothing_of_the_caller():
     def fun(x):
         return x @ x
 
-    replay._recorded.cache_clear()
+    recorded.cache_clear()
     jsx.estimate(jsx.blackbox(fun), np.ones(3))
     alive = weakref.ref(fun)
     del fun
     gc.collect()
-    assert replay._recorded.cache_info().currsize == 1 and alive() is None
+    assert recorded.cache_info().currsize == 1 and alive() is None

@@ -14,7 +14,7 @@ from jax.experimental import serialize_executable
 import jaxsimplex as jsx
 from jaxsimplex import Status
 
-pytestmark = pytest.mark.usefixtures("eager_path")
+pytestmark = pytest.mark.usefixtures("search_path")
 X = np.array([0.3, -1.2, 2.0, 0.9])
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import jax
@@ -11,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from ...core.batching import set_count
+from ...core.recording import Recording
 from .. import thresholds
 from ..system import Enclosure, LeastSquares, Regressed, Regression, Solution, System, TakeSets
 from .loader import Library
@@ -141,3 +143,31 @@ class NativeLeastSquares(LeastSquares[Array]):
         )
         solution, condition, status = found if system.rhs.ndim == 3 else (x[:, 0] for x in found)
         return Solution(solution, condition, status, None if enclosure is None else bound)
+
+
+def play_on_sets(
+    library: Library,
+    recording: Recording,
+    arrays: Sequence[Array],
+    places: Int[Array, " c"] | None = None,
+) -> Sequence[Array]:
+    """The leaves of a tape's result for each set. The tape has no loops and no stops.
+
+    With `places`, the sets are those rows of the first array, and the result replaces them in it.
+    """
+    program, canonical = recording.program, jax.dtypes.canonicalize_dtype
+    like = [
+        jax.ShapeDtypeStruct((set_count(arrays), *shape), canonical(dtype))
+        for _, shape, dtype in recording.leaves
+    ]
+    # The constants go as pairs of words, which JAX cannot narrow.
+    tape = program.code[...], program.constants.view(np.int32)
+    in_place = {} if places is None else {len(tape) + 1: 0}
+    return jax.ffi.ffi_call("jaxsimplex_play_on_sets", like, input_output_aliases=in_place)(
+        *tape,
+        np.zeros(0, np.int32) if places is None else places,
+        *arrays,
+        size=np.int64(program.size),
+        results=np.int64(program.results.start),
+        instruction_set=library.pinned_set,
+    )

@@ -29,6 +29,7 @@ HANDLERS = (
     "jaxsimplex_measure_steps",
     "jaxsimplex_regress",
     "jaxsimplex_multiply",
+    "jaxsimplex_play_on_sets",
 )
 # `kInterface` in src/task.h.
 _INTERFACE = 5

@@ -15,13 +15,13 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import numpy as np
 
-from ...core.backend import absolute, largest, possibly, select, some
+from ...core.backend import absolute, if_possibly, largest, possibly, select, some
 from ...core.status import Status
 from ..lines import Lines
 from ..replay import replayed
 from .differences import single_error
-from .entries import DenseEntries, Entries, Searcher
-from .memory import Curvatures, Derivative, Memory
+from .entries import DenseEntries, Entries, Sampled, Searcher
+from .memory import Curvatures, Derivative, Memory, NoiseTrend
 from .point import Point, Requirements
 from .refine import Progress, refined
 from .rounds import finished_rounds
@@ -73,6 +73,15 @@ def _first_points(point: Point, wanted: LineFlag) -> tuple[Float[AnyArray, "k p"
         paired &= paired.cumsum() < point.requirements.budget - len(paired)
     asked = steps.points(paired, extent, point.requirements.centred)
     return xp.where(wanted, asked, 0) if possibly(~wanted) else asked, deviation
+
+
+def _with_digits(point: Point, points: Sampled) -> NoiseTrend:
+    entries, noise = point.entries, point.memory.noise
+    values = [points.centre[None], entries.some_values(points.values[0])]
+    eps = entries.lines.evaluate.outputs.finest_eps
+    return select(
+        noise.printed, noise.with_digits(entries.lines.xp.concatenate(values), eps), noise
+    )
 
 
 def _jumps(point: Point, changed: Bool[AnyArray, ""]) -> LineFlag:
@@ -132,11 +141,7 @@ def _followed(
     if not has_value:
         point = dataclasses.replace(point, entries=entries.with_value(points.centre))
         same, to_search = same & (points.centre == memory.value).all(), _jumps(point, changed)
-    noise = memory.noise
-    if possibly(noise.printed):
-        values = xp.concatenate([points.centre[None], entries.some_values(points.values[0])])
-        eps = lines.evaluate.outputs.finest_eps
-        noise = select(noise.printed, noise.with_digits(values, eps), noise)
+    noise = if_possibly(memory.noise.printed, lambda: _with_digits(point, points), memory.noise)
     if noise is not memory.noise or not has_value:
         deviation = point.deviation(noise, absolute(memory.derivative.slope), memory.curvatures)
 

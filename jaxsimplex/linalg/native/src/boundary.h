@@ -47,19 +47,23 @@ T* checked(const Array& array, std::initializer_list<Index> shape, const char* n
   return static_cast<T*>(array.untyped_data());
 }
 
-// A result that may be large. XLA's memory is often fresh, and mapping it a small page at a time
-// can take longer than filling it. NumPy gives its own large arrays the same advice.
-template <class T>
-T* large_result(const Array& array, std::initializer_list<Index> shape, const char* name) {
-  T* data = checked<T>(array, shape, name);
+// For a result that may be large. XLA's memory is often fresh, and mapping it a small page at a
+// time can take longer than filling it. NumPy gives its own large arrays the same advice.
+inline void advise_huge_pages([[maybe_unused]] const Array& array) {
 #if defined(MADV_HUGEPAGE)
   constexpr std::size_t kHugePage = 1 << 21;
-  void* start = data;
+  void* start = array.untyped_data();
   std::size_t bytes = array.size_bytes();
   if (std::align(kHugePage, kHugePage, start, bytes)) {
     madvise(start, bytes - bytes % kHugePage, MADV_HUGEPAGE);
   }
 #endif
+}
+
+template <class T>
+T* large_result(const Array& array, std::initializer_list<Index> shape, const char* name) {
+  T* data = checked<T>(array, shape, name);
+  advise_huge_pages(array);
   return data;
 }
 
@@ -101,6 +105,8 @@ struct Job {
         done.CountDown();
       } catch (const std::bad_alloc&) {
         done.CountDown(out_of_memory());
+      } catch (const std::out_of_range&) {
+        done.CountDown(ffi::Error::InvalidArgument("a faulty tape"));
       }
     }
   }

@@ -4,7 +4,6 @@
 
 #include "boundary.h"
 #include "instruction_sets.h"
-#include "tape.h"
 
 namespace jaxsimplex {
 namespace {
@@ -14,16 +13,13 @@ constexpr Index kWorkInAnySet = 200;
 
 template <class T>
 Kernel<T> kernel_for(const ffi::Dictionary& attributes) {
-  const auto wanted = attribute<std::string_view>(attributes, "instruction_set");
-  for (const InstructionSet& set : instruction_sets()) {
-    if (wanted != set.name && !wanted.empty()) continue;
-    if constexpr (std::is_same_v<T, float>) {
-      return set.kernels.float32;
-    } else {
-      return set.kernels.float64;
-    }
+  const Kernels kernels =
+      instruction_set(attribute<std::string_view>(attributes, "instruction_set")).kernels;
+  if constexpr (std::is_same_v<T, float>) {
+    return kernels.float32;
+  } else {
+    return kernels.float64;
   }
-  throw std::invalid_argument("this CPU cannot run " + std::string(wanted));
 }
 
 template <class T>
@@ -315,16 +311,6 @@ int jaxsimplex_arithmetic_is_sound() {
 
 std::int64_t jaxsimplex_shared_size(std::int64_t p, std::int64_t n) {
   return jaxsimplex::shared_size(p, n);
-}
-
-// The place after the next stop, or -1 if the tape is faulty.
-std::int64_t jaxsimplex_play_tape(const std::int32_t* code, std::int64_t length, double* cells,
-                                  std::int64_t size, std::int64_t place) {
-  try {
-    return jaxsimplex::Player(code, length, cells, size).play(place);
-  } catch (const std::out_of_range&) {
-    return -1;
-  }
 }
 
 // The instruction sets that this CPU can run, best first, and then null.
