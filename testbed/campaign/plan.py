@@ -49,7 +49,19 @@ FAULTS = {
     "constants at a narrowed x": _in_float32(gradients, "gacsg", 2, 3, narrowed=True),
     "subnormal weights": _in_float32(general, 1, 1),
 }
-SHAPES = [(1, 1), (2, 2), (1, 3), (3, 2), (2, 3), (3, 7), (7, 3), (8, 8), (20, 20)]
+SHAPES = [
+    (1, 1),
+    (2, 2),
+    (1, 3),
+    (3, 2),
+    (2, 3),
+    (3, 7),
+    (7, 3),
+    (8, 8),
+    (20, 20),
+    (12, 3),
+    (3, 12),
+]
 _WAYS = ["eager", "jit", "vmap"]
 
 

@@ -140,3 +140,22 @@ def test_order_and_exactness(method, order):
         spans = (s.points[:, 1:6] - s.points[:, 6:]).mT
         centred = jsx.general(s.points, spans, jsx.gcsg(x, rows).B)
         assert measured_order(centred) == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.slow_cases("xla")
+@pytest.mark.parametrize(("dtype", "solver"), [("float32", "svd"), ("float64", "qr")])
+@pytest.mark.parametrize(("p", "n"), [(24, 5), (5, 24)])
+def test_long_sets_on_both_sides_of_the_limit_for_a_gram_matrix(p, n, dtype, solver):
+    rng, kappa = np.random.default_rng(4), np.geomspace(1, 100, 20)
+    s = jsx.gsg(np.zeros(n, dtype), conditioned(rng, p, n, kappa).astype(dtype))
+    values = linear_values(s, rng.normal(size=(len(kappa), n)))
+    values += (0.01 * rng.normal(size=values.shape)).astype(dtype)
+    options = {"solver": solver, "lipschitz": 0.0, "abs_noise": 0.05}
+    found = jsx.solve(s, values, **options)
+    assert_matches_oracle("gsg", s, values, found, float(np.finfo(dtype).eps), solver)
+    # With other neighbours, each set must come out the same.
+    order = rng.permutation(len(kappa))
+    again = jsx.solve(jsx.gsg(s.x, s.directions[order]), values[order], **options)
+    assert np.all(np.isfinite(found.bound))
+    for one, other in zip(jax.tree.leaves(found), jax.tree.leaves(again), strict=True):
+        np.testing.assert_array_equal(one[order], other)

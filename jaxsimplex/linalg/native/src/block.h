@@ -13,8 +13,9 @@ struct Block {
   Index first, count;
   Loaded<V> loaded;
   V *rhs, *solution;
+  // R⁻¹, for the sets that are `inverted`.
   Matrix<V> inverse;
-  bool inverted = false;
+  Mask<V> inverted{};
   V drift{};
 };
 
@@ -73,17 +74,31 @@ Ranks<V> solve_block(const Arithmetic& fl, const Task<Scalar<V>>& task, Block<V>
       if (p != n) found.easy &= !lost_row(block.loaded, arena);
     }
   }
-  if (any(!found.easy)) {
-    V* solution = any(found.easy) ? arena.take<V>(n) : block.solution;
-    const Attempt<V> own = solve_directly(fl, task.settings, block.loaded,
-                                          Sides<V>{block.rhs, solution}, block.inverse, arena);
-    for (Index j = 0; j < n && solution != block.solution; ++j) {
-      block.solution[j] = found.easy ? block.solution[j] : solution[j];
-    }
+  // `solve(sides, inverse)` serves the sets that no earlier path has solved.
+  const auto try_path = [&](bool inverts, auto solve) {
+    if (!any(!found.easy)) return;
+    const bool first = !any(found.easy);
+    const Index k = block.inverse.rows;
+    V* solution = first ? block.solution : arena.take<V>(n);
+    const Matrix<V> inverse = first ? block.inverse : arena.rows<V>(k, k);
+    const Attempt<V> own = solve(Sides<V>{block.rhs, solution}, inverse);
+    if (!first) fill_in(found.easy, block.solution, solution, n);
+    if (!first && inverts) fill_in(block.inverted, block.inverse.data, inverse.data, k * k);
     found.condition = found.easy ? found.condition : own.condition;
-    found.easy |= own.easy & is_finite_pair(block.rhs, p, solution, n);
-    block.inverted = !task.settings.svd && !Arithmetic::kEmulated && !task.shared;
+    const Mask<V> solved = own.easy & is_finite_pair(block.rhs, p, solution, n) & !found.easy;
+    found.easy |= solved;
+    if (inverts) block.inverted |= solved;
+  };
+  if constexpr (!Arithmetic::kEmulated && kWidth<V> > 1) {
+    if (p != n && suits_gram(p, n)) {
+      try_path(true, [&](Sides<V> sides, Matrix<V> inverse) {
+        return solve_if_well_conditioned(task.settings, block.loaded, sides, inverse, arena);
+      });
+    }
   }
+  try_path(!task.settings.svd && !Arithmetic::kEmulated, [&](Sides<V> sides, Matrix<V> inverse) {
+    return solve_directly(fl, task.settings, block.loaded, sides, inverse, arena);
+  });
 
   V status{};
   Ranks<V> ranks;
@@ -120,7 +135,8 @@ void bound_block(const Task<Scalar<V>>& task, Block<V> block, Arena arena) {
   }
   const Mask<V> borrowed = is_finite(bound);
   if (any(!borrowed)) {
-    const V own = own_bound(given, sets, scale, block.inverse, block.inverted && same, arena);
+    const V own =
+        own_bound(given, sets, scale, block.inverse, same ? block.inverted : Mask<V>{}, arena);
     bound = borrowed ? bound : own;
   }
   const V final = borrowed ? splat<V>(1) : V{};

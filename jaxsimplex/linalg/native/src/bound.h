@@ -94,17 +94,20 @@ V borrowed_bound(const Shared<const Scalar<V>>& shared, const Enclosure<Scalar<V
   return near ? Rescale<V>(unit, splat<V>(shared.scale))(size) : splat<V>(kInfinity<V>);
 }
 
-// `scale` is as in `Loaded`. `inverse` is from `solve_directly` if `inverted`, and otherwise
-// scratch.
+// `scale` is as in `Loaded`. `inverse` is R⁻¹ for the sets that are `inverted`.
 template <class V>
 V own_bound(const Enclosure<Scalar<V>>& given, const Enclosed<V>& sets, V scale, Matrix<V> inverse,
-            bool inverted, Arena arena) {
+            Mask<V> inverted, Arena arena) {
   const Index p = sets.matrix.rows, n = sets.matrix.columns, m = std::max(p, n);
   // Laid out so that the rows of the upright matrix are contiguous, as its product reads them.
   const Matrix<V> matrix = p > n ? arena.columns<V>(n, p).transposed() : arena.columns<V>(p, n);
   const Matrix<V> extra = sets.matrix_radius.upright();
   fill(matrix, [&](Index i, Index j) { return sets.matrix(i, j) * scale; });
-  if (!inverted) invert_triangle(matrix, inverse, arena);
+  if (any(!inverted)) {
+    const Matrix<V> own = any(inverted) ? arena.rows<V>(inverse.rows, inverse.rows) : inverse;
+    invert_triangle(matrix, own, arena);
+    if (any(inverted)) fill_in(inverted, inverse.data, own.data, inverse.rows * inverse.rows);
+  }
   const V flushed = (given.absolute * scale + 2 * kTiny<V>)*sqrt(static_cast<Scalar<V>>(m));
   const auto uncertainty = [&](Index j) {
     if (!extra.data) return flushed;

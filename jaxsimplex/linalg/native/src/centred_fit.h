@@ -170,8 +170,8 @@ Mask<V> fit_by_qr(const Settings& settings, const Centred<V>& given, Inverted<V>
   const Hardware fl;
   const Index p = given.matrix.rows, n = given.matrix.columns;
   const V scale = reciprocal_of_binade(binade(largest(given.matrix.data, p * n)));
-  const Matrix<V> work = arena.columns<V>(p, n), inverse = arena.rows<V>(n, n);
-  fill(work, [&](Index i, Index j) { return given.matrix(i, j) * scale; });
+  const Matrix<V> work = scaled_copy(fl, Scaled<V>{given.matrix, scale}, arena);
+  const Matrix<V> inverse = arena.rows<V>(n, n);
   const QR<V> qr(fl, work, arena);
   qr.invert(fl, inverse);
   const auto [top, bottom] = extremes_of(qr, arena);

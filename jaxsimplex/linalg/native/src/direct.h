@@ -1,7 +1,7 @@
 // The fast path: one factorisation a set, which also reports the sets that need the careful path.
 #pragma once
 
-#include "full_rank.h"
+#include "gram.h"
 #include "placement.h"
 
 namespace jaxsimplex::JAXSIMPLEX_ISA {
@@ -89,6 +89,15 @@ Attempt<V> solve_directly(const Arithmetic& fl, const Settings& settings, const 
   return attempt(fl, settings, loaded, sides, headroom, arena, [&](Sides<V> own) {
     if (settings.svd) return solve_by_svd(fl, scaled, own, arena);
     return solve_by_qr(fl, scaled, own, inverse, arena);
+  });
+}
+
+// Likewise for a set that `suits_gram`, in the hardware's format. `inverse` is always set.
+template <class V>
+Attempt<V> solve_if_well_conditioned(const Settings& settings, const Loaded<V>& loaded,
+                                     Sides<V> sides, Matrix<V> inverse, Arena arena) {
+  return attempt(Hardware{}, settings, loaded, sides, splat<V>(1), arena, [&](Sides<V> own) {
+    return solve_by_gram(Scaled<V>{loaded.matrix, loaded.scale}, own, inverse, settings.svd, arena);
   });
 }
 

@@ -15,12 +15,17 @@ struct Scaled {
   V scale = splat<V>(1);
 };
 
+// Stored by columns.
+template <class Arithmetic, class V>
+Matrix<V> scaled_copy(const Arithmetic& fl, Scaled<V> given, Arena& arena) {
+  const Matrix<V> copy = arena.columns<V>(given.matrix.rows, given.matrix.columns);
+  fill(copy, [&](Index i, Index j) { return fl(given.matrix(i, j) * given.scale); });
+  return copy;
+}
+
 template <class Arithmetic, class V>
 Matrix<V> upright_copy(const Arithmetic& fl, Scaled<V> given, Arena& arena) {
-  const Matrix<V> upright = given.matrix.upright();
-  const Matrix<V> copy = arena.columns<V>(upright.rows, upright.columns);
-  fill(copy, [&](Index i, Index j) { return fl(upright(i, j) * given.scale); });
-  return copy;
+  return scaled_copy(fl, Scaled<V>{given.matrix.upright(), given.scale}, arena);
 }
 
 template <class Arithmetic, class V>
@@ -38,7 +43,7 @@ struct Sides {
 // Refinement stops after this many steps. Each gains a factor of κ·eps, which is at most eps^¼.
 constexpr int kMostRefinements = 3;
 
-// Solves with `invert_core(from, into, transposed)`, which inverts the square core that is left of
+// Solves with `invert_core(from, into, transposed)`, which inverts what is left of
 // the upright matrix after `q`, if there is one, and may overwrite `from`. Refinement against the
 // matrix itself then removes the rounding of the reflections, which would otherwise grow with the
 // size and ignore the variables' units.
@@ -55,10 +60,12 @@ void solve_refined(const Arithmetic& fl, Scaled<V> given, const V* rhs, const Or
   Mask<V> active = V{} == 0;
   for (Index i = 0; i < p; ++i) misfit[i] = rhs[i];
   for (int done = 0;; ++done) {
-    if (p > n) q->apply_transposed(fl, misfit);
+    if (p > n && q) q->apply_transposed(fl, misfit);
     invert_core(misfit, step, p <= n);
-    for (Index j = p; j < n; ++j) step[j] = V{};
-    if (p <= n && q) q->apply(fl, step);
+    if (p <= n && q) {
+      for (Index j = p; j < n; ++j) step[j] = V{};
+      q->apply(fl, step);
+    }
     if (done == 0) {
       for (Index j = 0; j < n; ++j) solution[j] = step[j];
     } else {
@@ -125,17 +132,17 @@ Extremes<V> extremes_of(Matrix<V> matrix, Arena arena) {
 }
 
 template <class V>
-Extremes<V> extremes_of(const QR<V>& qr, Arena arena) {
-  return extremes(reduced(qr.triangle(arena), arena));
+Extremes<V> extremes_of(const Triangle<V>& r, Arena arena) {
+  return extremes(reduced(r.triangle(arena), arena));
 }
 
 // Estimates from outside, by the Frobenius norms of R and its inverse.
 template <class V>
-Extremes<V> outer_extremes(const QR<V>& qr, Matrix<V> inverse) {
+Extremes<V> outer_extremes(const Triangle<V>& r, Matrix<V> inverse) {
   const Index k = inverse.rows;
-  V own = squares(qr.diagonal, k), inverted{};
+  V own = squares(r.diagonal, k), inverted{};
   JAXSIMPLEX_UNROLL for (Index j = 0; j < k; ++j) {
-    own += squares(&qr.work(0, j), j);
+    own += squares(&r.work(0, j), j);
     inverted += squares(&inverse(j, j), k - j);
   }
   return {sqrt(own), 1 / sqrt(inverted)};
@@ -163,8 +170,7 @@ template <class V>
 Extremes<V> solve_by_inverse(Scaled<V> given, Sides<V> sides, bool exactly, Arena arena) {
   const Hardware fl;
   const Index p = given.matrix.rows, n = given.matrix.columns;
-  const Matrix<V> matrix = arena.columns<V>(p, n), work = arena.columns<V>(p, n);
-  fill(work, [&](Index i, Index j) { return matrix(i, j) = given.matrix(i, j) * given.scale; });
+  const Matrix<V> matrix = scaled_copy(fl, given, arena), work = scaled_copy(fl, given, arena);
   const QR<V> qr(fl, work, arena);
   const Matrix<V> square = arena.rows<V>(n, n);
   qr.invert(fl, square);

@@ -2,7 +2,7 @@
 // Matrix Computations, chapter 5). It works in place on a matrix that is stored by columns.
 #pragma once
 
-#include "arithmetic.h"
+#include "triangle.h"
 
 namespace jaxsimplex::JAXSIMPLEX_ISA {
 
@@ -164,11 +164,12 @@ struct Orthogonal {
 
 // work = Q·R, for a tall or square matrix.
 template <class V>
-struct QR {
+struct QR : Triangle<V> {
+  using Triangle<V>::work, Triangle<V>::diagonal;
+
   template <class Arithmetic>
   QR(const Arithmetic& fl, Matrix<V> matrix, Arena& arena)
-      : work(matrix),
-        diagonal(arena.take<V>(work.columns)),
+      : Triangle<V>{matrix, arena.take<V>(matrix.columns)},
         q{matrix, arena.take<V>(work.columns), work.rows} {
     Index paired = 0;
     if constexpr (!Arithmetic::kEmulated && kWidth<V> > 1) {
@@ -189,34 +190,6 @@ struct QR {
     }
   }
 
-  V r(Index i, Index j) const { return i < j ? work(i, j) : i == j ? diagonal[j] : V{}; }
-
-  Matrix<V> triangle(Arena& arena) const {
-    const Matrix<V> copy = arena.columns<V>(work.columns, work.columns);
-    fill(copy, [this](Index i, Index j) { return r(i, j); });
-    return copy;
-  }
-
-  // R⁻¹, stored by rows.
-  template <class Arithmetic>
-  void invert(const Arithmetic& fl, Matrix<V> inverse) const {
-    const Index k = work.columns;
-    JAXSIMPLEX_UNROLL for (Index j = 0; j < k; ++j) {
-      for (Index i = 0; i < j; ++i) inverse(j, i) = V{};
-      inverse(j, j) = fl(1 / diagonal[j]);
-    }
-    Index grouped = 0;
-    if constexpr (!Arithmetic::kEmulated && kWidth<V> > 1) {
-      grouped = k > kMostRowsForOneReflection ? (k - 1) / 4 * 4 : 0;
-      JAXSIMPLEX_UNROLL for (Index i = 0; i < grouped; i += 4) invert_four_rows(inverse, i);
-    }
-    JAXSIMPLEX_UNROLL for (Index j = grouped + 1; j < k; ++j) {
-      JAXSIMPLEX_UNROLL for (Index i = grouped; i < j; ++i) {
-        inverse(i, j) = fl(-inverse(j, j) * fl.dot(&inverse(i, i), &work(i, j), j - i));
-      }
-    }
-  }
-
   // The transposed pseudo-inverse, Q·R⁻ᵀ, from R⁻¹.
   template <class Arithmetic>
   Matrix<V> dual(const Arithmetic& fl, Matrix<V> inverse, Arena& arena) const {
@@ -226,29 +199,6 @@ struct QR {
     return found;
   }
 
-  // Two columns at a time, which gives eight sums that do not wait for each other.
-  void invert_four_rows(Matrix<V> inverse, Index i) const {
-    JAXSIMPLEX_UNROLL for (Index j = i + 1; j < work.columns; j += 2) {
-      const Index next = std::min(j + 1, work.columns - 1);
-      V first[4] = {}, second[4] = {};
-      for (Index c = i; c < j; ++c) {
-        for (Index u = 0; u < 4; ++u) {
-          first[u] += inverse(i + u, c) * work(c, j);
-          second[u] += inverse(i + u, c) * work(c, next);
-        }
-      }
-      for (Index u = 0; u < 4; ++u) {
-        if (i + u < j) inverse(i + u, j) = -inverse(j, j) * first[u];
-        if (i + u < next && j < next) {
-          inverse(i + u, next) =
-              -inverse(next, next) * (second[u] + inverse(i + u, j) * work(j, next));
-        }
-      }
-    }
-  }
-
-  Matrix<V> work;
-  V* diagonal;
   Orthogonal<V> q;
 };
 

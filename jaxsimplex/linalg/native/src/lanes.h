@@ -175,6 +175,12 @@ template <class V>
   return bit_cast<V>(2 * bit_cast<Word<Scalar<V>>>(Scalar<V>{1}) - bit_cast<Bits<V>>(power));
 }
 
+// Copies the lanes that are not `kept`.
+template <class V>
+void fill_in(Mask<V> kept, V* into, const V* from, Index size) {
+  for (Index i = 0; i < size; ++i) into[i] = kept ? into[i] : from[i];
+}
+
 // Multiplies by two powers of two, and leaves the range only if the result does.
 template <class V>
 struct Rescale {
