@@ -52,6 +52,13 @@ def compact_qr(matrices: np.ndarray) -> Callable[[], None] | None:
     return run
 
 
+@jax.jit
+def empty_call(x: jax.Array, directions: jax.Array, values: jax.Array) -> tuple[jax.Array, ...]:
+    """Results like a solve's, from a glance at each set and no factorisation."""
+    corner = directions[:, 0, 0] + values[:, 0]
+    return x + corner[:, None], corner.astype("int32"), corner, -corner
+
+
 def main() -> None:
     print(machine())
     square, long = jnp.ones((SIDE, SIDE), "float32"), jnp.ones(ENTRIES, "float32")
@@ -63,6 +70,7 @@ def main() -> None:
         runs = {solver: functools.partial(ours(solver), *given) for solver in CUBIC}
         if mkl := compact_qr(np.ascontiguousarray(steps, "float32")):
             runs["mkl"] = mkl
+        runs["empty"] = functools.partial(empty_call, *given)
         times = interleaved(runs | peaks, 15)
         flops, bandwidth = 2 * SIDE**3 / times["product"], 4 * ENTRIES / times["sum"]
         line = f"n = {n:2} ({flops / 1e9:.0f} Gflop/s, {bandwidth / 1e9:.0f} GB/s):"
@@ -72,6 +80,7 @@ def main() -> None:
             )
             each = times[solver] / sets
             line += f"  {solver} {each * 1e9:.0f} ns, {each / least:.1f} times the least"
+        line += f"  an empty call takes {times['empty'] / times['qr']:.0%} of qr's time"
         print(
             line + (f"  qr is {times['mkl'] / times['qr']:.2f} times as fast as MKL" if mkl else "")
         )
