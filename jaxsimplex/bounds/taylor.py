@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from ..core.arguments import float_array
 from ..core.backend import namespace
-from ..core.norms import gamma, magnitude, rounded_up
+from ..core.norms import gamma, magnitude, rounded_up, row_maxima
 from ..core.precision import power_of_two, widen
 from ..simplex import truncation as remainders
 from ..simplex.constants import times
@@ -187,7 +187,7 @@ def placement_term(stencil: Stencil, shape: Geometry, given: Smoothness) -> PerS
     p, n = stencil.directions.shape[-2:]
     bend = remainders.curvature(sets, nu, size) + np.finfo(dtype).tiny
     if stencil.method == "gcsg":
-        gap = jnp.max(portable_measures(sets, dtype).mismatch, -1)
+        gap = row_maxima(jnp.asarray(portable_measures(sets, dtype).mismatch))
         # The second set reaches up to `gap` beyond Δ, in the quadratic term and in the cubic.
         reach = shape.diameter + gap
         bend += product(nu, reach)

@@ -6,6 +6,7 @@ then flushed: under `jit`, 2e38 / 2e38 can be 0. So everything is first scaled b
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -60,6 +61,13 @@ def row_sums(
     if n > _MOST_UNROLLED:
         return jnp.sum(term(x), -1)
     return sum((term(x[..., j]) for j in range(1, n)), term(x[..., 0]))
+
+
+def row_maxima(x: Float[Array, "*rows n"]) -> Float[Array, "*rows"]:
+    """The largest entry of each row, for the same reason."""
+    if x.shape[-1] > _MOST_UNROLLED:
+        return jnp.max(x, -1)
+    return functools.reduce(jnp.maximum, (x[..., j] for j in range(x.shape[-1])))
 
 
 def divide(top: Float[AnyArray, "..."] | float, bottom: Float[SameArray, "..."]) -> SameArray:

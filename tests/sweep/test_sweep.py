@@ -180,7 +180,10 @@ def test_the_papers_figures_are_those_of_the_public_formulas(method):
 def test_tallies_give_numpys_quantiles():
     results = np.exp(10 * np.random.default_rng(0).normal(size=(1001, 6)))
     results[:5, 0], results[100:, 5] = np.nan, 0
-    found = tally.statistics(tally.tally(results[:300]) + tally.tally(results[300:]))
+    counts = tally.no_counts()
+    for part in (results[:300], results[300:]):
+        tally.tally(counts, part)
+    found = tally.statistics(counts)
     error = np.nan_to_num(results[:, 0], nan=np.inf)
     assert found["error_q90"] == pytest.approx(np.sort(error)[900], rel=0.006)
     assert found["error_max"] == np.inf and found["flagged"] == 100 / 1001

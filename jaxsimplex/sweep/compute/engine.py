@@ -205,7 +205,8 @@ class Engine:
         self, cell: Cell, following: Cell | None, advanced: Callable[[float], None]
     ) -> dict[str, float]:
         """The cell's statistics. `advanced` is told the share of it that is done."""
-        counts, sets, chunk = 0, self._settings.sets, self._devices(cell.p, cell.n).chunk
+        sets, chunk = self._settings.sets, self._devices(cell.p, cell.n).chunk
+        counts = tally.no_counts()
         for start in range(0, sets, chunk):
             results = self._started.pop((cell, start), None) or self._start(cell, start)
             # The devices work on the next chunk while this one is counted.
@@ -213,9 +214,9 @@ class Engine:
                 self._started[cell, start + chunk] = self._start(cell, start + chunk)
             elif following is not None and self._starts_at_once(following, cell):
                 self._started[following, 0] = self._start(following, 0)
-            counts += tally.tally(*(own_rows(x, sets - start) for x in results))
+            tally.tally(counts, *(own_rows(x, sets - start) for x in results))
             advanced(min(1, (start + chunk) / sets))
-        return tally.statistics(from_every_process(np.asarray(counts)).sum(axis=0))
+        return tally.statistics(from_every_process(counts).sum(axis=0))
 
 
 def _draw(devices: Devices, p: int, n: int, wanted: Wanted, _: tuple, numbers: tuple) -> Draw:

@@ -114,9 +114,9 @@ def orthonormal(rows: Float[Array, "k m sets"], passes: int = 2) -> Float[Array,
     def project_out(turn: Array, rows: Array) -> Array:
         row, later = rows[turn % k][None], jnp.arange(k)[:, None, None] - turn % k
         overlaps = _dot(rows, row)
-        own = overlaps[turn % k][None]
-        rest = rows - row * jnp.where(later > 0, overlaps / own, 0)
-        return jnp.where(later == 0, row * jax.lax.rsqrt(own), rest)
+        inverse = 1 / overlaps[turn % k][None]
+        shares = jnp.where(later > 0, overlaps * inverse, 0)
+        return jnp.where(later == 0, row * jnp.sqrt(inverse), rows - row * shares)
 
     def one_set(rows: Array) -> Array:
         def add(j: Array, basis: Array) -> Array:
@@ -128,7 +128,7 @@ def orthonormal(rows: Float[Array, "k m sets"], passes: int = 2) -> Float[Array,
         return jax.lax.fori_loop(0, k, add, jnp.zeros_like(rows))
 
     if rows.shape[1] <= _MOST_WITHOUT_PRODUCTS:
-        return jax.lax.fori_loop(0, passes * k, project_out, rows)
+        return jax.lax.fori_loop(0, passes * k, project_out, rows, unroll=2)
     return jnp.moveaxis(jax.vmap(one_set)(jnp.moveaxis(rows, -1, 0)), 0, -1)
 
 

@@ -16,6 +16,7 @@ from ...bounds.geometry import promised
 from ...bounds.rounding import Precision
 from ...bounds.taylor import Smoothness, placement_term
 from ...core.backend import written_out
+from ...core.norms import row_maxima, row_sums
 from ...core.precision import Format, round_to, widen
 from ...simplex.solve import solve
 from ...simplex.stencils import Stencil, gacsg, gcsg, gsg
@@ -77,7 +78,7 @@ def points(method: str, fmt: Format, drawn: Draw, where: Placement) -> tuple[Ste
     stencil = jax.tree.unflatten(structure, written_out(leaves))
     found = widen(written_out([sampling.for_method(stencil, method).points])[0], np.float64)
     # In the caller's own units a point may be out of a short format's range.
-    found = round_to(found * where.units, fmt) / where.units
+    found = round_to(found * where.units, fmt) * (1 / where.units)  # which are powers of two
     return stencil, jnp.concatenate([found, found[:, 1:]], axis=1) if method == "gsg" else found
 
 
@@ -93,7 +94,7 @@ def evaluate(subject: Subject, fmt: Format | None, sampled: Points) -> tuple[Per
         )
 
     # With the sets last, the largest error is taken over whole vectors of them.
-    found, errors = subject.mapped(at, written_out([sampled.swapaxes(0, 1)])[0])
+    found, errors = subject.mapped(at, sampled.swapaxes(0, 1))
     return found.T, jnp.max(jnp.where(jnp.isfinite(errors), errors, 0), axis=0)
 
 
@@ -158,7 +159,7 @@ def _paper_terms(
         stencil = gsg(origin, steps[:, :p])
     smooth = Smoothness(known.lipschitz, None, known.hessian_norm)
     terms = Terms.of(stencil, smooth)
-    f_max = jnp.max(promised(jnp.abs(values[:, : stencil.point_count])), axis=1)
+    f_max = row_maxima(promised(jnp.abs(values[:, : stencil.point_count])))
     placed = placement_term(stencil, terms.shape, smooth)
     # Every method must return the same shapes.
     terms, placed = jax.tree.map(lambda x: jnp.full_like(f_max, x), (terms, placed))
@@ -184,5 +185,5 @@ def judge(
     if p < n:  # a flagged set is held to the span that was asked for
         span = jnp.where(status[:, None, None] == 0, columns, drawn.directions.mT)
         vectors @= sampling.orthonormal(span.T).T
-    error, size = jnp.linalg.norm(vectors, axis=-1).T
+    error, size = jnp.sqrt(row_sums(vectors, jnp.square)).T
     return jnp.stack([error, size, bound, paper, best, status.astype(np.float64)], axis=1)

@@ -86,5 +86,6 @@ def normal(uniforms: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     exponent = (bits >> 52 | np.float64(2**52).view(np.uint64)).view(np.float64) - (2**52 + 1023)
     mantissa = (bits & (2**52 - 1) | np.float64(1).view(np.uint64)).view(np.float64)
     logarithm = exponent + polynomial(_LOGARITHM, 2 * mantissa - 3)
-    t = (1 / lax.sqrt(_SHIFT - logarithm) - _MIDDLE) / _HALF_WIDTH
+    # XLA does not vectorise the reciprocal of a root.
+    t = (lax.sqrt(1 / (_SHIFT - logarithm)) - _MIDDLE) / _HALF_WIDTH
     return written_out([u * polynomial(_QUANTILE, written_out([t])[0])])[0]

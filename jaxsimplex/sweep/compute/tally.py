@@ -29,24 +29,29 @@ STATISTICS = (
 )
 
 
-def tally(
-    results: Float[np.ndarray, "sets 6"], truth_error: Float[np.ndarray, " sets"] | float = 0.0
-) -> Int[np.ndarray, " counts"]:
-    """`results` has a column for each measure and one for the status. NaN counts as inf.
+def no_counts() -> Int[np.ndarray, " counts"]:
+    return np.zeros(_BINS * len(MEASURES) + len(_COUNTS), np.int64)
 
+
+def tally(
+    counts: Int[np.ndarray, " counts"],
+    results: Float[np.ndarray, "sets 6"],
+    truth_error: Float[np.ndarray, " sets"] | float = 0.0,
+) -> None:
+    """Add some sets to the counts, in place, since there are far more bins than sets in a chunk.
+
+    `results` has a column for each measure and one for the status. NaN counts as inf.
     No error counts as smaller than `truth_error`, and no bound as exceeded by less.
     """
-    sizes = np.where(np.isnan(results[:, :-1]), np.inf, results[:, :-1])
-    error = np.where(np.isfinite(truth_error), sizes[:, 0] - np.nan_to_num(truth_error), 0)
-    sizes[:, 0] = np.maximum(sizes[:, 0], truth_error)
+    sizes = np.fmin(results.T[:-1], np.inf, order="C")
+    error = np.where(np.isfinite(truth_error), sizes[0] - np.nan_to_num(truth_error), 0)
+    sizes[0] = np.maximum(sizes[0], truth_error)
     with np.errstate(divide="ignore"):
-        bins = np.clip(np.round(np.log2(sizes) * _PER_OCTAVE) + _MIDDLE, 0, _BINS - 1).astype(int)
-    _, _, bound, paper, _ = sizes.T
+        bins = np.clip(np.rint(np.log2(sizes) * _PER_OCTAVE) + _MIDDLE, 0, _BINS - 1).astype(int)
+    np.add.at(counts, (bins + _BINS * np.arange(len(MEASURES))[:, None]).ravel(), 1)
+    _, _, bound, paper, _ = sizes
     events = results[:, -1] != 0, error > bound, error > paper, bound < np.inf, paper < np.inf
-    histograms = np.bincount(
-        (bins + _BINS * np.arange(len(MEASURES))).ravel(), minlength=_BINS * len(MEASURES)
-    )
-    return np.concatenate([histograms, np.sum(events, axis=1)])
+    counts[-len(_COUNTS) :] += list(map(np.count_nonzero, events))
 
 
 def _quantile(cumulative: Int[np.ndarray, " bins"], share: float) -> float:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ...core.backend import written_out
 from ...core.precision import Format, parse_format
 from ...derivatives.estimate import estimate
 from ...functions.blackbox import BlackBox, blackbox
@@ -69,7 +70,7 @@ class Subject:
         """At each point, a few at a time. It takes `cost` times the function's own memory."""
         flat, most = points.reshape(-1, points.shape[-1]), max(1, self.most_points // cost)
         found = (
-            jax.vmap(function)(flat)
+            jax.vmap(function, 1)(written_out([flat.T])[0])
             if len(flat) <= most
             else lax.map(function, flat, batch_size=most)
         )
