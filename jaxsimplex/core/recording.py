@@ -5,12 +5,14 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
+from .precision import widest
 from .symbols import DOUBLE, cells_of, placed
 from .tape import Program, Tape
 
@@ -30,6 +32,12 @@ class Recording(NamedTuple):
     # The result's containers, and each leaf's place, shape and dtype.
     structure: TreeDef
     leaves: list[tuple[slice, Shape, np.dtype]]
+
+    def traced_like(self, inputs: Sequence[Array], batch: Shape = ()) -> list[jax.ShapeDtypeStruct]:
+        """The leaves under a trace, where floats are as wide as the inputs' and integers int32."""
+        real = widest(*(x.dtype for x in inputs if x.dtype.kind == "f"))
+        dtypes = {"f": real, "i": np.dtype(np.int32), "b": np.dtype(bool)}
+        return [jax.ShapeDtypeStruct(batch + x, dtypes[dtype.kind]) for _, x, dtype in self.leaves]
 
     def result(self, found: Float[np.ndarray, " results"]) -> PyTree:
         return self.structure.unflatten(

@@ -170,11 +170,8 @@ class Tape:
             instruction[_HEAD - 1 :] = moved[instruction[_HEAD - 1 :]]
 
         def span(cells: Cells) -> slice:
-            return (
-                slice(moved[cells[0]].item(), moved[cells[-1]].item() + 1)
-                if cells.size
-                else slice(0)
-            )
+            first = moved[cells[0]].item() if cells.size else 0
+            return slice(first, first + cells.size)
 
         stops = {at: Stop(why, *map(span, cells)) for at, (why, *cells) in self._stops.items()}
         constants = np.frombuffer(b"".join(self._constants))

@@ -140,7 +140,7 @@ def estimate(
         abs_noise: the values' absolute error.
         solver: as in `solve`, for directions that need a factorisation.
         dtype: the format of the solve and of the gradient; by default each leaf's own dtype.
-        implementation: as in `solve`.
+        implementation: as in `solve`. With "xla" the step search does not use the kernel either.
         rtol: the search stops once `error` is at most atol + rtol·‖gradient‖. With neither, it goes
             on while more calls would reduce the error much.
         atol: see `rtol`.

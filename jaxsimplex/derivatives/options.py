@@ -61,7 +61,7 @@ class Options:
             requested_format(self.dtype)
         for name in ("num_directions", "max_evaluations", "chunk_size"):
             if getattr(self, name) is not None:
-                count(getattr(self, name), name)
+                object.__setattr__(self, name, count(getattr(self, name), name))
         for name in CONSTANTS:
             if getattr(self, name) is not None:
                 _check_constant(getattr(self, name), name)

@@ -243,7 +243,8 @@ def _pose(
     outputs = target.layout(value, keep_float64=on_host)
     _check_chunk(options.chunk_size, inputs.size)
     chunk = options.chunk_size or default_chunk(inputs.size, isinstance(fun, BlackBox))
-    evaluate = Evaluator(target, xp, passed, outputs, chunk, expected, errstate, pinned)
+    native = options.implementation != "xla"
+    evaluate = Evaluator(target, xp, passed, outputs, chunk, expected, errstate, pinned, native)
     shift = 0.0 if on_host else _shift(x, inputs)
     returned = inputs.for_derivatives() if xp is np else passed
     return Problem(options, returned, evaluate, centre, limits, value, aux, refusal, shift)

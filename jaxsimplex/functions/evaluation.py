@@ -137,6 +137,8 @@ class Evaluator(NamedTuple):
     # The caller's floating-point error settings, which hold inside their function.
     errstate: PyTree
     pinned: Pinned | None
+    # Whether the native kernel may run the rules that choose the points.
+    native: bool
     # Whether a `ValueError` or an `ArithmeticError` counts as a failed point.
     searching: bool = False
     # The tape on which evaluations are recorded as stops, in place of being made.
@@ -151,7 +153,9 @@ class Evaluator(NamedTuple):
         box = blackbox(float, on_error=None if outline.can_forgive else "raise")
         target = Target(box, lambda x: ((x,), {}))
         inputs, outputs = Layout.of_outline(*outline.inputs), Layout.of_outline(*outline.outputs)
-        return cls(target, np, inputs, outputs, 1, None, None, pinned, outline.searching, tape)
+        return cls(
+            target, np, inputs, outputs, 1, None, None, pinned, True, outline.searching, tape
+        )
 
     def for_tape(self, searching: Hashable, given: Float[np.ndarray, " given"]) -> np.ndarray:
         """The values that a stop asks for. It gives 1 for each wanted point, then the points."""

@@ -72,10 +72,10 @@ def _on_rows(plan: Plan, lines: Lines, state: State, sample: _Sample | None) -> 
         )
     else:
         one = jax.tree.map(lambda x: jnp.asarray(x)[None], (sample.captured, row))
-        taped = compiles_to_tapes(lines)
-        row = _across_members(_Gathering(rows, sample.function, sample.lines_at_once, taped), one)[
-            0
-        ]
+        gathering = _Gathering(
+            rows, sample.function, sample.lines_at_once, compiles_to_tapes(lines)
+        )
+        row = _across_members(gathering, one)[0]
     return on_tape_if_it_suits(lines, _Rows.finalized, rows)(row)
 
 
@@ -211,10 +211,8 @@ class _Gathering:
             pairs = zip(found, new, strict=True)
             return [lax.dynamic_update_slice_in_dim(*pair, start, 1) for pair in pairs]
 
-        blank = [
-            jnp.zeros_like(asked),
-            jnp.zeros((k, p, self.rows.plan.outputs, count), asked.dtype),
-        ]
+        values = jnp.zeros((k, p, self.rows.plan.outputs, count), asked.dtype)
+        blank = [jnp.zeros_like(asked), values]
         return Samples(asked, *lax.fori_loop(0, -(-p // lines), add_block, blank))
 
 

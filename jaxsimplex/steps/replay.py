@@ -34,19 +34,20 @@ Settings = tuple[Hashable, ...]
 # A tape grows with lines × outputs. From about here NumPy runs the rules as fast.
 _MOST_ENTRIES = 64
 _FORMATS = {np.dtype(np.float64), np.dtype(np.float32)}
-_ARRAYS = np.ndarray, np.generic
+_SETTINGS = bool, int
 
 
 def _library(lines: Lines) -> loader.Library | None:
-    """The native kernel, if there is one and the problem is small."""
-    small = lines.directions.p * lines.value.size <= _MOST_ENTRIES
-    return library if small and isinstance(library := loader.load(), loader.Library) else None
+    """The native kernel, if there is one, the caller allows it and the problem is small."""
+    suits = lines.evaluate.native and lines.directions.p * lines.value.size <= _MOST_ENTRIES
+    return library if suits and isinstance(library := loader.load(), loader.Library) else None
 
 
 def replayed(rules: Callable[..., Result], lines: Lines, *arguments: PyTree) -> Result:
     """`rules(lines, *arguments)`, which is pure but for its evaluations, where a tape stops.
 
-    Only an eager call along the axes is played from a tape.
+    The arguments are pytrees of arrays, and of Python's booleans and integers, on which the tape
+    may depend. Only an eager call along the axes is played from a tape.
     """
     eager = type(lines.x) is np.ndarray and lines.xp is np
     plain = lines.on_axes and _FORMATS.issuperset(lines.layout.dtypes)
@@ -54,9 +55,9 @@ def replayed(rules: Callable[..., Result], lines: Lines, *arguments: PyTree) -> 
         return rules(lines, *arguments)
     evaluate, data = lines.evaluate, (lines.x, lines.value, lines.limits, lines.usable)
     leaves, structure = jax.tree.flatten((data, evaluate.pinned, *arguments))
-    kinds = tuple([(x.shape, x.dtype) if isinstance(x, _ARRAYS) else x for x in leaves])
+    kinds = tuple([x if type(x) in _SETTINGS else (x.shape, x.dtype) for x in leaves])
     recording = recorded(_along_axes, (rules, evaluate.outline()), structure, kinds)
-    inputs = np.concatenate([x for x in leaves if isinstance(x, _ARRAYS)], axis=None)
+    inputs = np.concatenate([x for x in leaves if type(x) not in _SETTINGS], axis=None)
     return recording.result(recording.program.play(library.play_tape, inputs, evaluate.for_tape))
 
 
@@ -108,9 +109,8 @@ class Taped:
     ) -> Array:
         """The table, with the result for each of some rows in that row's place."""
         sets = table, *others
-        return kernel.play_on_sets(library, self.recording(sets, 1), jax.tree.leaves(sets), places)[
-            0
-        ]
+        recording, leaves = self.recording(sets, 1), jax.tree.leaves(sets)
+        return kernel.play_on_sets(library, recording, leaves, places)[0]
 
     def recording(self, arguments: PyTree, batch_axes: int = 0) -> Recording:
         leaves, structure = jax.tree.flatten(arguments)
@@ -119,9 +119,8 @@ class Taped:
 
     def like(self, arguments: PyTree) -> PyTree:
         """The result's shapes and dtypes."""
-        recording, canonical = self.recording(arguments), jax.dtypes.canonicalize_dtype
-        leaves = (jax.ShapeDtypeStruct(x, canonical(dtype)) for _, x, dtype in recording.leaves)
-        return recording.structure.unflatten(leaves)
+        recording = self.recording(arguments)
+        return recording.structure.unflatten(recording.traced_like(jax.tree.leaves(arguments)))
 
     def plainly(self, arguments: PyTree) -> PyTree:
         def conformed(leaf: Array, like: jax.ShapeDtypeStruct) -> Array:

@@ -5,6 +5,8 @@ import itertools
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -13,6 +15,7 @@ from jaxsimplex.core import backend
 from jaxsimplex.core.recording import recorded
 from jaxsimplex.core.symbols import DOUBLE, Symbol, cells_of
 from jaxsimplex.core.tape import OPERATIONS, Tape
+from jaxsimplex.linalg.native.kernel import play_on_sets
 from jaxsimplex.steps import replay
 from testbed.misleading import draws
 from testbed.scoring import MODES, cases
@@ -139,3 +142,52 @@ def test_a_tape_keeps_nothing_of_the_caller():
     del fun
     gc.collect()
     assert recorded.cache_info().currsize == 1 and alive() is None
+
+
+def test_numpys_integers_and_jaxs_arrays_are_taken():
+    box, x = jsx.blackbox(lambda y: np.sin(y).sum()), np.array([0.3, 1.1])
+    found = jsx.estimate(box, x, max_evaluations=np.int64(30))
+    np.testing.assert_allclose(found.gradient, np.cos(x), rtol=1e-10)
+    track = jsx.tracker(box)
+    found, _ = track.update(jax.tree.map(jnp.asarray, track.init(x)), x + 0.01)
+    np.testing.assert_allclose(found.gradient, np.cos(x + 0.01), rtol=1e-6)
+
+
+def test_a_traced_search_uses_the_kernel_unless_it_is_refused():
+    for implementation in (None, "xla"):
+        slope = jax.jit(jsx.grad(jnp.sin, implementation=implementation))
+        assert ("jaxsimplex_play" in slope.lower(1.0).as_text()) == (implementation is None)
+
+
+@pytest.mark.parametrize("sets", [1, 3, 37, 20_000])
+def test_a_batch_in_float32_that_is_lowered_after_x64_came_on(sets):
+    x = np.random.default_rng(0).uniform(0.5, 3, (sets, 2)).astype("float32")
+    with jax.enable_x64(False):
+        traced = jax.jit(jax.vmap(lambda y: jsx.estimate(lambda z: jnp.log(z).sum(), y))).trace(x)
+        compiled = traced.lower().compile()
+        found = jax.tree.map(np.asarray, compiled(x))
+    assert "jaxsimplex_play" in traced.lower().as_text()
+    errors = np.linalg.norm(found.gradient - 1 / x.astype(float), axis=1)
+    assert not found.status.any() and np.all(errors <= found.error) and found.error.max() < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("change", "places", "message"),
+    [
+        ({}, [3], "places within the table"),
+        ({"size": 1}, [0], "cells for a tape's inputs"),
+        ({"code": np.int32([2, 1, 0, 99, 0, 0, 0])}, [0], "a faulty tape"),
+    ],
+)
+def test_the_kernel_checks_a_tape_and_its_rows(kernel, change, places, message):
+    table = jnp.arange(6.0).reshape(3, 2)
+    doubling = replay.Taped(np.multiply, (2.0,)).recording((table,), 1)
+    (doubled,) = play_on_sets(kernel, doubling, [table], jnp.int32([2, 0]))
+    np.testing.assert_array_equal(doubled, [[0, 2], [2, 3], [8, 10]])
+    program = doubling.program._replace(**change)
+    program = program._replace(
+        stops={len(program.code): doubling.program.stops[len(doubling.program.code)]}
+    )
+    with pytest.raises(Exception, match=message):
+        faulty = doubling._replace(program=program)
+        jax.block_until_ready(play_on_sets(kernel, faulty, [table], jnp.int32(places)))

@@ -155,11 +155,7 @@ def play_on_sets(
 
     With `places`, the sets are those rows of the first array, and the result replaces them in it.
     """
-    program, canonical = recording.program, jax.dtypes.canonicalize_dtype
-    like = [
-        jax.ShapeDtypeStruct((set_count(arrays), *shape), canonical(dtype))
-        for _, shape, dtype in recording.leaves
-    ]
+    program, like = recording.program, recording.traced_like(arrays, (set_count(arrays),))
     # The constants go as pairs of words, which JAX cannot narrow.
     tape = program.code[...], program.constants.view(np.int32)
     in_place = {} if places is None else {len(tape) + 1: 0}

@@ -12,6 +12,7 @@ namespace {
 constexpr Index kLeastInLanes = 4;
 // A piece of work fills its own memory with the constants, so it takes at least this many sets.
 constexpr Index kLeastInAPiece = 2 * kTapeLanes;
+// Entries to move between the sets and the cells at a time, so that both stay in the cache.
 constexpr Index kEntriesAtOnce = 32;
 
 // An input or a result, whose entries for one set lie in consecutive cells.
@@ -29,7 +30,6 @@ struct Leaf {
   void for_each(double* cells, Index lanes, Index first, Index count, Visit visit) const {
     const auto typed = [=, size = entries, step = stride, rows = places](auto* sets) {
       double* own = cells + first_cell * lanes;
-      // A few entries at a time, so that both sides stay in the cache.
       for (Index start = 0; start < size; start += kEntriesAtOnce) {
         const Index end = std::min(size, start + kEntriesAtOnce);
         for (Index lane = 0; lane < count; ++lane) {
