@@ -23,13 +23,14 @@ def main() -> None:
     )
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    print(machine(), "\ndtype      p×n     svd    qr  shared  default")
+    print(machine(), "\ndtype      p×n     svd     qr fields shared  default")
     margin = np.inf
     for dtype in options.dtypes:
         for p, n in SHAPES:
             sets = max(4, min(options.sets, options.sets * 64 // (p * p * n)))
             found = [needed_constant(p, n, dtype, solver, sets) for solver in ("svd", "qr")]
-            found.append(needed_constant(p, n, dtype, "svd", min(sets, 200), shared=True))
+            found.append(needed_constant(p, n, dtype, "svd", sets, "fields"))
+            found.append(needed_constant(p, n, dtype, "svd", min(sets, 200), "shared"))
             default = jsx.bounds.stability_constant(p, n, dtype)
             margin = min(margin, default / max(*found, 1e-3))
             cells = "".join(f"{value:7.2f}" for value in (*found, default))

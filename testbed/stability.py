@@ -11,9 +11,12 @@ from .sets import conditioned
 
 
 def needed_constant(
-    p: int, n: int, dtype: str, solver: str, sets: int, shared: bool = False
+    p: int, n: int, dtype: str, solver: str, sets: int, way: str = "apart"
 ) -> float:
-    """The least C for which the pseudo-inverse lemma holds on all of some random sets."""
+    """The least C for which the pseudo-inverse lemma holds on all of some random sets.
+
+    A set's right sides are solved "apart", as "fields" of one set, or with "shared" directions.
+    """
     rng = np.random.default_rng(p * 1000 + n)
     eps = float(jax.numpy.finfo(dtype).eps)
     # Well-conditioned sets need the largest C, so half are orthogonal.
@@ -25,7 +28,10 @@ def needed_constant(
         stencil = jsx.gsg(np.zeros(n, dtype), directions)
         return np.asarray(jsx.solve(stencil, unit, solver=solver, dtype=dtype).gradient)
 
-    computed = np.stack([inverse(one) for one in rows]) if shared else inverse(rows[:, None])
+    if way == "shared":
+        computed = np.stack([inverse(one) for one in rows])
+    else:
+        computed = inverse(rows[:, None].repeat(p if way == "apart" else 1, 1))
     wide = rows.astype(np.longdouble)
     exact = np.linalg.pinv(rows.astype(float), rcond=0).astype(np.longdouble)
     for _ in range(2):  # Newton steps in extended precision, so that float64 can be judged too
