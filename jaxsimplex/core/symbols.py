@@ -289,7 +289,6 @@ _FUNCTIONS: dict[Callable, Callable[..., Symbol]] = {
     np.where: _where,
     np.any: Symbol.any,
     np.all: Symbol.all,
-    np.count_nonzero: lambda a: a.astype(_BOOL).sum(),
     np.round: np.rint,
     np.nan_to_num: _finite,
     np.clip: lambda a, low, high: np.minimum(np.maximum(a, low), high),
