@@ -7,6 +7,7 @@ box is called from Python. Under a JAX transformation the same code runs on `jax
 from __future__ import annotations
 
 import contextlib
+import functools
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, TypeVar, cast
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from .typing import AnyArray, Namespace, SameArray
 
 State = TypeVar("State")
+Arrays = TypeVar("Arrays")
 Constants = TypeVar("Constants")
 Fields = TypeVar("Fields", bound=tuple)
 _NUMBERS = np.generic, float, int, complex
@@ -112,14 +114,13 @@ def exported(tree: PyTree) -> PyTree:
     return restore(leaves)
 
 
-def written_out(arrays: list[jax.Array]) -> list[jax.Array]:
+def written_out(arrays: Arrays) -> Arrays:
     """The arrays, computed once and stored.
 
     XLA would otherwise fuse their making into every use, even across a barrier.
     """
-    return lax.while_loop(
-        lambda _: lax.optimization_barrier(np.False_), lambda same: [x + x for x in same], arrays
-    )
+    never_run = functools.partial(jax.tree.map, lambda x: x + x)
+    return lax.while_loop(lambda _: lax.optimization_barrier(np.False_), never_run, arrays)
 
 
 def afresh(constants: Constants, xp: Namespace) -> Constants:

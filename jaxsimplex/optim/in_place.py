@@ -83,7 +83,7 @@ def _shifted(
             found[group[0]] = one(leaves[group[0]], own[0])
             continue
         stacked = jax.vmap(one)(jnp.stack([leaves[i] for i in group]), own)
-        for i, leaf in zip(group, written_out([stacked])[0], strict=True):
+        for i, leaf in zip(group, written_out(stacked), strict=True):
             found[i] = leaf
     return found
 

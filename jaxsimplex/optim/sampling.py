@@ -195,7 +195,7 @@ def gradient(directions: Directions, leaves: Leaves, measured: Measured) -> Leav
     """The simplex gradient times n/p, with AᵀA replaced by its mean, which makes it unbiased."""
     rises = measured.rises
     # Zeros that wait for the losses; XLA would make plain ones first, and hold them all along.
-    (zero,) = perturbation.written_out([0 * rises[0]])
+    zero = perturbation.written_out(0 * rises[0])
     sums = [jnp.zeros_like(wide) + zero.astype(wide.dtype) for wide in map(widen, leaves)]
     if directions.kind == "coordinate":
         parts = jnp.split(rises, np.cumsum([leaf.size for leaf in leaves])[:-1])
@@ -206,7 +206,7 @@ def gradient(directions: Directions, leaves: Leaves, measured: Measured) -> Leav
 
         def add(index: Array, sums: Leaves) -> Leaves:
             pairs = zip(sums, directions.parts(leaves, index), strict=True)
-            weight = perturbation.written_out([rises[index] / len(rises)])[0]
+            weight = perturbation.written_out(rises[index] / len(rises))
             return [moves.accumulated(total, part, weight) for total, part in pairs]
 
         sums = loop(0, len(rises), add, sums)
