@@ -70,6 +70,16 @@ def row_maxima(x: Float[Array, "*rows n"]) -> Float[Array, "*rows"]:
     return functools.reduce(jnp.maximum, (x[..., j] for j in range(x.shape[-1])))
 
 
+def longest_row(x: Float[Array, "*batch p n"]) -> Float[Array, "*batch"]:
+    """The largest 2-norm of a row, free of overflow and underflow in the squares."""
+    if (entries := x.shape[-2] * x.shape[-1]) > _MOST_UNROLLED:
+        return jnp.max(norm(x, -1), -1)
+    power = binade(row_maxima(jnp.abs(x).reshape(*x.shape[:-2], entries)))
+    scale, rows = power_of_two(-power, x.dtype), jnp.unstack(x, axis=-2)
+    squares = (row_sums(row, lambda entry: (entry * scale) ** 2) for row in rows)
+    return jnp.sqrt(functools.reduce(jnp.maximum, squares)) * power_of_two(power, x.dtype)
+
+
 def divide(top: Float[AnyArray, "..."] | float, bottom: Float[SameArray, "..."]) -> SameArray:
     """top / bottom, whatever XLA makes of the division."""
     if not isinstance(bottom, Array):

@@ -13,7 +13,7 @@ from jax import Array
 
 from ..core.arguments import as_array, batch_shape, common_dtype, float_array, is_narrowed
 from ..core.arithmetic import Arithmetic
-from ..core.norms import divide, norm, row_maxima
+from ..core.norms import divide, longest_row, norm
 from ..core.precision import (
     X64_REMEDY,
     parse_format,
@@ -157,8 +157,8 @@ def _angles(sets: Sets) -> Array:
 
 def _diameter(sets: Sets) -> Array:
     if sets.method == "general" and sets._sampled is not None:
-        return jnp.max(norm(widen(sets._sampled) - widen(sets.x)[..., None, :], -1), -1)
-    return row_maxima(norm(linear_system.displacements(sets, sets.format.carrier)[0], -1))
+        return longest_row(widen(sets._sampled) - widen(sets.x)[..., None, :])
+    return longest_row(linear_system.displacements(sets, sets.format.carrier)[0])
 
 
 def _points(sets: Sets) -> Array:
