@@ -6,6 +6,7 @@ import argparse
 import collections
 import contextlib
 import io
+import os
 import resource
 import runpy
 import sys
@@ -20,7 +21,7 @@ CELL = {"method": "gcsg", "precision": "float32", "diameter": 1e-3}
 def report(what: str, start: float) -> None:
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     peak *= 1 if sys.platform == "darwin" else 1024
-    print(f"  {what}: {time.perf_counter() - start:.0f} s, peak {peak / 1e9:.2f} GB", flush=True)
+    print(f"  {what}: {time.perf_counter() - start:.1f} s, peak {peak / 1e9:.2f} GB", flush=True)
 
 
 def default() -> None:
@@ -49,6 +50,9 @@ def profile() -> None:
     from jaxsimplex import sweep
     from jaxsimplex.sweep.compute import engine, tally
 
+    # On one core the stages take turns, so none is charged for waiting on another.
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     taken = collections.defaultdict(list)
 
     def timed(name, function):

@@ -21,8 +21,9 @@ from ..core.backend import numpy_rules
 from ..core.precision import x64_enabled
 from ..linalg.dispatch import check_implementation
 from .compute import grid
+from .compute.chunks import check_chunk
 from .compute.devices import from_every_process
-from .compute.engine import Engine, check_chunk
+from .compute.engine import Engine
 from .compute.grid import Cell
 from .functions import loading
 from .functions.constants import has_known_constants

@@ -1,6 +1,8 @@
 """Sweeps as a library call."""
 
 import math
+import threading
+import time
 
 import jax
 import jax.numpy as jnp
@@ -209,10 +211,36 @@ def test_a_seed_gives_the_sets_that_jax_random_would(p, n):
     rows = tall if p > n else tall.T
     np.testing.assert_allclose(drawn.directions[1], rows / np.linalg.norm(rows, axis=1).max())
     np.testing.assert_allclose(drawn.offsets[1], erf(offsets / 2**0.5))
-    np.testing.assert_allclose(drawn.noise[1], erf(noise / 2**0.5) * wanted.noise)
+    if wanted.noise:
+        np.testing.assert_allclose(drawn.noise[1], erf(noise / 2**0.5))
 
 
 def test_the_normal_quantile_is_scipys_out_to_the_last_number():
     tail = 1 - 2.0 ** -np.arange(1, 54)
     u = np.concatenate([np.linspace(-1, 1, 2000)[1:-1], tail, -tail, 10.0 ** -np.arange(1, 17)])
     np.testing.assert_allclose(jax.jit(streams.normal)(u), 2**0.5 * erfinv(u), rtol=1e-11)
+
+
+@pytest.mark.parametrize("calls_back", [False, True])
+def test_many_chunks_give_the_rows_of_one_and_a_callback_never_overlaps(calls_back):
+    inside, overlapped = threading.Lock(), []
+
+    def on_host(x):
+        if not inside.acquire(blocking=False):
+            overlapped.append(True)
+            return x
+        time.sleep(0.002)
+        inside.release()
+        return x
+
+    @jax.custom_jvp
+    def through_host(x):
+        return jax.pure_callback(on_host, x, x, vmap_method="broadcast_all")
+
+    through_host.defjvp(lambda primals, tangents: (primals[0], tangents[0]))
+
+    def fun(x):
+        return jnp.sum(jnp.sin(through_host(x[0]) + x if calls_back else x))
+
+    cell = {"method": "gsg", "precision": "float32", "diameter": 1e-3, "dim": 2, "sets": 403}
+    assert sweep.run(fun, chunk_size=20, **cell) == sweep.run(fun, **cell) and not overlapped

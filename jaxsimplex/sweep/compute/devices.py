@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import os
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -21,6 +22,10 @@ _AXIS = "sets"
 _SPLIT, _SHARED = PartitionSpec(_AXIS), PartitionSpec()
 
 
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 @dataclasses.dataclass(frozen=True)
 class Devices:
     mesh: Mesh
@@ -28,10 +33,14 @@ class Devices:
     each: int
     # Whether the stages will run so briefly that optimising them fully would not pay.
     brief: bool
+    # The chunks that are computed side by side.
+    threads: int
 
     @classmethod
-    def for_chunks_of(cls, sets: int, brief: bool) -> Devices:
-        return cls(Mesh(np.array(jax.devices()), (_AXIS,)), -(-sets // jax.device_count()), brief)
+    def for_chunks_of(cls, sets: int, brief: bool, most_threads: int) -> Devices:
+        count, on_cpu = jax.device_count(), jax.default_backend() == "cpu"
+        threads = max(1, min(most_threads, _cores())) if on_cpu and count == 1 else 1
+        return cls(Mesh(np.array(jax.devices()), (_AXIS,)), -(-sets // count), brief, threads)
 
     @property
     def chunk(self) -> int:
@@ -39,7 +48,9 @@ class Devices:
 
     def stage(self, function: Callable[[PyTree, PyTree], PyTree]) -> jax.stages.Wrapped:
         """Compile `function(arrays with one row a set, shared numbers)` to run on each device."""
-        options: PyTree = {"xla_backend_optimization_level": 1} if self.brief else None
+        options: PyTree = {"xla_backend_optimization_level": 1} if self.brief else {}
+        if self.threads == _cores() > 1:  # sharing each operation out too would only cost time
+            options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
         specs: PyTree = {"in_specs": (_SPLIT, _SHARED), "out_specs": _SPLIT}
         return jax.jit(
             jax.shard_map(function, mesh=self.mesh, check_vma=False, **specs),

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import collections
 import functools
 import math
-from collections.abc import Callable, Iterable
-from concurrent.futures import Executor, Future
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import TYPE_CHECKING
 
 import jax
@@ -18,8 +19,9 @@ from ...core.precision import Format, parse_format
 from ...simplex.stencils import Stencil
 from ..functions.constants import constants_of
 from ..functions.subject import Subject
-from ..settings import Settings, SweepError
+from ..settings import Settings
 from . import grid, sampling, stages, tally
+from .chunks import divide
 from .devices import Devices, from_every_process, own_rows
 from .grid import Cell
 from .sampling import Draw, Placement, Wanted
@@ -27,32 +29,11 @@ from .sampling import Draw, Placement, Wanted
 if TYPE_CHECKING:
     from jaxtyping import PyTree
 
-# Entries of the sample points that one device holds at a time, and the most sets.
-_CHUNK_ENTRIES = 2**21
-_CHUNK_SETS = 2**15
-# On a CPU small sets go fewer at a time, so that their arrays stay in the cache.
-_CPU_CHUNK_SETS = 2**13
-# The most entries that `chunk_size` may ask for. At this size each array of points takes 1 GB.
-_MOST_CHUNK_ENTRIES = 2**27
-# Up to this many entries in a cell, compiling takes longer than running.
-_BRIEF_ENTRIES = 2**17
+# One chunk's measures, and the truth's own error.
+Measured = tuple[Array, Array]
+
 # One for each precision of a usual sweep.
 _MOST_TRUTHS = 8
-
-
-def check_chunk(chunk: int | None, sets: int, cells: Iterable[Cell]) -> None:
-    """XLA ends the process when it cannot allocate, so too large a chunk is refused first."""
-    p, n = max(((cell.p, cell.n) for cell in cells), key=lambda size: _entries(*size))
-    most = _MOST_CHUNK_ENTRIES // _entries(p, n) * jax.device_count()
-    if chunk is not None and min(chunk, sets) > most:
-        raise SweepError(
-            f"--chunk-size (chunk_size) must be at most {most:,} for {p} directions in {n} "
-            f"variables, got {chunk:,}; leave it out, since the results do not depend on it"
-        )
-
-
-def _entries(p: int, n: int) -> int:
-    return (2 * p + 1) * n
 
 
 class Engine:
@@ -68,11 +49,13 @@ class Engine:
     ) -> None:
         self._settings, self._subjects, self._chunk = settings, subjects, chunk
         self._compiler, self._implementation = compiler, implementation
+        self._wanted = Wanted(any(settings.angle), any(settings.noise + settings.abs_noise))
         self._made: dict[tuple, PyTree] = {}
         self._draw = functools.lru_cache(maxsize=1)(self._draw_anew)
+        self._numbers = functools.lru_cache(maxsize=1)(self._numbers_anew)
         # Cells share x, and so the truth there. Estimating it takes long.
         self._truths: dict[tuple, tuple[Array, Array]] = {}
-        self._started: dict[tuple[Cell, int], tuple[Array, Array]] = {}
+        self._started: dict[tuple[Cell, int], Measured] = {}
 
     def _once(self, key: tuple, make: Callable[[], PyTree]) -> PyTree:
         if key not in self._made:
@@ -80,12 +63,9 @@ class Engine:
         return self._made[key]
 
     def _devices(self, p: int, n: int) -> Devices:
-        most = _CPU_CHUNK_SETS if jax.default_backend() == "cpu" else _CHUNK_SETS
-        each = min(most, max(1, _CHUNK_ENTRIES // _entries(p, n)))
-        return Devices.for_chunks_of(
-            min(self._chunk or each * jax.device_count(), self._settings.sets),
-            brief=self._settings.sets * p * n <= _BRIEF_ENTRIES,
-        )
+        subjects = (subject for subject in self._subjects.values() if len(subject.x) == n)
+        sets = self._settings.sets
+        return self._once((p, n), lambda: divide(sets, p, n, self._chunk, subjects))
 
     def _stage(self, p: int, n: int, function: Callable[..., PyTree], *static: PyTree) -> PyTree:
         stage = functools.partial(function, *static)
@@ -97,10 +77,17 @@ class Engine:
         )
 
     def _draw_anew(self, p: int, n: int, condition: float | str, start: int) -> Draw:
-        settings = self._settings
-        wanted = Wanted(any(settings.angle), any(settings.noise + settings.abs_noise))
-        stage = self._stage(p, n, _draw, self._devices(p, n), p, n, wanted)
-        return stage((), (settings.seed, start, None if condition == "gaussian" else condition))
+        stage = self._stage(p, n, _draw, self._devices(p, n), p, n, self._wanted)
+        spectrum = None if condition == "gaussian" else condition
+        return stage((), (self._settings.seed, start, spectrum))
+
+    def _like_a_draw(self, p: int, n: int) -> Draw:
+        like, wanted = self._devices(p, n).like, self._wanted
+        optional = (
+            like(p, n) if wanted.sideways else None,
+            like(2 * p + 1) if wanted.noise else None,
+        )
+        return Draw._make((like(n), like(p, n), *optional))
 
     def _placement(self, cell: Cell, subject: Subject) -> Placement:
         x, units = subject.x, subject.units
@@ -125,6 +112,10 @@ class Engine:
             lipschitz, second, *noises, solve.eps, stability_constant(cell.p, cell.n, solve)
         )
 
+    def _numbers_anew(self, cell: Cell) -> tuple[Placement, stages.BoundConstants]:
+        where = self._placement(cell, subject := self._subjects[cell[:2]])
+        return where, self._known(cell, subject, where)
+
     def _ahead(self, stage: jax.stages.Wrapped, arrays: PyTree) -> Future:
         """The two slowest stages to compile are compiled ahead, and beside the others."""
 
@@ -142,13 +133,12 @@ class Engine:
         )
         rows = like(p, n, dtype=formats[0].storage)
         stencil = Stencil("gacsg", formats[0], like(n, dtype=rows.dtype), rows, rows)  # type: ignore[arg-type]
-        return self._ahead(stage, (stencil, like(2 * p + 1), like(2 * p + 1), like()))
+        return self._ahead(stage, (stencil, self._like_a_draw(p, n).noise, like(2 * p + 1), like()))
 
     def _judge(self, cell: Cell) -> Future:
         (_, n, p, *_), like = cell, self._devices(cell.p, cell.n).like
-        drawn = Draw._make((like(n), like(p, n), like(p, n), like(2 * p + 1)))
         found = like(n), like(), like(dtype=np.int32), like(2 * p + 1)
-        arrays = drawn, like(2 * p + 1, n), like(), like(n), *found
+        arrays = self._like_a_draw(p, n), like(2 * p + 1, n), like(), like(n), *found
         return self._ahead(self._stage(p, n, stages.judge, self._settings.method), arrays)
 
     def _slow_stages(self, cell: Cell) -> tuple[Future, Future]:
@@ -171,23 +161,28 @@ class Engine:
     def _truth(
         self, cell: Cell, subject: Subject, start: int, points: Array
     ) -> tuple[Array, Array]:
-        key = subject, cell.p, cell.points_precision, start
-        if key not in self._truths:
-            if len(self._truths) >= _MOST_TRUTHS:
+        key, devices = (
+            (subject, cell.p, cell.points_precision, start),
+            self._devices(cell.p, cell.n),
+        )
+        truth = self._truths.get(key) or (
+            devices.on_host(lambda own: subject.truth(own[:, 0]), points)
+            if subject.black_box
+            else self._stage(cell.p, cell.n, _truth, subject)(points, ())
+        )
+        # A cell that runs in threads has too many chunks to keep.
+        if devices.threads == 1:
+            self._truths[key] = truth
+            if len(self._truths) > _MOST_TRUTHS:
                 del self._truths[next(iter(self._truths))]
-            self._truths[key] = (
-                self._devices(cell.p, cell.n).on_host(lambda own: subject.truth(own[:, 0]), points)
-                if subject.black_box
-                else self._stage(cell.p, cell.n, _truth, subject)(points, ())
-            )
-        return self._truths[key]
+        return truth
 
-    def _start(self, cell: Cell, start: int) -> tuple[Array, Array]:
-        """Set the devices to work on one chunk. Returns its measures, and the truth's own error."""
+    def _start(self, cell: Cell, start: int) -> Measured:
+        """Set the devices to work on one chunk."""
         (_, n, p, *_), subject = cell, self._subjects[cell[:2]]
-        where = self._placement(cell, subject)
-        known, method = self._known(cell, subject, where), self._settings.method.index(cell.method)
-        place = self._method_stage(cell, stages.points, parse_format(cell.points_precision))
+        (where, known), method = self._numbers(cell), self._settings.method.index(cell.method)
+        fmt, rescaled = parse_format(cell.points_precision), bool(np.any(subject.units != 1))
+        place = self._method_stage(cell, stages.points, fmt, rescaled)
         drawn = self._draw(p, n, cell.condition, start)
         stencil, points = place(drawn, (method, where))
         values, inner = self._values(cell, subject, points)
@@ -201,21 +196,49 @@ class Engine:
         alike = cell[:3] == after[:3] and cell.precisions == after.precisions
         return alike and not self._subjects[cell[:2]].black_box
 
+    def _in_turn(self, cell: Cell, following: Cell | None, starts: range) -> Iterator[Measured]:
+        """The devices work on the next chunk while one is counted."""
+        for start in starts:
+            results = self._started.pop((cell, start), None) or self._start(cell, start)
+            if (later := start + starts.step) in starts:
+                self._started[cell, later] = self._start(cell, later)
+            elif following is not None and self._starts_at_once(following, cell):
+                self._started[following, 0] = self._start(following, 0)
+            yield results
+
+    def _side_by_side(self, cell: Cell, starts: range, threads: int) -> Iterator[Measured]:
+        def finished(start: int) -> Measured:
+            with jax.enable_x64(True), numpy_rules():
+                return jax.block_until_ready(self._start(cell, start))
+
+        # The first chunk makes the stages, which the threads then only read.
+        yield finished(0)
+        with ThreadPoolExecutor(threads) as pool:
+            pending: collections.deque[Future[Measured]] = collections.deque()
+            for start in starts[1:]:
+                pending.append(pool.submit(finished, start))
+                if len(pending) > threads:
+                    yield pending.popleft().result()
+            yield from map(Future.result, pending)
+
     def run(
         self, cell: Cell, following: Cell | None, advanced: Callable[[float], None]
     ) -> dict[str, float]:
         """The cell's statistics. `advanced` is told the share of it that is done."""
-        sets, chunk = self._settings.sets, self._devices(cell.p, cell.n).chunk
-        counts = tally.no_counts()
-        for start in range(0, sets, chunk):
-            results = self._started.pop((cell, start), None) or self._start(cell, start)
-            # The devices work on the next chunk while this one is counted.
-            if start + chunk < sets:
-                self._started[cell, start + chunk] = self._start(cell, start + chunk)
-            elif following is not None and self._starts_at_once(following, cell):
-                self._started[following, 0] = self._start(following, 0)
+        sets, devices, counts = (
+            self._settings.sets,
+            self._devices(cell.p, cell.n),
+            tally.no_counts(),
+        )
+        starts = range(0, sets, devices.chunk)
+        chunks = (
+            self._side_by_side(cell, starts, devices.threads)
+            if devices.threads > 1
+            else self._in_turn(cell, following, starts)
+        )
+        for start, results in zip(starts, chunks, strict=True):
             tally.tally(counts, *(own_rows(x, sets - start) for x in results))
-            advanced(min(1, (start + chunk) / sets))
+            advanced(min(1, (start + devices.chunk) / sets))
         return tally.statistics(from_every_process(counts).sum(axis=0))
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from ...core.backend import written_out
+from ...core.norms import row_maxima
 from ...core.precision import Format, narrow
 from ...simplex.stencils import Stencil
 from . import streams
@@ -30,12 +32,12 @@ class Draw(NamedTuple):
     # The longest has length 1.
     directions: Float[Array, "sets p n"]
     # Each as long as its direction, and at right angles to it.
-    sideways: Float[Array, "sets p n"]
-    noise: Float[Array, "sets points"]
+    sideways: Float[Array, "sets p n"] | None
+    noise: Float[Array, "sets points"] | None
 
 
 class Wanted(NamedTuple):
-    """The parts of a `Draw` that a sweep has a use for. The others are zero."""
+    """The parts of a `Draw` that a sweep has a use for. The others are None."""
 
     sideways: bool = True
     noise: bool = True
@@ -44,7 +46,7 @@ class Wanted(NamedTuple):
 def _sum_along_rows(terms: Float[Array, "k n sets"]) -> Float[Array, "k 1 sets"]:
     if terms.shape[1] > _MOST_WITHOUT_PRODUCTS:
         return terms.sum(1, keepdims=True)
-    return functools.reduce(jnp.add, jnp.split(terms, terms.shape[1], 1))
+    return functools.reduce(jnp.add, (terms[:, j, None] for j in range(terms.shape[1])))
 
 
 def _dot(
@@ -58,17 +60,14 @@ def _length(rows: Float[Array, "k n sets"]) -> Float[Array, "k 1 sets"]:
 
 
 def _with_spectrum(
-    rows: Float[Array, "p n sets"], small: Float[Array, "k k sets"], condition: Array
-) -> Float[Array, "p n sets"]:
-    tall, k = len(rows) >= rows.shape[1], len(small)
-    long = orthonormal(rows.swapaxes(0, 1) if tall else rows, passes=1)
+    long: Float[Array, "k m sets"], small: Float[Array, "k k sets"], condition: Array
+) -> Float[Array, "k m sets"]:
+    k = len(small)
     spectrum = condition ** -np.linspace(0, 1, k)[None, :, None]
-    short = orthonormal(small.swapaxes(0, 1), passes=1) * spectrum
+    long, short = orthonormal(long, passes=1), orthonormal(small, passes=1) * spectrum
     if k <= _MOST_WITHOUT_PRODUCTS:
-        rows = functools.reduce(jnp.add, (short[:, j, None] * long[None, j] for j in range(k)))
-    else:
-        rows = jnp.einsum("ijs,jms->ims", short, long)
-    return rows.swapaxes(0, 1) if tall else rows
+        return functools.reduce(jnp.add, (short[:, j, None] * long[None, j] for j in range(k)))
+    return jnp.einsum("ijs,jms->ims", short, long)
 
 
 def draw(
@@ -83,25 +82,32 @@ def draw(
 
     The sets lie along the last axis until the end, so that XLA fills its vectors with them.
     """
-    k, sets = min(p, n), len(indices)
     starts, keys = np.cumsum([0, n, 2 * p + 1, p * n, p * n]), streams.keys(seed, indices)
 
-    def normal(part: int, *shape: int) -> Array:
-        return streams.normal(streams.uniform(keys, starts[part], shape))
+    def places(part: int, *shape: int) -> Int[np.ndarray, "..."]:
+        return starts[part] + np.arange(math.prod(shape)).reshape(shape)
 
-    rows = normal(2, p, n)
-    if condition is not None:
-        rows = _with_spectrum(rows, normal(4, k, k), condition)
-    rows /= _length(rows).max(0, keepdims=True)
-    sideways, noise = jnp.zeros_like(rows), jnp.zeros((2 * p + 1, sets))
-    if wanted.sideways and n > 1:
-        sideways, unit = normal(3, p, n), rows / _length(rows)
+    def normal(where: Int[np.ndarray, "..."]) -> Array:
+        return streams.normal(streams.uniform(keys, where))
+
+    if condition is None:
+        rows = normal(places(2, p, n))
+    elif p >= n:
+        rows = _with_spectrum(normal(places(2, p, n).T), normal(places(4, n, n).T), condition)
+        rows = written_out(rows).swapaxes(0, 1)
+    else:
+        rows = _with_spectrum(normal(places(2, p, n)), normal(places(4, p, p).T), condition)
+    rows /= written_out(jnp.sqrt(row_maxima(_dot(rows, rows).swapaxes(0, 2)).T))[None]
+    sideways = noise = None
+    if wanted.sideways:
+        sideways, unit = normal(places(3, p, n)), rows / _length(rows)
         sideways -= _dot(sideways, unit) * unit
-        sideways *= _length(rows) / _length(sideways)
+        sideways *= _length(rows) / _length(sideways) if n > 1 else 0
+        sideways = written_out(sideways)
     if wanted.noise:
-        noise = streams.uniform(keys, starts[1], (2 * p + 1,))
-    parts = written_out([streams.uniform(keys, starts[0], (n,)), rows, sideways, noise])
-    return Draw._make(jnp.moveaxis(part, -1, 0) for part in parts)
+        noise = written_out(streams.uniform(keys, places(1, 2 * p + 1)))
+    offsets = written_out(streams.uniform(keys, places(0, n)))
+    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), Draw(offsets, rows, sideways, noise))
 
 
 def orthonormal(rows: Float[Array, "k m sets"], passes: int = 2) -> Float[Array, "k m sets"]:
@@ -112,11 +118,9 @@ def orthonormal(rows: Float[Array, "k m sets"], passes: int = 2) -> Float[Array,
     k = len(rows)
 
     def project_out(turn: Array, rows: Array) -> Array:
-        row, later = rows[turn % k][None], jnp.arange(k)[:, None, None] - turn % k
-        overlaps = _dot(rows, row)
-        inverse = 1 / overlaps[turn % k][None]
-        shares = jnp.where(later > 0, overlaps * inverse, 0)
-        return jnp.where(later == 0, row * jnp.sqrt(inverse), rows - row * shares)
+        row, later = rows[turn % k][None], jnp.arange(k)[:, None, None] > turn % k
+        shares = written_out(jnp.where(later, _dot(rows, row) / _dot(row, row), 0))
+        return rows - row * shares
 
     def one_set(rows: Array) -> Array:
         def add(j: Array, basis: Array) -> Array:
@@ -128,7 +132,8 @@ def orthonormal(rows: Float[Array, "k m sets"], passes: int = 2) -> Float[Array,
         return jax.lax.fori_loop(0, k, add, jnp.zeros_like(rows))
 
     if rows.shape[1] <= _MOST_WITHOUT_PRODUCTS:
-        return jax.lax.fori_loop(0, passes * k, project_out, rows, unroll=2)
+        rows = jax.lax.fori_loop(0, passes * k - 1, project_out, rows, unroll=2)
+        return rows * written_out(jnp.sqrt(1 / _dot(rows, rows)))
     return jnp.moveaxis(jax.vmap(one_set)(jnp.moveaxis(rows, -1, 0)), 0, -1)
 
 
@@ -147,7 +152,9 @@ def stencil(fmt: Format, drawn: Draw, where: Placement) -> Stencil:
     """The GACSG's, which holds all that `for_method` needs for the others."""
     # Rounded first, so that the true gradient is taken where the estimate is.
     x = narrow(where.centre + where.spread * drawn.offsets, fmt)
-    turned = where.turn[0] * drawn.directions + where.turn[1] * drawn.sideways
+    turned = where.turn[0] * drawn.directions
+    if drawn.sideways is not None:
+        turned += where.turn[1] * drawn.sideways
     steps = where.diameter * drawn.directions, where.stretch * where.diameter * turned
     return Stencil("gacsg", fmt, x, *(narrow(rows, fmt) for rows in steps))
 

@@ -20,6 +20,7 @@ from ...core.norms import row_maxima, row_sums
 from ...core.precision import Format, round_to, widen
 from ...simplex.solve import solve
 from ...simplex.stencils import Stencil, gacsg, gcsg, gsg
+from ..functions.emulate import emulated
 from ..functions.subject import Subject
 from . import sampling
 from .sampling import Draw, Placement
@@ -72,13 +73,14 @@ def by_method(
     return lax.switch(choice, branches, arrays, others)
 
 
-def points(method: str, fmt: Format, drawn: Draw, where: Placement) -> tuple[Stencil, Points]:
+def points(
+    method: str, fmt: Format, rescaled: bool, drawn: Draw, where: Placement
+) -> tuple[Stencil, Points]:
     """Always 2p + 1 points, so that one compiled function serves every method."""
-    leaves, structure = jax.tree.flatten(sampling.stencil(fmt, drawn, where))
-    stencil = jax.tree.unflatten(structure, written_out(leaves))
-    found = widen(written_out([sampling.for_method(stencil, method).points])[0], np.float64)
-    # In the caller's own units a point may be out of a short format's range.
-    found = round_to(found * where.units, fmt) * (1 / where.units)  # which are powers of two
+    stencil = written_out(sampling.stencil(fmt, drawn, where))
+    found = widen(written_out(sampling.for_method(stencil, method).points), np.float64)
+    if rescaled:  # in the caller's own units a point may be out of a short format's range
+        found = round_to(found * where.units, fmt) * (1 / where.units)  # which are powers of two
     return stencil, jnp.concatenate([found, found[:, 1:]], axis=1) if method == "gsg" else found
 
 
@@ -87,15 +89,14 @@ def evaluate(subject: Subject, fmt: Format | None, sampled: Points) -> tuple[Per
 
     def at(z: Array) -> tuple[Array, Array]:
         x = z * subject.units
-        exact = subject.problem.fun(x).astype(np.float64)
+        exact = emulated(subject.problem.fun, None)(x).astype(np.float64)
         found = exact if fmt is None else subject.in_format(fmt)(x).astype(np.float64)
-        return found, _SCALING * jnp.abs(subject.in_format(_SHORTER)(x) - exact) + jnp.abs(
-            found - exact
-        )
+        error = _SCALING * jnp.abs(subject.in_format(_SHORTER)(x) - exact) + jnp.abs(found - exact)
+        return found, jnp.where(jnp.isfinite(error), error, 0)
 
-    # With the sets last, the largest error is taken over whole vectors of them.
-    found, errors = subject.mapped(at, sampled.swapaxes(0, 1))
-    return found.T, jnp.max(jnp.where(jnp.isfinite(errors), errors, 0), axis=0)
+    # XLA fills its vectors only along the last axis, so the points are stored as one long one.
+    found, errors = written_out(subject.mapped(at, sampled.reshape(-1, sampled.shape[-1])))
+    return found.reshape(sampled.shape[:2]), row_maxima(errors.reshape(sampled.shape[:2]))
 
 
 def evaluate_on_host(
@@ -122,14 +123,15 @@ def estimate(
     formats: tuple[Format, ...],
     solver: str,
     implementation: str | None,
-    arrays: tuple[Stencil, PerPoint, PerPoint, PerSet],
+    arrays: tuple[Stencil, PerPoint | None, PerPoint, PerSet],
     known: BoundConstants,
 ) -> tuple[Float[Array, "sets n"], PerSet, PerSet, PerPoint]:
     """The gradient, its bound, its status, and the values as `solve` got them."""
     adapted, jitter, values, inner = arrays
     stencil = sampling.for_method(adapted, method)
-    noisy = values + jitter * (known.noise * jnp.abs(values) + known.abs_noise)
-    noisy = round_to(noisy, formats[1])
+    if jitter is not None:
+        values += jitter * (known.noise * jnp.abs(values) + known.abs_noise)
+    noisy = round_to(values, formats[1])
     found = solve(
         stencil,
         noisy[:, : stencil.point_count].astype(formats[1].storage),
@@ -160,7 +162,8 @@ def _paper_terms(
     smooth = Smoothness(known.lipschitz, None, known.hessian_norm)
     terms = Terms.of(stencil, smooth)
     f_max = row_maxima(promised(jnp.abs(values[:, : stencil.point_count])))
-    placed = placement_term(stencil, terms.shape, smooth)
+    # Around an origin of 0 no point is rounded, but adapted pairs have their angles measured.
+    placed = placement_term(stencil, terms.shape, smooth) if method == "gacsg" else 0
     # Every method must return the same shapes.
     terms, placed = jax.tree.map(lambda x: jnp.full_like(f_max, x), (terms, placed))
     return terms, placed, f_max, stencil.A
@@ -176,14 +179,16 @@ def judge(
     """
     drawn, sampled, inner, truth, gradient, bound, status, values = arrays
     (_, p, n), known = drawn.directions.shape, numbers[1]
-    terms, placed, f_max, columns = by_method(_paper_terms, methods, (), (sampled, values), numbers)
+    *found, columns = by_method(_paper_terms, methods, (), (sampled, values), numbers)
+    terms, placed, f_max = written_out(found)
     given = Precision(known.stability, known.solve_eps, **known.errors(inner))
-    rounding = terms.rounding(gsg(drawn.offsets, drawn.directions), f_max, given)
+    rounding = written_out(terms.rounding(gsg(drawn.offsets, drawn.directions), f_max, given))
     paper, best = terms.total(rounding) + placed, terms.least_at(rounding)
 
-    vectors = jnp.stack([gradient - truth, truth], axis=1)
+    vectors = [gradient - truth, truth]
     if p < n:  # a flagged set is held to the span that was asked for
         span = jnp.where(status[:, None, None] == 0, columns, drawn.directions.mT)
-        vectors @= sampling.orthonormal(span.T).T
-    error, size = jnp.sqrt(row_sums(vectors, jnp.square)).T
-    return jnp.stack([error, size, bound, paper, best, status.astype(np.float64)], axis=1)
+        vectors = list(jnp.unstack(jnp.stack(vectors, 1) @ sampling.orthonormal(span.T).T, axis=1))
+    error, size = (jnp.sqrt(row_sums(vector, jnp.square)) for vector in vectors)
+    measures = written_out([error, size, bound, paper, best])
+    return jnp.stack([*measures, status.astype(np.float64)], axis=1)

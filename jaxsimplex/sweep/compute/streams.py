@@ -22,7 +22,7 @@ from ...core.polynomials import polynomial
 if TYPE_CHECKING:
     from jaxtyping import Float, Int, UInt32
 
-    from ...core.typing import AnyArray, Shape
+    from ...core.typing import AnyArray
 
     Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
 
@@ -34,6 +34,7 @@ _ENDS = _SHIFT**-0.5, (_SHIFT + 53) ** -0.5
 _MIDDLE, _HALF_WIDTH = sum(_ENDS) / 2, (_ENDS[0] - _ENDS[1]) / 2
 
 
+@jax.jit
 def _threefry(key: Words, counter: UInt32[AnyArray, "..."]) -> Words:
     keys = *key, key[0] ^ key[1] ^ _PARITY
     high, low = keys[0], keys[1] + counter
@@ -47,15 +48,13 @@ def _threefry(key: Words, counter: UInt32[AnyArray, "..."]) -> Words:
 
 def keys(seed: Int[Array, ""], indices: Int[Array, " sets"]) -> Words:
     root = jax.random.key_data(jax.random.key(seed, impl="threefry2x32"))
-    high, low = written_out([*_threefry((root[0], root[1]), indices.astype(np.uint32))])
-    return high, low
+    return written_out(_threefry((root[0], root[1]), indices.astype(np.uint32)))
 
 
-def uniform(key: Words, start: int, shape: Shape) -> Float[Array, "*shape sets"]:
-    """The numbers from this place on in each set's stream, between -1 and 1."""
-    spread = (None,) * len(shape)
-    places = np.arange(start, start + math.prod(shape), dtype=np.uint32).reshape(*shape, 1)
-    high, low = _threefry((key[0][spread], key[1][spread]), places)
+def uniform(key: Words, places: Int[np.ndarray, "*shape"]) -> Float[Array, "*shape sets"]:
+    """The numbers at these places in each set's stream, between -1 and 1."""
+    spread = (None,) * places.ndim
+    high, low = _threefry((key[0][spread], key[1][spread]), places.astype(np.uint32)[..., None])
     bits = high.astype(np.uint64) << 20 | low.astype(np.uint64) >> 12
     fraction = (bits | np.float64(1).view(np.uint64)).view(np.float64) - 1
     least = np.nextafter(-1, 0)
@@ -78,9 +77,10 @@ _LOGARITHM = _interpolated(lambda t: math.log2(1.5 + t / 2), 17)
 _QUANTILE = _interpolated(_quantile_over_u, 31)
 
 
+@jax.jit
 def normal(uniforms: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """√2·erf⁻¹ of each, which XLA's own function takes five times as long to find."""
-    (u,) = written_out([uniforms])
+    u = written_out(uniforms)
     bits = ((1 - u) * (1 + u)).view(np.uint64)
     # A float whose last bits are those of the exponent, since converting an integer is slow.
     exponent = (bits >> 52 | np.float64(2**52).view(np.uint64)).view(np.float64) - (2**52 + 1023)
@@ -88,4 +88,4 @@ def normal(uniforms: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     logarithm = exponent + polynomial(_LOGARITHM, 2 * mantissa - 3)
     # XLA does not vectorise the reciprocal of a root.
     t = (lax.sqrt(1 / (_SHIFT - logarithm)) - _MIDDLE) / _HALF_WIDTH
-    return written_out([u * polynomial(_QUANTILE, written_out([t])[0])])[0]
+    return written_out(u * polynomial(_QUANTILE, written_out(t)))

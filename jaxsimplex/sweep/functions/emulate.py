@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from ...core.arithmetic import Arithmetic
+from ...core.norms import row_sums
 from ...core.precision import Format, round_to, x64_enabled
 
 if TYPE_CHECKING:
@@ -59,10 +60,13 @@ class _Machine:
         return round_to(jnp.asarray(x), self.format) if self.format and is_float(x) else x
 
     def sum(self, x: Array, axes: Sequence[int]) -> Array:
-        if x.size == 0 or self.format is None:
+        if x.size == 0:
             return jnp.sum(x, tuple(axes))
         for axis in sorted(axes, reverse=True):
-            x = Arithmetic(self.format).pairwise_sum(x, axis)
+            if self.format is None:
+                x = row_sums(jnp.moveaxis(x, axis, -1))
+            else:
+                x = Arithmetic(self.format).pairwise_sum(x, axis)
         return x
 
     def product(self, a: Array, b: Array, dimension_numbers: lax.DotDimensionNumbers) -> Array:
@@ -108,7 +112,7 @@ class _Machine:
             return self.run(params[_CALLS[name]], args)
         if name == "while":
             return self.loop(params, args)
-        if self.format and name == "reduce_sum" and is_float(args[0]):
+        if name == "reduce_sum" and is_float(args[0]):
             return [self.sum(args[0], params["axes"])]
         if self.format and name == "dot_general" and all(map(is_float, args)):
             dtype = equation.outvars[0].aval.dtype  # type: ignore[attr-defined]

@@ -211,7 +211,8 @@ def inspect(
     _look_for_casts(name, program)
     used = {equation.primitive.name for equation in equations(program)}
     custom = any(primitive.startswith("custom_") for primitive in used)
-    subject = dataclasses.replace(subject, autodiff=_autodiff(subject, custom))
+    calls_out = any("callback" in primitive or "ffi" in primitive for primitive in used)
+    subject = dataclasses.replace(subject, autodiff=_autodiff(subject, custom), calls_out=calls_out)
     if "while" in used:
         subject = dataclasses.replace(subject, most_iterations=_most_iterations(subject))
     return dataclasses.replace(subject, most_points=_most_points(subject, program)), values

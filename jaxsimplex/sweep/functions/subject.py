@@ -14,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...core.backend import written_out
 from ...core.precision import Format, parse_format
 from ...derivatives.estimate import estimate
 from ...functions.blackbox import BlackBox, blackbox
@@ -57,6 +56,12 @@ class Subject:
     # The most points to evaluate at once, and the most turns of a loop in a short format.
     most_points: int = 2**31
     most_iterations: int = 2**31 - 1
+    # Whether its JAX program calls other code, which may not be safe in threads.
+    calls_out: bool = False
+
+    def most_threads(self, points: int) -> int:
+        """That may each evaluate this many points at the same time."""
+        return 1 if self.black_box or self.calls_out else self.most_points // points
 
     def fun(self, z: Float[Array, " n"]) -> Float[Array, ""]:
         """The function of the variables in their units."""
@@ -70,7 +75,7 @@ class Subject:
         """At each point, a few at a time. It takes `cost` times the function's own memory."""
         flat, most = points.reshape(-1, points.shape[-1]), max(1, self.most_points // cost)
         found = (
-            jax.vmap(function, 1)(written_out([flat.T])[0])
+            jax.vmap(function)(flat)
             if len(flat) <= most
             else lax.map(function, flat, batch_size=most)
         )
