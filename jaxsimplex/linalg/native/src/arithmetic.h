@@ -143,11 +143,17 @@ class Emulated {
       case 8:
         return short_dot<8>(a, b, stride);
     }
+    return long_dot(a, b, size, stride);
+  }
+
+ private:
+  // Apart, so that a short one saves no registers.
+  template <class V>
+  [[gnu::noinline]] V long_dot(const V* a, const V* b, Index size, Index stride) const {
     const Index half = first_half(size);
     return (*this)(dot(a, b, half, stride) + dot(a + half * stride, b + half, size - half, stride));
   }
 
- private:
   static constexpr Index first_half(Index size) { return size == 2 ? 1 : (size + 3) / 4 * 2; }
 
   template <Index Size, class V>

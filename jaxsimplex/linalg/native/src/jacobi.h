@@ -39,8 +39,9 @@ class Jacobi {
     const T tolerance = max(sqrt(eps / static_cast<T>(k_)), 2 * eps);
     for (Index i = 0; i < k_; ++i) values_[i] = square(i);
     turning = wanted;
+    Turn* turns = Arena(arena).take<Turn>(k_ / 2);
     for (int done = 0; done < kMostSweeps && any(turning); ++done) {
-      turning &= !(sweep(floor, eps) <= tolerance);
+      turning &= !(sweep(floor, eps, turns) <= tolerance);
     }
     for (Index i = 0; i < k_; ++i) values_[i] = fl(sqrt(values_[i]));
   }
@@ -81,40 +82,58 @@ class Jacobi {
  private:
   V square(Index i) const { return fl.dot(&rows_(i, 0), &rows_(i, 0), n_); }
 
+  // The rotation of rows i and j, in the `chosen` lanes.
+  struct Turn {
+    Index i, j;
+    V overlap, tangent, cosine;
+    Mask<V> chosen;
+  };
+
   // Rotates every pair of rows, and returns the largest cosine that it met.
-  V sweep(T floor, T eps) {
+  V sweep(T floor, T eps, Turn* turns) {
     V most{};
-    // Pairs with one sum of indices share no row, so their rotations do not wait for each other.
+    // Pairs with one sum of indices share no row. Each stage takes them all, so that one pair's
+    // roots and quotients do not wait for another's.
     for (Index sum = 1; sum < 2 * k_ - 2; ++sum) {
+      Turn* end = turns;
       for (Index i = std::max<Index>(0, sum - k_ + 1), j = sum - i; i < j; ++i, --j) {
         Mask<V> chosen = turning & (min(values_[i], values_[j]) > floor);
-        if (!any(chosen)) continue;
         const V overlap = fl.dot(&rows_(i, 0), &rows_(j, 0), n_);
         const V cosine = abs(overlap) / (sqrt(values_[i]) * sqrt(values_[j]));
         most = chosen ? max(cosine, most) : most;
         chosen &= cosine > eps / 2;
-        if (any(chosen)) rotate(i, j, overlap, chosen);
+        *end = {i, j, overlap, V{}, V{}, chosen};
+        end += any(chosen);
       }
+      for (Turn* turn = turns; turn < end; ++turn) find_tangent(*turn);
+      for (Turn* turn = turns; turn < end; ++turn) {
+        turn->cosine = fl(1 / fl(sqrt(fl(1 + fl(turn->tangent * turn->tangent)))));
+      }
+      for (Turn* turn = turns; turn < end; ++turn) rotate(*turn);
     }
     return most;
   }
 
-  void rotate(Index i, Index j, V overlap, Mask<V> chosen) {
-    // The smaller root of t² + 2·(gap / twice)·t = 1, scaled so that the squares stay in range.
-    V gap = fl(values_[j] - values_[i]), twice = 2 * overlap;
+  // The smaller root of t² + 2·(gap / twice)·t = 1, scaled so that the squares stay in range.
+  void find_tangent(Turn& turn) const {
+    V gap = fl(values_[turn.j] - values_[turn.i]), twice = 2 * turn.overlap;
     const V size = max(abs(gap), abs(twice));
     gap = fl(gap / size), twice = fl(twice / size);
     const V radius = fl(sqrt(fl(fl(gap * gap) + fl(twice * twice))));
-    const V tangent = chosen ? fl(twice / fl(gap + with_sign(radius, gap))) : V{};
-    const V cosine = fl(1 / fl(sqrt(fl(1 + fl(tangent * tangent)))));
-    const Arithmetic local = fl;  // which the stores below cannot alias
-    V *upper = &rows_(i, 0), *lower = &rows_(j, 0);
+    turn.tangent = turn.chosen ? fl(twice / fl(gap + with_sign(radius, gap))) : V{};
+  }
+
+  void rotate(const Turn& turn) {
+    // Copies, which the stores below cannot alias.
+    const Arithmetic local = fl;
+    const V tangent = turn.tangent, cosine = turn.cosine;
+    V *upper = &rows_(turn.i, 0), *lower = &rows_(turn.j, 0);
     for (Index c = 0; c <= n_; ++c) {
       const V u = upper[c], v = lower[c];
       upper[c] = local(cosine * local(u - local(tangent * v)));
       lower[c] = local(cosine * local(v + local(tangent * u)));
     }
-    values_[i] = square(i), values_[j] = square(j);
+    values_[turn.i] = square(turn.i), values_[turn.j] = square(turn.j);
   }
 
   const Arithmetic fl;
