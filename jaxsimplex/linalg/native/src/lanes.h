@@ -121,14 +121,26 @@ template <class V>
   return bit_cast<V>(bit_cast<Bits<V>>(size) | (bit_cast<Bits<V>>(sign) & kSignBit<V>));
 }
 
+// x, with its origin hidden from the compiler. With AVX-512, GCC would merge `abs` or a constant
+// into the choice of a `max` or `min`, which then takes a comparison and a blend.
+template <class V>
+[[gnu::always_inline]] inline V opaque(V x) {
+#if defined(__AVX512F__) && !defined(__clang__)
+  if constexpr (sizeof(V) == JAXSIMPLEX_VECTOR_BYTES) asm("" : "+v"(x));
+#endif
+  return x;
+}
+
 // Both give b if either is NaN.
 template <class V>
 [[gnu::always_inline]] inline V max(V a, V b) {
+  a = opaque(a), b = opaque(b);
   return a > b ? a : b;
 }
 
 template <class V>
 [[gnu::always_inline]] inline V min(V a, V b) {
+  a = opaque(a), b = opaque(b);
   return a < b ? a : b;
 }
 
