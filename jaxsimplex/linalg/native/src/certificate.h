@@ -60,14 +60,16 @@ void certify(Matrix<V> t, Scalar<V> relative, Uncertainty uncertainty, Certifica
     sums[i] += x, squared[i] += diagonal ? x * x : 2 * x * x;
     if (!diagonal) sums[j] += x;
   });
-  V trace{};
+  V *columns = arena.take<V>(k), trace{};
+  std::fill_n(columns, k, V{});
+  for (Index i = 0; i < m; ++i) {
+    for (Index j = 0; j < k; ++j) columns[j] += t(i, j) * t(i, j);
+  }
   c.blur = total = V{};
   for (Index j = 0; j < k; ++j) {
-    V column{};
-    for (Index i = 0; i < m; ++i) column += t(i, j) * t(i, j);
     c.row_lengths[j] = sqrt(c.gram(j, j) + underflow);
-    c.blur +=
-        ((gamma<V>(k) + relative) * sqrt(column + underflow) + uncertainty(j)) * c.row_lengths[j];
+    c.blur += ((gamma<V>(k) + relative) * sqrt(columns[j] + underflow) + uncertainty(j)) *
+              c.row_lengths[j];
     trace += c.gram(j, j), total += squared[j];
   }
   c.blur *= margin;
@@ -124,7 +126,9 @@ V amplify(const Certificate<C>& c, bool tall, V drift, const Misfit<V>& z, Arena
 template <class V>
 Certificate<V> blank_certificate(Matrix<V> inverse, Index m, Arena& arena) {
   const Index k = inverse.rows;
-  return {inverse, arena.rows<V>(k, m), arena.rows<V>(k, k), arena.take<V>(k), V{}, V{}, V{}};
+  return {
+      inverse, arena.columns<V>(m, k).transposed(), arena.square<V>(k), arena.take<V>(k), V{}, V{},
+      V{}};
 }
 
 template <class V>

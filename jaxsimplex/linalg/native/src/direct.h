@@ -112,7 +112,7 @@ Attempt<V> solve_together(const Settings& settings, const Loaded<V>& loaded, Sid
     // Forming the pseudo-inverse takes about as long as solving for n / 2 sides without it.
     if (p >= n && 2 * own.count >= n) return solve_by_inverse(scaled, own, settings.svd, arena);
     if (settings.svd) return solve_by_svd(fl, scaled, own, arena);
-    const Matrix<V> inverse = arena.rows<V>(k, k);
+    const Matrix<V> inverse = arena.square<V>(k);
     return solve_by_qr(fl, scaled, own, inverse, arena);
   };
   return attempt(fl, settings, loaded, sides, splat<V>(1), arena, solve);

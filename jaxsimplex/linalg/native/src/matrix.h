@@ -56,6 +56,12 @@ void fill(Matrix<V> matrix, Entry entry) {
   }
 }
 
+// Copies the lanes that are not `kept`, between matrices that are stored by rows.
+template <class V>
+void fill_in(Mask<V> kept, Matrix<V> into, Matrix<V> from) {
+  for (Index i = 0; i < into.rows; ++i) fill_in(kept, &into(i, 0), &from(i, 0), into.columns);
+}
+
 // Hands out scratch memory. A function that takes it by value gives back what it took.
 class Arena {
  public:
@@ -79,6 +85,12 @@ class Arena {
   template <class V>
   Matrix<V> rows(Index rows, Index columns) {
     return by_rows(take<V>(rows * columns), rows, columns);
+  }
+
+  // By rows, for a matrix that is also read by columns.
+  template <class V>
+  Matrix<V> square(Index side) {
+    return columns<V>(side, side).transposed();
   }
 
   // One spare column keeps an empty corner inside the allocation.
