@@ -71,6 +71,35 @@ def _bend_in_values(values: Values, errors: Values, cubic: PerRow, share: PerRow
     return jnp.where(share < 0.5, 3 * share * bend, np.inf)
 
 
+def _of_centred_pairs(
+    steps: StepMeasures,
+    values: Values,
+    errors: Values,
+    lipschitz: Array,
+    root: Array,
+    flushed: float,
+) -> PerRow:
+    """`root` is that of the Hessian's norm, and `flushed` what underflow can take from a step."""
+    info, lopsided = np.finfo(values.dtype), jnp.asarray(steps.mismatch)
+    shape = np.broadcast_shapes(lopsided.shape, root.shape, errors[..., :1].shape)
+
+    def shows() -> Array:
+        # The steps add up to at least `ahead`, less what it was raised by.
+        return (lopsided != 0) & (steps.axes <= 1) & (steps.ahead + flushed > flushed / info.eps)
+
+    def total(lowered: bool) -> PerRow:
+        ahead = steps.ahead + flushed
+        cubic, stated = _cubic(lipschitz, ahead), (root * lopsided + info.tiny)
+        quadratic = jnp.where(lopsided == 0, 0, stated * (root * ahead + info.tiny))
+        if lowered:
+            seen = _bend_in_values(values, errors, cubic, divide(lopsided, ahead) + info.tiny)
+            quadratic = jnp.where(shows(), jnp.fmin(quadratic, seen), quadratic)
+        return jnp.broadcast_to(quadratic + 2 * cubic, shape)
+
+    # Such pairs are rare, and cost more than all the rest of this.
+    return lax.cond(jnp.any(shows()), lambda: total(True), lambda: total(False))
+
+
 def row_errors(
     sets: Sets,
     steps: StepMeasures,
@@ -90,18 +119,7 @@ def row_errors(
 
     root, least = jnp.sqrt(bend + tiny), flushed / np.finfo(dtype).eps
     if sets.method == "gcsg":
-        cubic, lopsided = _cubic(lipschitz[..., None], ahead), jnp.asarray(steps.mismatch)
-        stated = jnp.where(lopsided == 0, 0, (root * lopsided + tiny) * (root * ahead + tiny))
-        stated = jnp.broadcast_to(stated, np.broadcast_shapes(stated.shape, errors[..., :1].shape))
-        # The steps add up to at least `ahead`, less what it was raised by.
-        shows = (lopsided != 0) & (steps.axes <= 1) & (ahead > least)
-
-        def lowered() -> PerRow:
-            seen = _bend_in_values(values, errors, cubic, divide(lopsided, ahead) + tiny)
-            return jnp.where(shows, jnp.fmin(stated, seen), stated)
-
-        # Such pairs are rare, and cost more than all the rest of this.
-        return lax.cond(jnp.any(shows), lowered, lambda: stated) + 2 * cubic
+        return _of_centred_pairs(steps, values, errors, lipschitz[..., None], root, flushed)
 
     assert weight is not None
     behind = jnp.asarray(steps.behind) + flushed
