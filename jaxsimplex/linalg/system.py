@@ -26,13 +26,15 @@ Factors = TypeVar("Factors")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Placement:
-    """How a system's matrices follow from points and steps, all in one of the hardware's formats.
+    """How a system follows from points, steps and values, all in one of the hardware's formats.
 
-    A row is (origin + step) - origin, or the span of a centred pair as `place` rounds it.
+    A row is (origin + step) - origin, or the span of a centred pair as `place` rounds it. Its right
+    side is the difference between the values at its ends.
     """
 
     origin: Float[Array, "#sets n"]
     steps: Float[Array, "#sets p n"]
+    values: Float[Array, "#sets *fields points"]
     centred: bool = dataclasses.field(metadata={"static": True})
 
 
@@ -42,7 +44,7 @@ class System(NamedTuple):
     nominal: Float[Array, "#sets p n"]
     # With `fields`, several right sides share each matrix.
     rhs: Float[Array, "#sets *fields p"]
-    # A solver may form the matrices from this, so that they are never written out.
+    # A solver may form the system from this, so that it is never written out.
     placement: Placement | None = None
 
 

@@ -73,17 +73,19 @@ def _has_placement(batch: Batch, fmt: Format) -> bool:
 
 def _system(batch: Batch, fmt: Format) -> System:
     sets, dtype = batch.sets, batch.dtype(fmt)
-    fl = forming(fmt, dtype)
-    rhs = differences(sets, widen(batch.values, dtype), fl)
-    placement = None
+    fl, values = forming(fmt, dtype), widen(batch.values, dtype)
+    rhs, placement = differences(sets, values, fl), None
     if _has_placement(batch, fmt):
-        placement = Placement(sets.x, sets.directions, sets.method == "gcsg")
+        placement = Placement(sets.x, sets.directions, values, sets.method == "gcsg")
     return System(rows(sets, fl, dtype), nominal_rows(sets, fl, dtype), rhs, placement)
 
 
 def _system_of_fields(batch: Batch, fmt: Format) -> System:
     rhs = _system(batch._replace(sets=batch.sets._map(lambda x, _: x[:, None])), fmt).rhs
-    return _system(batch._replace(values=batch.values[:, 0]), fmt)._replace(rhs=rhs)
+    matrix, nominal, _, placement = _system(batch._replace(values=batch.values[:, 0]), fmt)
+    if placement is not None:
+        placement = dataclasses.replace(placement, values=widen(batch.values, rhs.dtype))
+    return System(matrix, nominal, rhs, placement)
 
 
 def _taking(batch: Batch, fmt: Format, form: Callable[[Batch, Format], System]) -> TakeSets:

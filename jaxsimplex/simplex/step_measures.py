@@ -98,8 +98,8 @@ def measures(sets: Sets, dtype: DTypeLike, library: Library | None) -> StepMeasu
     # Sampled points come with their displacements, which are the steps from zero.
     x = sets.x if sets._sampled is None else jnp.zeros_like(sets.x[:1])
     given = x, sets.directions, sets.reflections
-    shape = _COUNTS[sets.method], set_count(given), sets.directions.shape[1]
-    call = jax.ffi.ffi_call("jaxsimplex_measure_steps", jax.ShapeDtypeStruct(shape, dtype))
+    like = jax.ShapeDtypeStruct((set_count(given), sets.directions.shape[1]), dtype)
+    call = jax.ffi.ffi_call("jaxsimplex_measure_steps", [like] * _COUNTS[sets.method])
     backward = jnp.zeros(0, dtype) if sets.reflections is None else sets.reflections
     return StepMeasures(*call(x, sets.directions, backward, instruction_set=library.pinned_set))
 

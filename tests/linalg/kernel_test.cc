@@ -19,7 +19,7 @@ int failures = 0;
 
 struct Variant {
   bool svd, shared, bounded, bfloat16;
-  // Whether the kernel forms the matrices, from steps at x = 0.
+  // Whether the kernel forms the systems, from steps at x = 0 and a value of 0 there.
   bool placed = false;
 };
 
@@ -98,7 +98,10 @@ Answer<T> solved(const Kernel<T>& kernel, const Problem<T>& problem, Variant var
                variant.bounded ? found.bound.data() : nullptr};
   Task<T> sides = task;
   const std::vector<T> origin(sets * n);
+  std::vector<T> values(sets * (p + 1));
   if (variant.placed) {
+    for (Index e = 0; e < sets * p; ++e) values[e + e / p + 1] = problem.rhs[e];
+    task.rhs = task.enclosure.rhs = {values.data(), sets, p + 1};
     task.matrix = task.enclosure.matrix = {};
     task.origin = {origin.data(), sets, n};
   }
@@ -150,15 +153,16 @@ void check_steps(const char* build, const Kernel<T>& kernel, Index p, Index n, I
       spoiled(Problem<T>{sets, p, n, std::vector<T>(sets * p * n, 0.5), std::vector<T>(sets * p)});
   const std::vector<T> x(sets * n, 1), backward(p * n, 0.25);
   std::vector<T> found(measures * sets * p);
-  kernel.measure_steps({measures,
-                        sets,
-                        p,
-                        n,
-                        {x.data(), sets, n},
-                        {steps.matrix.data(), sets, p * n},
-                        {measures == kAdaptedMeasures ? backward.data() : nullptr, 1, p * n},
-                        found.data()},
-                       0, sets);
+  Steps<T> task{measures,
+                sets,
+                p,
+                n,
+                {x.data(), sets, n},
+                {steps.matrix.data(), sets, p * n},
+                {measures == kAdaptedMeasures ? backward.data() : nullptr, 1, p * n},
+                {}};
+  for (Index k = 0; k < measures; ++k) task.found[k] = &found[k * sets * p];
+  kernel.measure_steps(task, 0, sets);
   const double root = std::sqrt(n), expected[] = {root / 2, 0, 1.0 * n, root / 4, 0};
   for (Index e = 0; e < measures * sets * p; ++e) {
     if (e / p % sets % 3 == 1 || std::abs(found[e] - expected[e / (sets * p)]) < 1e-5) continue;

@@ -82,7 +82,7 @@ def test_a_set_is_the_same_bit_for_bit_wherever_it_stands(p, n, solver):
 @pytest.mark.optimised
 @pytest.mark.parametrize("method", ["gsg", "gcsg"])
 @pytest.mark.parametrize(("p", "n", "shared"), [(3, 3, False), (7, 5, False), (5, 6, True)])
-def test_it_forms_the_matrices_as_xla_does(method, p, n, shared, kernel):
+def test_it_forms_the_systems_as_xla_does(method, p, n, shared, kernel):
     rng = np.random.default_rng(0)
     x = np.float32(rng.normal(size=(203, n)) * 10.0 ** rng.integers(-3, 9, (203, 1)))
     steps = np.float32(rng.normal(size=(1 if shared else 203, p, n)))

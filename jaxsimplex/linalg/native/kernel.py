@@ -39,7 +39,7 @@ class NativeLeastSquares(LeastSquares[Array]):
         return max(_LEAST_CHUNK, _CHUNK_BYTES // (p * n * np.dtype(self.format.carrier).itemsize))
 
     def placed_size(self, p: int, n: int, fields: int = 1) -> int:
-        """The kernel forms their matrices from the caller's arrays, which chunks would copy."""
+        """The kernel forms their systems from the caller's arrays, which chunks would copy."""
         return _ROWS_BYTES // (p * fields * np.dtype(self.format.carrier).itemsize)
 
     @property
@@ -123,7 +123,9 @@ class NativeLeastSquares(LeastSquares[Array]):
             same = enclosure.matrix is system.matrix and enclosure.rhs is system.rhs
             optional[1:3] = (None, None) if same else (enclosure.matrix, enclosure.rhs)
             optional[3:] = enclosure.matrix_radius, enclosure.rhs_radius, enclosure.common
-        placed, rhs = system.placement, system.rhs if system.rhs.ndim == 3 else system.rhs[:, None]
+        placed = system.placement
+        rhs = system.rhs if placed is None else placed.values
+        rhs = rhs if rhs.ndim == 3 else rhs[:, None]
         given: tuple[Array | None, ...] = (system.matrix, system.nominal, rhs, None)
         if placed is not None:
             given = (None, placed.steps, rhs, placed.origin)

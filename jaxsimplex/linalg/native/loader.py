@@ -16,9 +16,12 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
+
+if TYPE_CHECKING:
+    from ...core.tape import Player
 
 # Names an instruction set to use in place of the best, or "none".
 ENVIRONMENT_VARIABLE = "JAXSIMPLEX_KERNEL"
@@ -32,7 +35,7 @@ HANDLERS = (
     "jaxsimplex_play_on_sets",
 )
 # `kInterface` in src/task.h.
-_INTERFACE = 5
+_INTERFACE = 6
 # The newest version of XLA's interface that is known to accept the handlers (jaxlib 0.12).
 _NEWEST_KNOWN_FFI = (0, 5)
 # More than the size of C's `fenv_t` on any platform.
@@ -47,7 +50,7 @@ class Library(NamedTuple):
     # The one that was asked for. With none, a cached program may move to another CPU.
     pinned_set: str
     shared_size: Callable[[int, int], int]
-    play_tape: Callable[[int, int, int, int, int], int]
+    play_tape: Player
 
     @property
     def instruction_set(self) -> str:

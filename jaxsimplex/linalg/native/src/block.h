@@ -16,7 +16,7 @@ struct Block {
   // R⁻¹, for the sets that are `inverted`.
   Matrix<V> inverse;
   Mask<V> inverted{};
-  V drift{};
+  V drift{}, condition{};
 };
 
 template <class V>
@@ -25,18 +25,19 @@ Block<V> load_block(const Task<Scalar<V>>& task, Index p, Index n, Index first, 
   return {first,
           std::min(kWidth<V>, last - first),
           Loaded<V>(task, p, n, first, arena),
-          load<V>(task.rhs, p, first, arena),
+          load_rhs<V>(task, task.rhs, p, 1, first, arena),
           arena.take<V>(n),
-          arena.rows<V>(std::min(p, n), std::min(p, n))};
+          arena.square<V>(std::min(p, n))};
 }
 
 // Stores what was found, and solves the sets that are left one at a time.
 template <class Arithmetic, class V>
-void finish_block(const Arithmetic& fl, const Task<Scalar<V>>& task, const Block<V>& block,
+void finish_block(const Arithmetic& fl, const Task<Scalar<V>>& task, Block<V>& block,
                   const Attempt<V>& found, V status, Arena arena) {
   const Index n = block.loaded.matrix.columns, first = block.first;
   store(block.solution, n, block.count, task.solution + first * n);
-  store(&found.condition, 1, block.count, task.condition + first);
+  block.condition = found.condition;
+  store(&block.condition, 1, block.count, task.condition + first);
   const auto store_statuses = [&](Index count) {
     for (Index i = 0; i < count; ++i) {
       task.status[first + i] = static_cast<std::int32_t>(lane(status, i));
@@ -51,6 +52,7 @@ void finish_block(const Arithmetic& fl, const Task<Scalar<V>>& task, const Block
     solve_carefully(fl, task, first + i, 0, arena);
     const Scalar<V>* solution = task.solution + (first + i) * n;
     for (Index j = 0; j < n; ++j) set_lane(block.solution[j], i, solution[j]);
+    set_lane(block.condition, i, task.condition[first + i]);
   }
 }
 
@@ -78,12 +80,11 @@ Ranks<V> solve_block(const Arithmetic& fl, const Task<Scalar<V>>& task, Block<V>
   const auto try_path = [&](bool inverts, auto solve) {
     if (!any(!found.easy)) return;
     const bool first = !any(found.easy);
-    const Index k = block.inverse.rows;
     V* solution = first ? block.solution : arena.take<V>(n);
-    const Matrix<V> inverse = first ? block.inverse : arena.rows<V>(k, k);
+    const Matrix<V> inverse = first ? block.inverse : arena.square<V>(block.inverse.rows);
     const Attempt<V> own = solve(Sides<V>{block.rhs, solution}, inverse);
     if (!first) fill_in(found.easy, block.solution, solution, n);
-    if (!first && inverts) fill_in(block.inverted, block.inverse.data, inverse.data, k * k);
+    if (!first && inverts) fill_in(block.inverted, block.inverse, inverse);
     found.condition = found.easy ? found.condition : own.condition;
     const Mask<V> solved = own.easy & is_finite_pair(block.rhs, p, solution, n) & !found.easy;
     found.easy |= solved;
@@ -139,11 +140,15 @@ void bound_block(const Task<Scalar<V>>& task, Block<V> block, Arena arena) {
         own_bound(given, sets, scale, block.inverse, same ? block.inverted : Mask<V>{}, arena);
     bound = borrowed ? bound : own;
   }
-  const V final = borrowed ? splat<V>(1) : V{};
-  for (Index i = 0, set = first; i < block.count; ++i, ++set) {
-    const T plain = lane(bound, i);
-    const bool even = is_finite(plain) && task.condition[set] < 1 / sqrt(kEps<T>);
-    task.bound[set] = even || lane(final, i) != 0 ? plain : balanced_bound(task, set, plain, arena);
+  // Balancing gains nothing for a well-conditioned set, and does not change an even one.
+  Mask<V> final = borrowed | (is_finite(bound) & (block.condition < 1 / sqrt(kEps<T>)));
+  if (any(!final)) final |= is_finite(bound) & is_even(matrix);
+  store(&bound, 1, block.count, task.bound + first);
+  if (!any(!final)) return;
+  const V uneven = final ? V{} : splat<V>(1);
+  for (Index i = 0; i < block.count; ++i) {
+    if (lane(uneven, i) == 0) continue;
+    task.bound[first + i] = balanced_bound(task, first + i, lane(bound, i), arena);
   }
 }
 
@@ -178,7 +183,7 @@ void solve_gathered(const Arithmetic& fl, const Task<Scalar<V>>& task, const Ind
     if (!task.bound) continue;
     inner = arena;
     Block<T> single = load_block<T>(task, p, n, sets[i], sets[i] + 1, inner);
-    single.solution = own.solution + i * n;
+    single.solution = own.solution + i * n, single.condition = own.condition[i];
     bound_block(task, single, inner);
   }
 }

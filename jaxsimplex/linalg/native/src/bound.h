@@ -102,11 +102,11 @@ V own_bound(const Enclosure<Scalar<V>>& given, const Enclosed<V>& sets, V scale,
   // Laid out so that the rows of the upright matrix are contiguous, as its product reads them.
   const Matrix<V> matrix = p > n ? arena.columns<V>(n, p).transposed() : arena.columns<V>(p, n);
   const Matrix<V> extra = sets.matrix_radius.upright();
-  fill(matrix, [&](Index i, Index j) { return sets.matrix(i, j) * scale; });
+  fill(matrix.transposed(), [&](Index j, Index i) { return sets.matrix(i, j) * scale; });
   if (any(!inverted)) {
-    const Matrix<V> own = any(inverted) ? arena.rows<V>(inverse.rows, inverse.rows) : inverse;
+    const Matrix<V> own = any(inverted) ? arena.square<V>(inverse.rows) : inverse;
     invert_triangle(matrix, own, arena);
-    if (any(inverted)) fill_in(inverted, inverse.data, own.data, inverse.rows * inverse.rows);
+    if (any(inverted)) fill_in(inverted, inverse, own);
   }
   const V flushed = (given.absolute * scale + 2 * kTiny<V>)*sqrt(static_cast<Scalar<V>>(m));
   const auto uncertainty = [&](Index j) {
@@ -128,8 +128,8 @@ template <class T>
   Task<T> exact = task;
   exact.matrix = given.matrix;
   const Matrix<T> matrix = Loaded<T>(exact, p, n, set, arena).matrix;
-  const Enclosed<T> sets =
-      enclose(given, matrix, given.rhs.of(set), task.solution + set * n, set, arena);
+  const Enclosed<T> sets = enclose(given, matrix, load_rhs<T>(task, given.rhs, p, 1, set, arena),
+                                   task.solution + set * n, set, arena);
   const Misfit<T>& z = sets.misfit;
   T* sizes = arena.take<T>(p);
   Index kept = 0;

@@ -69,6 +69,7 @@ ffi::Future solve(ffi::ThreadPool pool, Array matrix, Array nominal, Array rhs, 
   return guarded(rhs, [&](auto zero) {
     using T = decltype(zero);
     const bool placed = origin.element_count() > 0;
+    const bool centred = attribute<bool>(attributes, "centred");
     const auto [p, n] = sides(placed ? nominal : matrix);
     require(status->dimensions().size() == 2, "statuses of shape (sets, fields)");
     const Index sets = status->dimensions()[0], fields = status->dimensions()[1];
@@ -78,7 +79,7 @@ ffi::Future solve(ffi::ThreadPool pool, Array matrix, Array nominal, Array rhs, 
                  settings_of<T>(attributes),
                  placed ? Batch<T>{} : batch_of<T>(matrix, sets, "matrix", p, n),
                  batch_of<T>(nominal, sets, "nominal", p, n),
-                 batch_of<T>(rhs, sets, "rhs", fields, p),
+                 batch_of<T>(rhs, sets, "rhs", fields, placed ? point_count(p, centred) : p),
                  nullptr,
                  {},
                  large_result<T>(*solution, {sets, fields, n}, "solution"),
@@ -92,13 +93,14 @@ ffi::Future solve(ffi::ThreadPool pool, Array matrix, Array nominal, Array rhs, 
     if (placed) {
       require(!task.settings.template emulated<T>(), "matrices, not points, for a short format");
       task.origin = batch_of<T>(origin, sets, "origin", n);
-      task.centred = attribute<bool>(attributes, "centred");
+      task.centred = centred;
     }
     if (shared.element_count() > 0) task.shared = checked<T>(shared, {shared_size(p, n)}, "shared");
     if (bound->element_count() > 0) {
       task.bound = checked<T>(*bound, {sets}, "bound");
       Enclosure<T>& given = task.enclosure;
       const bool copied = exact_matrix.element_count() > 0;
+      require(!(copied && placed), "matrices, not points, for a bound on another system");
       given.matrix = copied ? batch_of<T>(exact_matrix, sets, "exact_matrix", p, n) : task.matrix;
       given.rhs = copied ? batch_of<T>(exact_rhs, sets, "exact_rhs", p) : task.rhs;
       if (matrix_radius.element_count() > 0) {
@@ -137,17 +139,19 @@ ffi::Future factorise(Array matrix, Result shared, ffi::Dictionary attributes) {
   });
 }
 
-// The first axis of `found` tells the method. `backward` is empty but for adapted pairs.
+// The number of results tells the method. `backward` is empty but for adapted pairs.
 ffi::Future measure_steps(ffi::ThreadPool pool, Array x, Array forward, Array backward,
-                          Result found, ffi::Dictionary attributes) {
+                          ffi::RemainingRets found, ffi::Dictionary attributes) {
   return guarded(forward, [&](auto zero) {
     using T = decltype(zero);
     const auto [p, n] = sides(forward);
-    require(found->dimensions().size() == 3, "measures of shape (measures, sets, p)");
-    const Index measures = found->dimensions()[0], sets = found->dimensions()[1];
+    const Index measures = found.size();
     require(measures == kOneSidedMeasures || measures == kCentredMeasures ||
                 measures == kAdaptedMeasures,
             "the measures of one method");
+    const auto result = [&](Index k) { return *found.get<Array>(k).value(); };
+    require(result(0).dimensions().size() == 2, "measures of shape (sets, p)");
+    const Index sets = result(0).dimensions()[0];
     Steps<T> steps{measures,
                    sets,
                    p,
@@ -155,7 +159,9 @@ ffi::Future measure_steps(ffi::ThreadPool pool, Array x, Array forward, Array ba
                    batch_of<T>(x, sets, "x", n),
                    batch_of<T>(forward, sets, "forward", p, n),
                    {},
-                   checked<T>(*found, {measures, sets, p}, "measures")};
+                   {}};
+    for (Index k = 0; k < measures; ++k)
+      steps.found[k] = checked<T>(result(k), {sets, p}, "measures");
     if (measures == kAdaptedMeasures)
       steps.backward = batch_of<T>(backward, sets, "backward", p, n);
     return spread_sets(pool, kernel_for<T>(attributes).measure_steps, steps, 2 * measures);
@@ -266,7 +272,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxsimplex_measure_steps, jaxsimplex::measure_step
                                   .Arg<jaxsimplex::Array>()  // x
                                   .Arg<jaxsimplex::Array>()  // forward
                                   .Arg<jaxsimplex::Array>()  // backward
-                                  .Ret<jaxsimplex::Array>()
+                                  .RemainingRets()
                                   .Attrs());
 
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxsimplex_regress, jaxsimplex::regress,

@@ -89,13 +89,13 @@ template <class V>
 void solve_fields(const Task<Scalar<V>>& task, Index first, Index last) {
   const Index p = task.p, n = task.n, fields = task.fields;
   const Scratch scratch(Arena::bytes_for(p, n, sizeof(V) + sizeof(Scalar<V>)) +
-                        (3 * p + n + 1) * fields * sizeof(V) + kWidth<V> * sizeof(V));
+                        (5 * p + n + 3) * fields * sizeof(V) + kWidth<V> * sizeof(V));
   for (; first < last; first += kWidth<V>) {
     Arena arena = scratch.arena();
     const Index count = std::min(kWidth<V>, last - first);
     const Loaded<V> loaded(task, p, n, first, arena);
-    const Sides<V> sides{load<V>(task.rhs, fields * p, first, arena), arena.take<V>(fields * n),
-                         fields};
+    const Sides<V> sides{load_rhs<V>(task, task.rhs, p, fields, first, arena),
+                         arena.take<V>(fields * n), fields};
     const Attempt<V> found = solve_together(task.settings, loaded, sides, arena);
     store(sides.solution, fields * n, count, task.solution + first * fields * n);
     for (Index f = 0; f < fields; ++f) {
@@ -173,19 +173,20 @@ void factorise(const T* matrix, Index p, Index n, T* shared) {
 }
 
 template <class V>
-void measure_range(const Steps<Scalar<V>>& steps, Index n, Index first, Index last) {
+void measure_range(const Steps<Scalar<V>>& steps, Index p, Index n, Index first, Index last) {
   const Scratch scratch(Arena::bytes_for(steps.p, steps.n, sizeof(V)));
   for (; first < last; first += kWidth<V>) {
-    measure_block<V>(steps, n, first, std::min(kWidth<V>, last - first), scratch.arena());
+    measure_block<V>(steps, p, n, first, std::min(kWidth<V>, last - first), scratch.arena());
   }
 }
 
 template <class T>
 void measure_steps(const Steps<T>& steps, Index first, Index last) {
   const FlushSubnormals flush;
-  if (steps.p * steps.n > kMostEntriesInLanes) return measure_range<T>(steps, steps.n, first, last);
-  with_fixed_size<Lanes<T>>(steps.n,
-                            [&](Index n) { measure_range<Lanes<T>>(steps, n, first, last); });
+  const Index p = steps.p, n = steps.n;
+  if (p * n > kMostEntriesInLanes) return measure_range<T>(steps, p, n, first, last);
+  with_fixed_size<Lanes<T>>(
+      n, [&](Index size) { measure_range<Lanes<T>>(steps, p, size, first, last); });
 }
 
 template <class V, class Arithmetic>

@@ -1,5 +1,5 @@
-// A task's matrices: as they were given, or formed here from points and steps, which saves XLA
-// writing them out. `place` in simplex/linear_system.py is the definition.
+// A task's systems: as they were given, or formed here from points, steps and values, which saves
+// XLA writing them out. `place` and `differences` in simplex/linear_system.py are the definition.
 #pragma once
 
 #include "transposition.h"
@@ -38,6 +38,25 @@ void read_matrix(const Task<Scalar<V>>& task, Index p, Index n, Index first, Are
       use(e, (x + step) - x, step);
     });
   }
+}
+
+// The right sides of `fields` fields. `given` has their values, if the task has an origin.
+template <class V>
+V* load_rhs(const Task<Scalar<V>>& task, const Batch<Scalar<V>>& given, Index p, Index fields,
+            Index first, Arena& arena) {
+  if (!task.origin.data) return load<V>(given, fields * p, first, arena);
+  V* rhs = arena.take<V>(fields * p);
+  const auto subtract = [&](bool centred) {
+    Arena inner = arena;
+    const Index points = point_count(p, centred);
+    const V* values = load<V>(given, fields * points, first, inner);
+    for (Index f = 0; f < fields; ++f, values += points) {
+      for (Index i = 1; i <= p; ++i) rhs[f * p + i - 1] = values[i] - values[centred ? p + i : 0];
+    }
+  };
+  // With two calls the count of points is fixed wherever p is.
+  task.centred ? subtract(true) : subtract(false);
+  return rhs;
 }
 
 // A block's matrices, and what is measured while they are read.

@@ -101,7 +101,8 @@ template <class Arithmetic, class T>
   Loaded<T> loaded(task, p, n, set, arena);
   const auto matrix = by_rows<const T>(loaded.matrix.data, p, n);
   const auto nominal = by_rows<const T>(loaded.nominal(arena).data, p, n);
-  const T* rhs = task.rhs.of(set) + field * p;
+  const Index each = task.rhs.entries / task.fields;
+  const T* rhs = load_rhs<T>(task, {task.rhs.of(set) + field * each, 1, each}, p, 1, 0, arena);
   const Index answer = set * task.fields + field;
   bool *kept = arena.take<bool>(p), bad_point = false, bad_value = false;
   for (Index i = 0; i < p; ++i) {

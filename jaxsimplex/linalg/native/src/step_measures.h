@@ -10,14 +10,13 @@ namespace jaxsimplex::JAXSIMPLEX_ISA {
 
 // The 2-norm, free of overflow and underflow in the squares. `kNormalise` divides x by it.
 template <bool kNormalise = false, class V>
-V length_of(V* x, Index size) {
+V scaled_length(V* x, Index size) {
   const V unit = binade(largest(x, size)), scale = reciprocal_of_binade(unit);
-  V sum{};
-  for (Index j = 0; j < size; ++j) sum += (x[j] * scale) * (x[j] * scale);
-  const V length = sqrt(sum);
+  for (Index j = 0; j < size; ++j) x[j] *= scale;
+  const V length = sqrt(squares(x, size));
   if constexpr (kNormalise) {
     const V inverse = 1 / (length == 0 ? splat<V>(1) : length);
-    for (Index j = 0; j < size; ++j) x[j] = x[j] * scale * inverse;
+    for (Index j = 0; j < size; ++j) x[j] *= inverse;
   }
   return length * unit;
 }
@@ -29,13 +28,18 @@ V subtraction_error(V a, V b) {
   return (a - (rounded - from_b)) - (b + from_b);
 }
 
+// The most that underflow can take from the gap between a pair's steps from x. Above this size, x
+// and its points are multiples of kTiny, and it takes nothing.
+template <class V>
+V flushed_gap(V x) {
+  return (x != 0) & (abs(x) < 2 * kTiny<V> / kEps<V>) ? splat<V>(2 * kFlushes * kTiny<V>) : V{};
+}
+
 // What a pair's entries add up to.
 template <class V>
 struct PairSums {
-  void add(V x, Mask<V> moved, V gap) {
-    // Above this, x and its points are multiples of kTiny, so that no gap can have underflowed.
-    const Mask<V> unsure = moved & (x != 0) & (abs(x) < 2 * kTiny<V> / kEps<V>);
-    mismatch += gap + (unsure ? splat<V>(2 * kFlushes * kTiny<V>) : V{});
+  void add(Mask<V> moved, V gap, V flushed) {
+    mismatch += gap + (moved ? flushed : V{});
     axes += moved ? splat<V>(1) : V{};
   }
 
@@ -46,24 +50,25 @@ struct PairSums {
 template <class V>
 std::array<V, kOneSidedMeasures> measure_one_sided(const V* x, V* step, Index n) {
   for (Index j = 0; j < n; ++j) step[j] = (x[j] + step[j]) - x[j];
-  return {length_of(step, n)};
+  return {scaled_length(step, n)};
 }
 
 template <class V>
-std::array<V, kCentredMeasures> measure_centred(const V* x, V* step, Index n) {
+std::array<V, kCentredMeasures> measure_centred(const V* x, const V* flushed, V* step, Index n) {
   PairSums<V> sums;
   for (Index j = 0; j < n; ++j) {
     const V size = abs(x[j]), reach = centred_reach(x[j], step[j]);
     const V up = size + reach, down = size - reach;
     // Each point's rounding error, exactly: it has none, or reach > size (Dekker's two-sum).
-    sums.add(size, reach != 0, abs(((up - reach) - size) + ((down + reach) - size)));
+    sums.add(reach != 0, abs(((up - reach) - size) + ((down + reach) - size)), flushed[j]);
     step[j] = max(up - size, size - down);
   }
-  return {length_of(step, n), sums.mismatch, sums.axes};
+  return {scaled_length(step, n), sums.mismatch, sums.axes};
 }
 
 template <class V>
-std::array<V, kAdaptedMeasures> measure_adapted(const V* x, V* forward, V* backward, Index n) {
+std::array<V, kAdaptedMeasures> measure_adapted(const V* x, const V* flushed, V* forward,
+                                                V* backward, Index n) {
   V most_forward{}, most_backward{};
   for (Index j = 0; j < n; ++j) {
     forward[j] = x[j] + forward[j], backward[j] = x[j] - backward[j];
@@ -80,9 +85,9 @@ std::array<V, kAdaptedMeasures> measure_adapted(const V* x, V* forward, V* backw
     const V plus = forward[j], minus = backward[j];
     forward[j] = plus - x[j], backward[j] = x[j] - minus;
     const V lost = gap(subtraction_error(plus, x[j]), subtraction_error(x[j], minus));
-    sums.add(x[j], (plus != x[j]) | (minus != x[j]), gap(forward[j], backward[j]) + lost);
+    sums.add((plus != x[j]) | (minus != x[j]), gap(forward[j], backward[j]) + lost, flushed[j]);
   }
-  const V ahead = length_of<true>(forward, n), behind = length_of<true>(backward, n);
+  const V ahead = scaled_length<true>(forward, n), behind = scaled_length<true>(backward, n);
   V near{}, far{};
   for (Index j = 0; j < n; ++j) {
     near += (forward[j] - backward[j]) * (forward[j] - backward[j]);
@@ -92,11 +97,13 @@ std::array<V, kAdaptedMeasures> measure_adapted(const V* x, V* forward, V* backw
 }
 
 template <class V>
-void measure_block(const Steps<Scalar<V>>& steps, Index n, Index first, Index count, Arena arena) {
-  const Index p = steps.p;
+void measure_block(const Steps<Scalar<V>>& steps, Index p, Index n, Index first, Index count,
+                   Arena arena) {
   const V* x = load<V>(steps.x, n, first, arena);
   V* forward = load<V>(steps.forward, p * n, first, arena);
   V* backward = steps.backward.data ? load<V>(steps.backward, p * n, first, arena) : nullptr;
+  V* flushed = arena.take<V>(n);
+  for (Index j = 0; j < n; ++j) flushed[j] = flushed_gap(x[j]);
   const Matrix<V> found = arena.rows<V>(steps.measures, p);
   for (Index i = 0; i < p; ++i) {
     const auto keep = [&](const auto& measures) {
@@ -105,13 +112,13 @@ void measure_block(const Steps<Scalar<V>>& steps, Index n, Index first, Index co
     if (steps.measures == kOneSidedMeasures) {
       keep(measure_one_sided(x, forward + i * n, n));
     } else if (steps.measures == kCentredMeasures) {
-      keep(measure_centred(x, forward + i * n, n));
+      keep(measure_centred(x, flushed, forward + i * n, n));
     } else {
-      keep(measure_adapted(x, forward + i * n, backward + i * n, n));
+      keep(measure_adapted(x, flushed, forward + i * n, backward + i * n, n));
     }
   }
   for (Index k = 0; k < steps.measures; ++k) {
-    store(&found(k, 0), p, count, steps.found + (k * steps.sets + first) * p);
+    store(&found(k, 0), p, count, steps.found[k] + first * p);
   }
 }
 

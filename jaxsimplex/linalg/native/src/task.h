@@ -10,7 +10,7 @@ namespace jaxsimplex {
 using Index = std::ptrdiff_t;
 
 // Raised, here and in loader.py, when the handlers' arguments change, so a stale build is not used.
-constexpr int kInterface = 5;
+constexpr int kInterface = 6;
 
 // The codes of jaxsimplex.Status.
 enum Status : std::int32_t {
@@ -76,14 +76,16 @@ struct Task {
   // Null if no bound is wanted.
   T* bound;
 
-  // With these points there is no `matrix`, and `nominal` holds the steps from them. See
-  // `Placement` in linalg/system.py. Only for the hardware's own formats.
+  // With these points there is no `matrix`, `nominal` holds the steps from them, and `rhs` the
+  // values. See `Placement` in linalg/system.py. Only for the hardware's own formats.
   Batch<T> origin{};
   bool centred = false;
   // The right sides and solutions of each set, back to back. Above 1 only for the hardware's own
   // formats, without `shared` and without a bound.
   Index fields = 1;
 };
+
+constexpr Index point_count(Index p, bool centred) { return 1 + (centred ? 2 * p : p); }
 
 // `Constant` in linalg/system.py.
 enum Constant : std::int32_t { kNone = 0, kFree = 1, kFirstRow = 2 };
@@ -123,8 +125,8 @@ template <class T>
 struct Steps {
   Index measures, sets, p, n;
   Batch<T> x, forward, backward;
-  // Of shape (measures, sets, p).
-  T* found;
+  // The first `measures` of these, each of shape (sets, p).
+  T* found[kAdaptedMeasures];
 };
 
 // The length of what `Kernel::factorise` writes.
