@@ -253,6 +253,13 @@ def test_the_steps_do_not_follow_additive_noise_down():
     assert np.linalg.norm(found[-1].gradient - 2 * (path[-1] - 1)) < 1e-4
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_noise_does_not_shorten_the_steps_near_a_minimum_at_the_origin(seed):
+    rng, path = np.random.default_rng(seed), 0.8 ** np.arange(60)[:, None] * np.ones(4)
+    found = along(lambda x: (1 + 0.1 * x @ x) * (1 + 1e-3 * rng.normal()), path)
+    assert np.median([np.linalg.norm(each.gradient) for each in found[-20:]]) < 0.05
+
+
 def test_value_and_gradient_apart_never_repeat_a_point(without_x64):
     calls = []
     objective = jsx.objective(lambda x, a: (calls.append(tuple(x)), a * rosen(x))[1])

@@ -22,8 +22,8 @@ if TYPE_CHECKING:
 
 # From a standard deviation to an error that is seldom exceeded.
 MARGIN = 4
-# One point's step is half as long again as that with the least error. An optimiser suffers less
-# from its truncation, which changes smoothly, than from noise.
+# A step is half as long again as that with the least error. An optimiser suffers less from its
+# truncation, which changes smoothly, than from noise.
 _LONGER = 1.5
 # A true Taylor term may differ from the remembered one by this many times its size.
 DRIFT = 3
@@ -67,7 +67,7 @@ class Steps(NamedTuple):
             _LONGER * xp.fmin(2 * xp.sqrt(noise / bend), balanced), longest / _PAIR_OVER_SINGLE
         )
         single = xp.fmax(single, least)
-        pair = xp.fmax(xp.fmin(balanced, longest), _PAIR_OVER_SINGLE * single)
+        pair = xp.fmax(xp.fmin(_LONGER * balanced, longest), _PAIR_OVER_SINGLE * single)
         return cls(single, pair)
 
     def points(

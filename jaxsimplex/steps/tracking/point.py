@@ -156,11 +156,16 @@ class Point:
         weight = 1 / self.allowed(slope) if several else None
         return Steps.of(self.entries, curvatures, size, deviation, weight, least), deviation
 
-    def with_bend(self, curvatures: Curvatures, bend: PerEntry) -> Curvatures:
-        """A curvature that grows while its variable shrinks shows that the radius has shrunk."""
+    def with_bend(self, curvatures: Curvatures, bend: PerEntry, certain: PerEntry) -> Curvatures:
+        """A curvature that grows while its variable shrinks shows that the radius has shrunk.
+
+        Only the part of it that is `certain` counts. Otherwise noise would shorten the steps, and
+        shorter steps would show more noise.
+        """
         entries, xp, radius = self.entries, self.entries.lines.xp, curvatures.radius
         if possibly(radius > self.extent.scale):
-            shrunk = radius * xp.sqrt(entries.line_sums(curvatures.bend) / entries.line_sums(bend))
+            before, now = (entries.line_sums(x) for x in (curvatures.bend, certain))
+            shrunk = radius * xp.sqrt(before / now)
             radius = xp.fmin(radius, xp.maximum(shrunk, self.extent.scale))
         return Curvatures(curvatures.curvature, bend, radius)
 

@@ -107,7 +107,7 @@ def refined(point: Point, now: Progress, deviation: PerEntry) -> tuple[Progress,
         more = (implied - now.curvatures.bend) * entries.of_lines(used * _AT_THE_END)
         error = xp.where(stale & ~found.paired, error + more, error)
         bend = xp.where(stale & (implied < np.inf), implied, now.curvatures.bend)
-        now = now._replace(curvatures=point.with_bend(now.curvatures, bend))
+        now = now._replace(curvatures=point.with_bend(now.curvatures, bend, bend))
     derivative = Derivative(found.slope, error, xp.zeros(error.shape, np.int32), used)
     if len(offsets) == 1 and not (
         possibly(jumped) or possibly(point.inaccurate(error, found.slope, used))
@@ -136,7 +136,9 @@ def _with_pairs_read(
     curvatures = now.curvatures._replace(
         curvature=xp.where(fresh, found.curvature, now.curvatures.curvature)
     )
-    curvatures = point.with_bend(curvatures, xp.where(fresh, bend, curvatures.bend))
+    certain = xp.maximum(bend - MARGIN * found.curvature_noise, 0)
+    bend, certain = (xp.where(fresh, x, curvatures.bend) for x in (bend, certain))
+    curvatures = point.with_bend(curvatures, bend, certain)
     return now._replace(derivative=derivative, curvatures=curvatures)
 
 
