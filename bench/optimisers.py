@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import Bounds, minimize
 
 import jaxsimplex as jsx
-from testbed.minimisation import MODES, TESTS, Run, calls_to_solve, exact, tasks
+from testbed.minimisation import MODES, RANDOM_MODES, TESTS, Run, calls_to_solve, exact, tasks
 
 from .timing import interleaved, machine
 
@@ -50,9 +50,12 @@ def gradient_scores(run: Run) -> list[tuple[float, bool]]:
     return scores
 
 
-def one_task(names: list[str], seed: int, job: tuple[int, str]) -> tuple[np.ndarray, list]:
-    """Each solver's calls to pass each test, and our gradients' scores."""
-    task, mode = tasks()[job[0]], job[1]
+def one_task(names: list[str], mode: str, seed: list[int]) -> tuple[np.ndarray, list]:
+    """Each solver's calls to pass each test, and our gradients' scores.
+
+    The seed starts with the task's number, so that one unlucky draw does not reach every task.
+    """
+    task = tasks()[seed[0]]
     histories = [Run(task, mode, seed).best_so_far(SOLVERS[name]) for name in names]
     # As in Moré and Wild, the target is the least value that any solver found in this mode.
     least, run = min(history[-1] for history in histories), Run(task, mode, seed)
@@ -102,6 +105,7 @@ def main() -> None:
     parser.add_argument("--sets", nargs="*", default=["tuning", "held out"])
     parser.add_argument("--solvers", nargs="*", default=list(SOLVERS))
     parser.add_argument("--seed", type=int, default=0, help="of the noise")
+    parser.add_argument("--draws", type=int, default=4, help="of the noise, for each problem")
     parser.add_argument("--picture", help="a file for the data profiles of all the problems")
     options = parser.parse_args()
     names, every = options.solvers, {mode: [] for mode in MODES}
@@ -112,12 +116,14 @@ def main() -> None:
             print(f"\n{len(chosen)} problems, {kind}: solved at {TESTS}")
             print(" " * 14 + "".join(f"{name:>17}" for name in names) + "   calls  covered")
             for mode in MODES:
-                work = functools.partial(one_task, names, options.seed)
-                calls, scores = zip(*pool.map(work, [(i, mode) for i in chosen], 1), strict=True)
+                draws = options.draws if mode in RANDOM_MODES else 1
+                seeds = [[i, options.seed + k] for i in chosen for k in range(draws)]
+                work = functools.partial(one_task, names, mode)
+                calls, scores = zip(*pool.map(work, seeds, 1), strict=True)
                 every[mode] += calls
-                solved = (np.array(calls) <= [budget for _, budget in TESTS]).sum(0)
+                solved = (np.array(calls) <= [budget for _, budget in TESTS]).sum(0) / draws
                 cost, covered = np.concatenate(scores).T
-                counts = "".join(f"{f'{first}, {second}':>17}" for first, second in solved)
+                counts = "".join(f"{f'{first:g}, {second:g}':>17}" for first, second in solved)
                 print(f"{mode:14}{counts}{np.median(cost):8.2f}{covered.mean():9.0%}", flush=True)
     if options.picture:
         draw(names, {mode: np.array(calls) for mode, calls in every.items()}, options.picture)

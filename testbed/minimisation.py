@@ -15,6 +15,7 @@ from .problems import Problem, problems
 # The share of the possible decrease that may remain, and the calls over n + 1 to get there in.
 TESTS = (1e-3, 50), (1e-6, 300)
 MODES = "float64", "float32", "6 digits", "relative 1e-3", "additive"
+RANDOM_MODES = MODES[3:]
 # The additive noise's deviation, as a share of the value at the start.
 ADDITIVE = 1e-8
 # Boxes that cut off the minimum, or that keep the function defined.
@@ -62,7 +63,7 @@ class _OutOfCalls(Exception):
 class Run:
     """A task's function in one mode. It records the true value at each call, up to a budget."""
 
-    def __init__(self, task: Task, mode: str, seed: int = 0) -> None:
+    def __init__(self, task: Task, mode: str, seed: int | list[int] = 0) -> None:
         self.task, self.mode, self.rng = task, mode, np.random.default_rng(seed)
         self.x = task.problem.x.astype("float32" if mode == "float32" else float)
         self.start, self.history = float(task.problem.fun(task.problem.x)), []
