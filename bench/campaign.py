@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import collections
 import contextlib
+import os
 
 import jax
 import numpy as np
@@ -25,6 +26,8 @@ PARTS = {
 }
 # The share of the sets that plain JAX takes. It is some ten times slower, and compiles for seconds.
 PORTABLE = 0.02
+# XLA's fusion for a CPU repeats shared work, and can take hours over the programs for GPUs.
+UNFUSED = " --xla_disable_hlo_passes=fusion --xla_backend_optimization_level=0"
 
 
 def faults(sets: int) -> None:
@@ -44,7 +47,7 @@ def run_part(name: str, sets: int, share: tuple[int, int], portable: int) -> col
     for index in range(share[0], len(trials), share[1]):
         trial, size = trials[index], int(min(batch, max(wanted[index], 100)))
         rounds = int(np.ceil(wanted[index] / size))
-        on_both = name in ("solve", "hessians", "fit") and index % portable == 0
+        on_both = name in ("solve", "hessians", "fit") and portable > 0 and index % portable == 0
         for seed in range(rounds + on_both * int(np.ceil(PORTABLE * portable * rounds))):
             path = "xla" if seed >= rounds else None
             found = trial([index, seed], size, path)
@@ -74,20 +77,24 @@ def main() -> None:
     )
     parser.add_argument("--against", metavar="COMMIT", help="look for the known faults in a commit")
     parser.add_argument(
-        "--accelerator", action="store_true", help="the programs for GPUs, run here"
+        "--accelerator", action="store_true", help="the programs for GPUs, run here unfused"
     )
     options = parser.parse_args()
     if options.against:
         return run_at(options.against, "from bench.campaign import faults; faults(100_000)")
     from .timing import machine
 
+    if options.accelerator:
+        os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + UNFUSED
+    # The kernel plays no part on an accelerator, so nothing need run again without it.
+    portable = 0 if options.accelerator else options.portable
     # For all threads, since a black box is called from XLA's.
     jax.config.update("jax_enable_x64", True)
     print(machine())
     print("part             sets   plain JAX      finite  ordinary  violations  error/bound")
     with as_on_an_accelerator() if options.accelerator else contextlib.nullcontext():
         sets, share = int(options.sets), options.share
-        found = [run_part(name, sets, share, options.portable) for name in options.parts]
+        found = [run_part(name, sets, share, portable) for name in options.parts]
     raise SystemExit(int(any(counts["violations"] for counts in found)))
 
 
