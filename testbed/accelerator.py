@@ -9,17 +9,29 @@ from unittest import mock
 import jax
 import numpy as np
 from jax import lax
+from jax._src import compiler
 from jax._src.interpreters import mlir
 
 from jaxsimplex.core import batching
 
+# No GPU uses YNNPACK, and with jaxlib 0.10.2 it gets sums wrong over more sets than a CPU takes.
+_WITHOUT_YNNPACK = {"xla_cpu_experimental_ynn_fusion_type": ""}
+
 
 @contextlib.contextmanager
 def as_on_an_accelerator() -> Iterator[None]:
-    platform = batching.Platform
+    platform, usual_options = batching.Platform, compiler.get_compile_options
+
+    def options(*args, env_options_overrides=None, **kwargs):
+        overrides = _WITHOUT_YNNPACK | (env_options_overrides or {})
+        return usual_options(*args, env_options_overrides=overrides, **kwargs)
+
     jax.clear_caches()
     try:
-        with mock.patch.object(batching, "Platform", lambda _, *rest: platform(False, *rest)):
+        with (
+            mock.patch.object(batching, "Platform", lambda _, *rest: platform(False, *rest)),
+            mock.patch.object(compiler, "get_compile_options", options),
+        ):
             yield
     finally:
         jax.clear_caches()

@@ -1,5 +1,6 @@
 """The program for GPUs, run on the CPU against the other two and against NumPy."""
 
+import contextlib
 import functools
 import re
 
@@ -116,6 +117,17 @@ def test_every_plain_path_on_many_sets(kind, where):
 
     found, expected = accelerator.as_on_an_accelerator()(run)() if where == "accelerator" else run()
     assert_allclose(found, np.broadcast_to(expected, found.shape), atol=1e-10)
+
+
+@pytest.mark.parametrize("where", ["cpu", pytest.param("accelerator", marks=SLOW)])
+def test_a_float32_fit_and_its_bound_on_many_sets(where):
+    rng = np.random.default_rng(0)
+    points, slopes = rng.normal(size=(MANY, 8, 3)).astype("float32"), rng.normal(size=(MANY, 3))
+    values = (np.einsum("spn,sn->sp", points, slopes) + 1).astype("float32")
+    with accelerator.as_on_an_accelerator() if where == "accelerator" else contextlib.nullcontext():
+        found = jsx.fit(points, values, lipschitz=0.0, abs_noise=1e-6, implementation="xla")
+    off = np.linalg.norm(np.asarray(found.gradient) - slopes, axis=1)
+    assert np.all(off <= np.asarray(found.bound)) and found.bound.max() < 1e-2
 
 
 @SLOW

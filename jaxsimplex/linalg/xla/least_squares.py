@@ -24,7 +24,8 @@ if TYPE_CHECKING:
 
 # A chunk's entries on an accelerator. Its temporaries then take about a gigabyte in float32.
 _MOST_ENTRIES = 2**25
-# A CPU has no use for more at a time, and a loop runs as long as its slowest set needs.
+# A CPU has no use for more at a time, and a loop runs as long as its slowest set needs. With
+# more, jaxlib 0.10.2 can get float32 sums of products wrong, once columns × sets exceeds 2**15.
 _MOST_CPU_SETS, _MOST_CPU_ENTRIES = 2**14, 2**16
 
 
