@@ -102,7 +102,7 @@ def _found(lines: Lines, stated: Noise, request: Request) -> SearchResult:
     noisy, calls = _is_noisy(lines, noise, close), (1 + probe.POINTS * probing).astype(np.int32)
     state = search.init(plan, setting, _first_top(plan, lines, extent, noisy), calls)
     if attempt is None and request.survey and plan.affords():
-        attempt = survey.surveyed(plan, lines, state, noisy)
+        attempt, state = survey.surveyed(plan, lines, state, noisy)
     if attempt is None and (request.tolerance is not None or not plan.affords()):
         attempt = two_rungs.to_save_calls(plan, lines, state, noisy)
     if attempt is not None:

@@ -48,6 +48,9 @@ if TYPE_CHECKING:
     PerEntry = Float[AnyArray, "p m *batch"]
     EntryFlag = Bool[AnyArray, "p m *batch"]
 
+# Two rungs that fit a parabola vouch for a radius of at most this many top steps.
+STEPS_IN_RADIUS = 4
+
 
 def init(
     plan: Plan,
@@ -158,13 +161,15 @@ class SearchResult(NamedTuple):
     def radius(self) -> PerEntry:
         """The length over which each entry's Taylor series converges.
 
-        Two rungs cannot show that it exceeds the size of x.
+        Two rungs cannot show that it exceeds the size of x, unless their step had to grow so far.
         """
         xp, guess = namespace(self.longest_top), self.guess
         # The error of two rungs is (slope·share + curvature·step)·share, for share = step / radius.
         slope, half = absolute(guess.slope), absolute(guess.curvature) * guess.top / 2
         share = guess.error / (half + xp.hypot(half, xp.sqrt(slope) * xp.sqrt(guess.error)))
-        brief = xp.fmin(guess.top / xp.minimum(share, 1), self.scale[:, None])
+        scale, spanned = self.scale[:, None], STEPS_IN_RADIUS * guess.top
+        most = xp.where(spanned > scale, xp.maximum(spanned, 1), scale)
+        brief = xp.fmin(guess.top / xp.minimum(share, 1), most)
         return xp.where(self.longest_top[:, None] == np.inf, brief, guess.radius())
 
     @property

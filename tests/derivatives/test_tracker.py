@@ -87,6 +87,43 @@ def test_the_first_pairs_are_not_trusted_on_stairs_edges_or_waves(fun, slopes):
         assert np.linalg.norm(found.gradient - slopes(x)) < 0.1 * np.linalg.norm(slopes(x))
 
 
+@pytest.mark.parametrize(
+    ("fun", "slopes", "x", "most_calls"),
+    [
+        (lambda x: np.sum((x - 1e3) ** 2), lambda x: 2 * (x - 1e3), [1.0, 2.0], 26),
+        (lambda x: np.sum(np.exp(x)), np.exp, [1e-9, -1e-7], 22),
+        (lambda x: np.sum(np.exp(x - 40)), lambda x: np.exp(x - 40), [40.0, 40.5], 22),
+    ],
+    ids=["far from the minimum", "near zero", "steep"],
+)
+def test_under_noise_the_first_steps_are_found_with_pairs(fun, slopes, x, most_calls):
+    x, calls = np.array(x), []
+    for rng in map(np.random.default_rng, range(9)):
+        track = jsx.tracker(jsx.blackbox(lambda x, rng=rng: fun(x) * (1 + 1e-3 * rng.normal())))
+        state = track.init(x)
+        calls.append(state.evaluations)
+        assert covers(track.update(state, x)[0], slopes(x))
+        np.testing.assert_allclose(track.update(state, x)[0].gradient, slopes(x), rtol=0.5)
+    assert np.median(calls) <= most_calls
+
+
+@pytest.mark.parametrize("decimals", [2, 3, 4])
+def test_growing_steps_do_not_take_wide_stairs_for_a_flat_function(decimals):
+    [found] = along(lambda x: sines(x.round(decimals)), [X, X])
+    assert covers(found, np.cos(X))
+    np.testing.assert_allclose(found.gradient, np.cos(X), atol=0.3)
+
+
+@pytest.mark.parametrize("value", [0.0, 2.5, np.pi])
+def test_a_flat_function_has_no_slope_and_every_call_is_counted(value):
+    calls = []
+    track = jsx.tracker(jsx.blackbox(lambda x: (calls.append(x), value)[1]))
+    state = track.init(X)
+    assert state.evaluations == len(calls) <= 6 + 12 * len(X)
+    found = track.update(state, X)[0]
+    assert found.status == Status.OK and not np.any(found.gradient)
+
+
 @pytest.mark.parametrize("form", [".6g", ".7f"])
 def test_printed_digits_are_followed_with_few_measurements(form):
     path = 1 + 0.6 ** np.arange(12)[:, None] * np.array([3.0, -2, 4, 1])

@@ -11,6 +11,7 @@ import numpy as np
 from ...core.backend import absolute, possibly, repeat, some, when
 from ...core.status import Status
 from .. import probe
+from ..search import STEPS_IN_RADIUS
 from .differences import DRIFT
 from .entries import Sampled
 from .memory import Curvatures, Derivative
@@ -87,6 +88,10 @@ def _with_lines_searched(point: Point, now: Progress) -> Progress:
 
     visible = absolute(found.slope) + absolute(found.curvature) * found.radius > found.error
     assumed = _ASSUMED_RADIUS * xp.where(lost, point.extent.scale, point.extent.reach)
+    # Where the search had to go beyond x's reach, shorter steps would show only noise.
+    assumed = xp.where(
+        ~lost & (found.step > point.extent.reach), STEPS_IN_RADIUS * found.step, assumed
+    )
     radius = 1 / entries.line_max(xp.where(sound & visible, 1 / found.radius, 0))
     radius = xp.minimum(
         xp.where(radius < np.inf, radius, assumed), point.extent.room * _BEYOND_LIMITS
