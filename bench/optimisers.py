@@ -50,12 +50,12 @@ def gradient_scores(run: Run) -> list[tuple[float, bool]]:
     return scores
 
 
-def one_task(names: list[str], mode: str, seed: list[int]) -> tuple[np.ndarray, list]:
+def one_task(names: list[str], mode: str, moved: bool, seed: list[int]) -> tuple[np.ndarray, list]:
     """Each solver's calls to pass each test, and our gradients' scores.
 
     The seed starts with the task's number, so that one unlucky draw does not reach every task.
     """
-    task = tasks()[seed[0]]
+    task = tasks()[seed[0]].moved(seed) if moved else tasks()[seed[0]]
     histories = [Run(task, mode, seed).best_so_far(SOLVERS[name]) for name in names]
     # As in Moré and Wild, the target is the least value that any solver found in this mode.
     least, run = min(history[-1] for history in histories), Run(task, mode, seed)
@@ -63,13 +63,31 @@ def one_task(names: list[str], mode: str, seed: list[int]) -> tuple[np.ndarray, 
     return np.array(calls), gradient_scores(run)
 
 
+def over_exact(names: list[str], solved: np.ndarray) -> str:
+    """Our counts over those of exact gradients, with the standard error that the draws leave.
+
+    `solved` has an axis each for the problems, the draws, the solvers and the tests.
+    """
+    if not {"jaxsimplex", "exact gradients"} <= set(names):
+        return ""
+    own, peer = (solved[:, :, names.index(name)] for name in ("jaxsimplex", "exact gradients"))
+    own, peer = own.sum(0), peer.sum(0)
+    ratios = own.mean(0) / peer.mean(0)
+    errors = (own - ratios * peer).std(0) / len(own) ** 0.5 / peer.mean(0)
+    return "".join(
+        f"{ratio:7.1%} ± {error:4.1%}" for ratio, error in zip(ratios, errors, strict=True)
+    )
+
+
 def draw(names: list[str], calls: dict[str, np.ndarray], path: str) -> None:
     import matplotlib.pyplot as plt
 
-    figure, axes = plt.subplots(2, len(MODES), figsize=(13, 5.2), sharey=True, layout="constrained")
+    figure, axes = plt.subplots(
+        2, len(calls), figsize=(13, 5.2), sharey=True, layout="constrained", squeeze=False
+    )
     for row, (share, budget) in enumerate(TESTS):
         budgets = np.linspace(0, budget, 200)
-        for axis, mode in zip(axes[row], MODES, strict=True):
+        for axis, mode in zip(axes[row], calls, strict=True):
             for place, name in enumerate(names):
                 solved = (calls[mode][:, place, row, None] <= budgets).mean(0)
                 axis.plot(budgets, solved, label=name, linewidth=2.5 if name == "jaxsimplex" else 1)
@@ -105,26 +123,31 @@ def main() -> None:
     parser.add_argument("--sets", nargs="*", default=["tuning", "held out"])
     parser.add_argument("--solvers", nargs="*", default=list(SOLVERS))
     parser.add_argument("--seed", type=int, default=0, help="of the noise")
-    parser.add_argument("--draws", type=int, default=4, help="of the noise, for each problem")
+    parser.add_argument("--draws", type=int, default=32, help="of the noise, for each problem")
+    parser.add_argument("--modes", nargs="*", default=list(MODES), choices=MODES)
+    parser.add_argument("--moved", action="store_true", help="also draw the start, in every mode")
     parser.add_argument("--picture", help="a file for the data profiles of all the problems")
     options = parser.parse_args()
-    names, every = options.solvers, {mode: [] for mode in MODES}
+    names, every = options.solvers, {mode: [] for mode in options.modes}
     print(machine())
     with multiprocessing.get_context("spawn").Pool(2) as pool:
         for kind in options.sets:
             chosen = [i for i, task in enumerate(tasks()) if task.held_out == (kind == "held out")]
             print(f"\n{len(chosen)} problems, {kind}: solved at {TESTS}")
-            print(" " * 14 + "".join(f"{name:>17}" for name in names) + "   calls  covered")
-            for mode in MODES:
-                draws = options.draws if mode in RANDOM_MODES else 1
+            heads = "".join(f"{name:>17}" for name in names)
+            print(" " * 14 + heads + "   calls  covered  ours over exact")
+            for mode in options.modes:
+                draws = options.draws if options.moved or mode in RANDOM_MODES else 1
                 seeds = [[i, options.seed + k] for i in chosen for k in range(draws)]
-                work = functools.partial(one_task, names, mode)
+                work = functools.partial(one_task, names, mode, options.moved)
                 calls, scores = zip(*pool.map(work, seeds, 1), strict=True)
                 every[mode] += calls
-                solved = (np.array(calls) <= [budget for _, budget in TESTS]).sum(0) / draws
+                solved = np.array(calls) <= [budget for _, budget in TESTS]
+                ratios = over_exact(names, solved.reshape(len(chosen), draws, *solved.shape[1:]))
                 cost, covered = np.concatenate(scores).T
-                counts = "".join(f"{f'{first:g}, {second:g}':>17}" for first, second in solved)
-                print(f"{mode:14}{counts}{np.median(cost):8.2f}{covered.mean():9.0%}", flush=True)
+                counts = "".join(f"{f'{a:.3g}, {b:.3g}':>17}" for a, b in solved.sum(0) / draws)
+                own = f"{np.median(cost):8.2f}{covered.mean():9.0%}"
+                print(f"{mode:14}{counts}{own}{ratios}", flush=True)
     if options.picture:
         draw(names, {mode: np.array(calls) for mode, calls in every.items()}, options.picture)
     own_time()

@@ -18,6 +18,8 @@ MODES = "float64", "float32", "6 digits", "relative 1e-3", "additive"
 RANDOM_MODES = MODES[3:]
 # The additive noise's deviation, as a share of the value at the start.
 ADDITIVE = 1e-8
+# The deviation of a moved start, as a share of each variable, or of 1 where that is 0.
+MOVE = 0.05
 # Boxes that cut off the minimum, or that keep the function defined.
 BOXES = {
     "rosenbrock": ([-2] * 6, [0.5, 2, 0.8, 2, 2, 2]),
@@ -46,6 +48,13 @@ class Task(NamedTuple):
         return (
             {} if self.bounds is None else {"lower": self.bounds[:, 0], "upper": self.bounds[:, 1]}
         )
+
+    def moved(self, seed: list[int]) -> Task:
+        """With a nearby start, from which rounding errors and the optimiser's path are others."""
+        x, rng = self.problem.x, np.random.default_rng([*seed, 1])
+        x = x + MOVE * np.where(x == 0, 1, x) * rng.normal(size=len(x))
+        x = x if self.bounds is None else np.clip(x, *self.bounds.T)
+        return self._replace(problem=self.problem._replace(x=x))
 
 
 def tasks() -> list[Task]:
