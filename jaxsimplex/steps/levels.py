@@ -37,7 +37,7 @@ _FIRST_DESCENT = 5
 # A ladder shorter than this share of x's reach may be flat only because its steps are too short.
 _SHORT = 1 / 64
 # The top step, as a share of the reach, at which such a line is tried again.
-_RETRY_SHARE = 1 / 8
+RETRY_SHARE = 1 / 8
 # Flat values are accepted once a ladder this many octaves longer has proved too long.
 _FLAT_BRACKET = 8
 # Steps of few bits can be multiples of the stairs' width. This factor gives them all their bits.
@@ -78,8 +78,8 @@ def _targets(plan: Plan, state: State) -> PerEntry:
     flat = best.smooth & (best.steepness == 0)
     if not possibly(flat):
         return target
-    retry = xp.minimum(at_reach + np.log2(_RETRY_SHARE), highest)
-    flat &= level < retry + np.log2(_SHORT / _RETRY_SHARE)
+    retry = xp.minimum(at_reach + np.log2(RETRY_SHARE), highest)
+    flat &= level < retry + np.log2(_SHORT / RETRY_SHARE)
     untried = state.longest_top[:, None] < state.first_top[:, None] * power_of_two(retry - 1)
     apart = (entries.ceiling < np.inf) & (entries.ceiling - level > _FLAT_BRACKET)
     halfway = xp.where(apart, xp.floor((level + entries.ceiling) / 2), target)

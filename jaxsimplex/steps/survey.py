@@ -17,6 +17,7 @@ import numpy as np
 from ..core.backend import absolute, namespace, repeat, some, stop_gradient
 from . import two_rungs
 from .extrapolate import Ladder
+from .levels import RETRY_SHARE
 from .lines import Extent, Lines, Samples
 from .plan import MARGIN, Plan
 from .state import State
@@ -45,9 +46,8 @@ _MOST_MISFIT = 1 / 8
 _VISIBLE = 15
 # The factor by which a step grows or shrinks.
 _MOVE = 8
-# A flat line is tried at this share of the reach, as whole ladders try it. Where measured noise
-# hides every slope, the steps may grow to the second multiple of it.
-_NEAR, _FAR = 1 / 8, 2.0**14
+# Where measured noise hides every slope, the steps may grow to this multiple of the reach.
+_FAR = 2.0**14
 # The most calls for each line, and those that may follow the decision to climb once more.
 _MOST_CALLS, _AFTER_CLIMB = 24, 6
 
@@ -127,7 +127,7 @@ class _Steps(NamedTuple):
             return cls(share, first, first, first, ~hiding)
         # Values that are all alike may be stairs, which only whole ladders measure.
         far = xp.where(some(state.measured > 0), _FAR, share) * extent.reach
-        longest = xp.where(hiding, far, xp.maximum(state.first_top, _NEAR * extent.reach))
+        longest = xp.where(hiding, far, xp.maximum(state.first_top, RETRY_SHARE * extent.reach))
         return cls(share, first, first / _MOVE, xp.minimum(longest, extent.room), ~hiding)
 
 
