@@ -1,8 +1,9 @@
-# The native kernel. pip runs this through scikit-build-core; `make native-test` builds its tests.
+# The native kernel. pip runs this through scikit-build-core, and the Makefile runs it directly.
 cmake_minimum_required(VERSION 3.18)
 project(jaxsimplex LANGUAGES NONE)
 
 option(JAXSIMPLEX_STRICT "Fail on a warning, or without a compiler" OFF)
+option(JAXSIMPLEX_PORTABLE "Build for every x86-64 processor, and not only for this one" OFF)
 option(JAXSIMPLEX_TESTS "Build the kernel's tests under the sanitisers, and not the library" OFF)
 
 include(CheckLanguage)
@@ -38,7 +39,7 @@ set(CMAKE_CXX_STANDARD_REQUIRED ON)
 set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 set(CMAKE_VISIBILITY_INLINES_HIDDEN ON)
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
-set(source ${CMAKE_CURRENT_SOURCE_DIR}/jaxsimplex/linalg/native/src)
+set(source ${CMAKE_CURRENT_SOURCE_DIR}/jaxsimplex/linalg/native)
 
 add_compile_options(-Wall -Wextra -Wno-psabi -fno-math-errno -ffp-contract=fast)
 if(CMAKE_CXX_COMPILER_ID MATCHES "Clang")
@@ -51,21 +52,44 @@ endif()
 if(JAXSIMPLEX_TESTS)
   add_compile_options(-O0 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all)
   add_link_options(-fsanitize=address,undefined)
+else()
+  # Elsewhere -O3 takes up to twice as long, and gains nothing but the writing out of short loops.
+  add_compile_options(-O2 $<$<CXX_COMPILER_ID:GNU>:-fpeel-loops>)
+  set_source_files_properties(${source}/cpu/small_sets.cc ${source}/cpu/sets.cc ${source}/cpu/kernel.cc
+    PROPERTIES COMPILE_OPTIONS -O3)
 endif()
 
-# The baseline is linked first, so that a library function which the builds share is the baseline's.
+# The plainest comes first, so that a library function which the builds share is its own.
 set(builds baseline)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
-  list(APPEND builds avx2 avx512)
-  add_compile_definitions(JAXSIMPLEX_X86_BUILDS)
+  if(JAXSIMPLEX_PORTABLE OR CMAKE_CROSSCOMPILING)
+    list(APPEND builds avx2 avx512)
+  else()
+    file(WRITE ${CMAKE_BINARY_DIR}/best.cc "#include <cstdio>\n#include \"${source}/cpu/processor.h\"
+      int main() { std::printf(\"%s\", jaxsimplex::best_instruction_set()); }")
+    try_run(failed compiled ${CMAKE_BINARY_DIR} ${CMAKE_BINARY_DIR}/best.cc RUN_OUTPUT_VARIABLE best)
+    if(compiled AND NOT failed)
+      set(builds ${best})
+    endif()
+  endif()
 endif()
+message(STATUS "jaxsimplex's kernel will be compiled for: ${builds}")
+
 set(flags_avx2 -mavx2 -mfma)
 set(flags_avx512 ${flags_avx2} -mavx512f -mavx512dq -mavx512vl -mavx512bw)
+# The slowest to compile come first, so that the cores finish together.
+set(parts small_sets fits short_formats sets single_sets kernel tape)
+list(TRANSFORM parts REPLACE ".+" "${source}/cpu/\\0.cc")
 foreach(build ${builds})
-  add_library(${build} OBJECT ${source}/kernel.cc ${source}/tape.cc)
+  add_library(${build} OBJECT ${parts})
   target_compile_definitions(${build} PRIVATE JAXSIMPLEX_ISA=${build})
   target_compile_options(${build} PRIVATE ${flags_${build}})
+  # Fixed sizes are half of the time to compile, which x86 without AVX2 is spared.
+  if(NOT (build STREQUAL baseline AND CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64"))
+    target_compile_definitions(${build} PRIVATE JAXSIMPLEX_FIXED_SIZES)
+  endif()
   list(APPEND kernels $<TARGET_OBJECTS:${build}>)
+  list(APPEND built JAXSIMPLEX_HAS_${build})
 endforeach()
 
 find_package(Python REQUIRED COMPONENTS Interpreter)
@@ -79,7 +103,8 @@ if(JAXSIMPLEX_TESTS)
   add_executable(boundary_test tests/linalg/boundary_test.cc)
   add_executable(tape_test tests/linalg/tape_test.cc ${kernels})
   foreach(test kernel_test boundary_test tape_test)
-    target_include_directories(${test} PRIVATE ${source})
+    target_include_directories(${test} PRIVATE ${source}/cpu)
+    target_compile_definitions(${test} PRIVATE ${built})
   endforeach()
   find_package(Threads REQUIRED)
   target_include_directories(boundary_test SYSTEM PRIVATE ${jaxlib}/include)
@@ -87,7 +112,15 @@ if(JAXSIMPLEX_TESTS)
   return()
 endif()
 
-add_library(kernel MODULE ${source}/handler.cc ${source}/tape_handler.cc ${kernels})
-target_include_directories(kernel SYSTEM PRIVATE ${jaxlib}/include)
+# The handlers run on any processor, so they come before the code that does not.
+add_library(handlers OBJECT
+  ${source}/cpu/handler.cc ${source}/cpu/tape_handler.cc ${source}/cuda/handler.cc)
+# As one file, since most of the time goes on XLA's headers.
+set_target_properties(handlers PROPERTIES UNITY_BUILD ON)
+target_compile_options(handlers PRIVATE -O1)
+target_compile_definitions(handlers PRIVATE ${built})
+target_include_directories(handlers SYSTEM PRIVATE ${jaxlib}/include)
+add_library(kernel MODULE $<TARGET_OBJECTS:handlers> ${kernels})
+target_link_libraries(kernel ${CMAKE_DL_LIBS})
 set_target_properties(kernel PROPERTIES PREFIX "lib" SUFFIX ".so")
 install(TARGETS kernel DESTINATION jaxsimplex/linalg/native)

@@ -5,12 +5,10 @@ from __future__ import annotations
 import argparse
 import collections
 import contextlib
-import os
 
 import jax
 import numpy as np
 
-from testbed.accelerator import as_on_an_accelerator
 from testbed.campaign import plan
 
 from .released import run_at
@@ -26,8 +24,6 @@ PARTS = {
 }
 # The share of the sets that plain JAX takes. It is some ten times slower, and compiles for seconds.
 PORTABLE = 0.02
-# XLA's fusion for a CPU repeats shared work, and can take hours over the programs for GPUs.
-UNFUSED = " --xla_disable_hlo_passes=fusion --xla_backend_optimization_level=0"
 
 
 def faults(sets: int) -> None:
@@ -77,22 +73,22 @@ def main() -> None:
     )
     parser.add_argument("--against", metavar="COMMIT", help="look for the known faults in a commit")
     parser.add_argument(
-        "--accelerator", action="store_true", help="the programs for GPUs, run here unfused"
+        "--cuda", action="store_true", help="the CUDA kernel alone, on a simulated GPU if need be"
     )
     options = parser.parse_args()
     if options.against:
         return run_at(options.against, "from bench.campaign import faults; faults(100_000)")
+    # Earlier commits, which import this file, lack what these need.
+    from testbed.simulated import on_cuda
+
     from .timing import machine
 
-    if options.accelerator:
-        os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + UNFUSED
-    # The kernel plays no part on an accelerator, so nothing need run again without it.
-    portable = 0 if options.accelerator else options.portable
+    portable = 0 if options.cuda else options.portable
     # For all threads, since a black box is called from XLA's.
     jax.config.update("jax_enable_x64", True)
     print(machine())
     print("part             sets   plain JAX      finite  ordinary  violations  error/bound")
-    with as_on_an_accelerator() if options.accelerator else contextlib.nullcontext():
+    with on_cuda() if options.cuda else contextlib.nullcontext():
         sets, share = int(options.sets), options.share
         found = [run_part(name, sets, share, portable) for name in options.parts]
     raise SystemExit(int(any(counts["violations"] for counts in found)))

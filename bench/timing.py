@@ -33,8 +33,7 @@ def interleaved(runs: Mapping[str, Callable[[], Any]], rounds: int = 7) -> dict[
 def machine() -> str:
     from jaxsimplex.linalg.dispatch import describe  # which earlier commits lack
 
-    device = jax.devices()[0]
-    path = describe(None, device.platform == "cpu")
+    device, path = jax.devices()[0], describe(None)
     return (
         f"JAX {jax.__version__}, Python {platform.python_version()}, {device.device_kind}, {path}"
     )

@@ -19,7 +19,8 @@ _WITHOUT_YNNPACK = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 
 @contextlib.contextmanager
-def as_on_an_accelerator() -> Iterator[None]:
+def as_on(name: str) -> Iterator[None]:
+    """With the paths that the package takes on the `Platform` of this name."""
     platform, usual_options = batching.Platform, compiler.get_compile_options
 
     def options(*args, env_options_overrides=None, **kwargs):
@@ -29,7 +30,7 @@ def as_on_an_accelerator() -> Iterator[None]:
     jax.clear_caches()
     try:
         with (
-            mock.patch.object(batching, "Platform", lambda _, *rest: platform(False, *rest)),
+            mock.patch.object(batching, "Platform", lambda _, *rest: platform(name, *rest)),
             mock.patch.object(compiler, "get_compile_options", options),
         ):
             yield
@@ -38,13 +39,17 @@ def as_on_an_accelerator() -> Iterator[None]:
 
 
 def _off_by_two_ulp(operation, *operands):
-    """Up or down by the parity of the result's last bit. An exact result stays exact."""
+    """Up or down by the parity of the result's last bit. An exact result stays exact, but a
+    number over itself need not be 1."""
     wide = operation(*(x.astype("float64") for x in operands))
     near = wide.astype("float32")
     bits = lax.bitcast_convert_type(near, np.int32)
     # With the rounding itself, the error is between 0.5 and 2.5 units in the last place.
     moved = lax.bitcast_convert_type(bits + 4 * (bits & 1) - 2, np.float32)
     inexact = (near.astype("float64") != wide) & (abs(near) > 1e-37) & (abs(near) < 1e38)
+    if len(operands) == 2:
+        odd = lax.bitcast_convert_type(operands[0], np.int32) & 1 == 1
+        inexact |= (operands[0] == operands[1]) & odd
     return jax.numpy.where(inexact, moved, near)
 
 

@@ -1,5 +1,6 @@
 import functools
 import os
+import platform
 import re
 
 import jax
@@ -7,9 +8,18 @@ import pytest
 
 import jaxsimplex as jsx
 from jaxsimplex.linalg.native import loader
+from jaxsimplex.linalg.native.cuda import compiler
 from jaxsimplex.steps import replay
+from testbed import simulated
 from tests import shapes
 
+# Several processes share a GPU, and each would take most of its memory.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+os.environ.setdefault(compiler.CACHE_VARIABLE, str(simulated.BUILT.with_name("cubins")))
+# Black boxes are called through the CPU's back end.
+if jax.config.jax_platforms and "cpu" not in jax.config.jax_platforms:
+    os.environ["JAX_PLATFORMS"] = f"{jax.config.jax_platforms},cpu"
+    jax.config.update("jax_platforms", os.environ["JAX_PLATFORMS"])
 jax.config.update("jax_enable_x64", True)
 shapes.install()
 
@@ -37,13 +47,48 @@ def kernel():
     return library
 
 
-@pytest.fixture(params=["native", "xla"])
-def implementation(request, monkeypatch):
-    """Runs a test on each path, by making that path the default of `jsx.solve`."""
-    if request.param == "native":
-        request.getfixturevalue("kernel")
-    monkeypatch.setattr(jsx, "solve", functools.partial(jsx.solve, implementation=request.param))
-    return request.param
+@pytest.fixture
+def on_cpu():
+    """For tests of what only a CPU has, on a machine with a GPU."""
+    with jax.default_device(jax.devices("cpu")[0]):
+        yield
+
+
+@pytest.fixture
+def can_have_cuda(kernel):
+    if jax.default_backend() == "cpu" and platform.machine() != "x86_64":
+        pytest.skip("a GPU is simulated only on x86-64")
+
+
+@pytest.fixture
+def cuda(can_have_cuda):
+    """A GPU if JAX has one, and otherwise a simulated one."""
+    with simulated.on_cuda():
+        yield
+
+
+@pytest.fixture
+def take_path(request, monkeypatch):
+    """Makes a path the default of the functions that have several."""
+
+    def take(path):
+        if path == "simulated" and jax.default_backend() != "cpu":
+            pytest.skip("the native path is the real GPU's")
+        if path != "xla":
+            request.getfixturevalue("cuda" if path == "simulated" else "kernel")
+        chosen = "xla" if path == "xla" else "native"
+        for name in ("solve", "solve_hessian", "fit", "gradient_operator"):
+            function = functools.partial(getattr(jsx, name), implementation=chosen)
+            monkeypatch.setattr(jsx, name, function)
+        return chosen
+
+    return take
+
+
+@pytest.fixture(params=["native", "xla", pytest.param("simulated", marks=pytest.mark.slow)])
+def implementation(request, take_path):
+    """Runs a test on each path."""
+    return take_path(request.param)
 
 
 @pytest.fixture(params=["on a tape", "directly"])

@@ -1,5 +1,7 @@
 """Each public transformation on two devices. It runs in a process of its own, which has them."""
 
+import contextlib
+import os
 import re
 import sys
 from pathlib import Path
@@ -11,12 +13,15 @@ import optax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxsimplex as jsx
+from testbed import simulated
 
 ROOT = Path(__file__).parents[1]
 RNG = np.random.default_rng(0)
 X = np.float32(RNG.normal(size=(64, 3)))
 STEPS = np.float32(0.01 * (np.eye(3) + 0.1 * RNG.normal(size=(64, 3, 3))))
 ROWS = PartitionSpec("rows")
+# For a machine without two GPUs.
+TWO_CPUS = {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2"}
 
 
 def kinked(x):
@@ -106,8 +111,10 @@ def check(name, way):
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_num_cpu_devices", 2)
+    if len(jax.devices()) < 2:
+        os.execve(sys.executable, sys.orig_argv, os.environ | TWO_CPUS)
     jax.config.update("jax_disable_most_optimizations", True)
-    for name in sys.argv[1:]:
+    name, *cuda = sys.argv[1:]
+    with simulated.on_cuda() if cuda else contextlib.nullcontext():
         for way in ("jit", "shard_map", "explicit"):
             check(name, way)

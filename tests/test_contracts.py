@@ -92,6 +92,13 @@ def test_sharded_inputs_stay_where_they_are(name):
     subprocess.run([sys.executable, "-m", "tests.sharded", name], check=True, cwd=sharded.ROOT)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["native", "solve_hessian", "fit", "operator"])
+def test_each_cuda_device_solves_its_own_sets(name, cuda):
+    command = [sys.executable, "-m", "tests.sharded", name, "cuda"]
+    subprocess.run(command, check=True, cwd=sharded.ROOT)
+
+
 @pytest.mark.slow_cases("xla-(?!gsg-svd)")
 @pytest.mark.parametrize(
     ("method", "solver"),

@@ -117,10 +117,25 @@ def exported(tree: PyTree) -> PyTree:
 def written_out(arrays: Arrays) -> Arrays:
     """The arrays, computed once and stored.
 
-    XLA would otherwise fuse their making into every use, even across a barrier.
+    XLA would otherwise fuse their making into every use, on a CPU even across a barrier. Elsewhere
+    a barrier is enough, and a loop would wait for the host to read its condition.
     """
-    never_run = functools.partial(jax.tree.map, lambda x: x + x)
-    return lax.while_loop(lambda _: lax.optimization_barrier(np.False_), never_run, arrays)
+
+    def through_a_loop(given: Arrays) -> Arrays:
+        never_run = functools.partial(jax.tree.map, lambda x: x + x)
+        return lax.while_loop(lambda _: lax.optimization_barrier(np.False_), never_run, given)
+
+    return lax.platform_dependent(arrays, cpu=through_a_loop, default=lax.optimization_barrier)
+
+
+def full_products() -> contextlib.AbstractContextManager[object]:
+    """Around the user's function: its matrix products keep their digits, unless the user chose.
+
+    Mapping over points turns a matrix times a vector into a product of matrices, for which a GPU
+    would keep only 10 bits of each float32 number.
+    """
+    chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    return jax.default_matmul_precision(chosen or "highest")
 
 
 def afresh(constants: Constants, xp: Namespace) -> Constants:

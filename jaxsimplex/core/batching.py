@@ -31,8 +31,13 @@ if TYPE_CHECKING:
 class Platform(NamedTuple):
     """What a program is being compiled for."""
 
-    cpu: bool
+    # "cpu", "cuda" or "other".
+    name: str
     exported: bool
+
+    @property
+    def cpu(self) -> bool:
+        return self.name == "cpu"
 
 
 class SetFunction(Protocol):
@@ -136,7 +141,7 @@ def _lengthen(
 
 
 def _lower(
-    cpu: bool,
+    name: str,
     context: mlir.LoweringRuleContext,
     *operands: mlir.Value,
     function: SetFunction,
@@ -144,7 +149,7 @@ def _lower(
     like: _Like,
     divisible: object,
 ) -> Sequence[mlir.Value]:
-    platform = Platform(cpu, jax_support.is_exporting(context))
+    platform = Platform(name, jax_support.is_exporting(context))
 
     def run(*leaves: Array) -> list[Array]:
         size = set_count(leaves)
@@ -165,5 +170,6 @@ def _lower(
 
 compile_when_eager(_over_sets)
 jax_support.register_batching(_over_sets, _lengthen)
-mlir.register_lowering(_over_sets, functools.partial(_lower, True), platform="cpu")
-mlir.register_lowering(_over_sets, functools.partial(_lower, False))
+mlir.register_lowering(_over_sets, functools.partial(_lower, "cpu"), platform="cpu")
+mlir.register_lowering(_over_sets, functools.partial(_lower, "cuda"), platform="cuda")
+mlir.register_lowering(_over_sets, functools.partial(_lower, "other"))

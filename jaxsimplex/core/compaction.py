@@ -22,19 +22,16 @@ if TYPE_CHECKING:
     Work = Callable[[Int[Array, " c"], Bool[Array, " c"]], PyTree]
 
 
-def redo(
-    needed: Bool[Array, " k"], work: Work, results: PyTree, chunk: int, axis: int = -1
-) -> PyTree:
-    """The results, with those at the needed places replaced by `work`'s. `axis` is -1 or 0."""
+def redo(needed: Bool[Array, " k"], work: Work, results: PyTree, chunk: int) -> PyTree:
+    """The results, with those at the needed places replaced by `work`'s, along their last axis."""
     count = len(needed)
 
     def step(state: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
         marks, places = lax.top_k(state[1].astype(np.float32), min(chunk, count))
         redone = work(places, marks > 0)
         live = jnp.where(marks > 0, places, count)
-        at = live if axis == 0 else (..., live)
         return jax.tree.map(
-            lambda old, new: old.at[at].set(new, mode="drop", wrap_negative_indices=False),
+            lambda old, new: old.at[..., live].set(new, mode="drop", wrap_negative_indices=False),
             state,
             (redone, False),
         )

@@ -208,9 +208,11 @@ def round_to(x: Float[Array, "*shape"], fmt: Format) -> Float[Array, "*shape"]:
 
 
 def widen(x: Float[Array, "*shape"], dtype: DTypeLike = np.float32) -> Float[Array, "*shape"]:
-    """Cast to at least `dtype`, shedding any excess precision that XLA kept in a 16-bit x."""
+    """Cast to at least `dtype`, shedding any excess precision that XLA kept in x."""
     own = parse_format(x.dtype)
-    return round_to(x.astype(own.carrier), own).astype(widest(own.carrier, dtype))
+    wide = round_to(x.astype(own.carrier), own).astype(widest(own.carrier, dtype))
+    # On a GPU, XLA deletes a cast from float64 to float32 and back.
+    return wide if wide.dtype == own.carrier else lax.reduce_precision(wide, *_WIDTHS["float32"])
 
 
 def narrow(x: Float[Array, "*shape"], fmt: Format) -> Float[Array, "*shape"]:

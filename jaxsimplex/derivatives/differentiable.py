@@ -14,7 +14,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from ..core.arguments import is_leaf, is_traced
-from ..core.backend import contract, is_staging, numpy_rules
+from ..core.backend import contract, full_products, is_staging, numpy_rules
 from ..core.closures import convert
 from ..core.pytrees import flatten, lift_traced, map_leaves
 from ..functions.blackbox import BlackBox
@@ -187,7 +187,7 @@ def _converted(fun: Function, leaves: Leaves, restore: Restore) -> tuple[Functio
         positional, named = restore(given)
         return fun(*positional, **named)
 
-    with tracing():
+    with tracing(), full_products():
         converted, captured = convert(of_leaves, *leaves)
     count = len(leaves)
     return lambda *given: converted(given[count:], *given[:count]), [*leaves, *captured]

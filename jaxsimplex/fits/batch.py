@@ -39,16 +39,15 @@ def chunk_size(
     """For points of shape (sets, m, n)."""
     _, m, n = shape
     columns = n + (n * (n + 1) // 2 if model.degree == 2 else 0)
-    kernel = method.on(platform, m, columns, True)
+    kernel = method.on(platform, m, columns)
     if kernel.regresses_in_blocks and model.degree == 1 and not bounded:
         return sys.maxsize  # chunks would only add copies
-    return max(1, kernel.chunk_size(m, columns) * columns // (columns + fields - 1))
+    copies = columns + fields - 1 if platform.cpu else columns * fields
+    return max(1, kernel.chunk_size(m, columns) * columns // copies)
 
 
 def regress_on(method: Method, platform: Platform) -> Regress:
-    return lambda given: method.on(
-        platform, given.matrix.shape[1], given.matrix.shape[2], True
-    ).regress(given)
+    return lambda given: method.on(platform, *given.matrix.shape[1:]).regress(given)
 
 
 def differentiable_regress(given: Regression) -> Regressed:
@@ -56,18 +55,20 @@ def differentiable_regress(given: Regression) -> Regressed:
     return PortableLeastSquares(parse_format(given.matrix.dtype), "svd", cpu=False).regress(given)
 
 
-def _fit_chunk(model: Model, regress: Regress, exactly: Regress, part: PyTree) -> Fitted:
+def _fit_chunk(
+    model: Model, regress: Regress, exactly: Regress, part: PyTree, may_loop: bool = True
+) -> Fitted:
     """`exactly` computes in the data's own dtype."""
     (sites, (values, constants)), size = part, set_count(part)
 
+    def for_each_set(tree: PyTree) -> PyTree:
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, (size, *x.shape[1:])), tree)
+
     def fit(values: Array, constants: Constants | None) -> Fitted:
-        found, coefficients = fitted(regress, model, sites, values)
+        found, coefficients = for_each_set(fitted(regress, model, sites, values))
         if constants is None:
             return found
-        each = jax.tree.map(
-            lambda x: jnp.broadcast_to(x, (size, *x.shape[1:])),
-            (sites, values, constants, coefficients),
-        )
+        each = for_each_set((sites, values, constants, coefficients))
         proved = bound(exactly, model.in_dtype(values.dtype), *each)
         return found._replace(bound=jnp.where(found.rank > 0, proved, np.inf))
 
@@ -75,12 +76,19 @@ def _fit_chunk(model: Model, regress: Regress, exactly: Regress, part: PyTree) -
         fields = jax.tree.map(lambda x: x.swapaxes(0, 1)[:, :, None], (values, constants))
         return jax.tree.map(lambda x: x[:, :, 0].swapaxes(0, 1), lax.map(lambda x: fit(*x), fields))
 
+    def as_sets() -> Fitted:
+        """The same with copies of the sites, and without a wait for the host after each field."""
+        count = values.shape[1]
+        copies = jax.tree.map(lambda x: x if len(x) == 1 else jnp.repeat(x, count, 0), sites)
+        fields = jax.tree.map(lambda x: x.reshape(-1, 1, *x.shape[2:]), for_each_set(part[1]))
+        found = _fit_chunk(model, regress, exactly, (copies, fields))
+        return jax.tree.map(lambda x: x.reshape(size, count, *x.shape[2:]), found)
+
     if values.shape[1] == 1:
-        found = fit(values, constants)
-    else:  # fields that lack different samples need their own factorisations
-        alike = (jnp.isfinite(values) == jnp.isfinite(values[:, :1])).all()
-        found = lax.cond(alike, lambda: fit(values, constants), one_by_one)
-    return jax.tree.map(lambda x: jnp.broadcast_to(x, (size, *x.shape[1:])), found)
+        return fit(values, constants)
+    # Fields that lack different samples need their own factorisations.
+    alike = (jnp.isfinite(values) == jnp.isfinite(values[:, :1])).all()
+    return lax.cond(alike, lambda: fit(values, constants), one_by_one if may_loop else as_sets)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,7 +99,8 @@ class _Fitter:
     def __call__(self, sets: PyTree, platform: Platform) -> Fitted:
         shape, (values, constants) = sets[0].points.shape, sets[1]
         methods = self.method, self.method._replace(format=parse_format(values.dtype))
-        run = functools.partial(_fit_chunk, self.model, *(regress_on(x, platform) for x in methods))
+        regress, exactly = (regress_on(x, platform) for x in methods)
+        run = functools.partial(_fit_chunk, self.model, regress, exactly, may_loop=platform.cpu)
         fields, bounded = values.shape[1], constants is not None
         most = chunk_size(self.model, self.method, platform, shape, fields, bounded)
         return map_chunks(run, sets, most)

@@ -16,9 +16,9 @@ from ..core.backend import numpy_rules
 from ..core.batching import Platform, map_chunks, over_sets
 from ..core.fields import with_fields
 from ..core.norms import row_sums
+from ..linalg import gathered
 from ..linalg.dispatch import Method
 from ..linalg.system import Constant, Regularisation
-from ..linalg.xla import gathered
 from .batch import change_in, chunk_size, differentiable_regress, regress_on
 from .model import Model, Sites, inverse, status_of
 

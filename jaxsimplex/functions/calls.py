@@ -51,6 +51,14 @@ def _on_host(argument: PyTree) -> PyTree:
     return map_leaves(lambda leaf: own_copy(leaf) if _on_device(leaf) else leaf, argument)
 
 
+def _call_on_host(call: Call) -> Call:
+    """A worker that unpickled a JAX array would start JAX, and take most of a GPU's memory."""
+    args, kwargs = call
+    if len(args) == 1 and not kwargs and isinstance(args[0], np.ndarray | float):
+        return call
+    return tuple(map(_on_host, args)), {name: _on_host(value) for name, value in kwargs.items()}
+
+
 def _copied(tree: PyTree) -> PyTree:
     if isinstance(tree, float):
         return tree
@@ -65,9 +73,6 @@ def _unmasked(result: PyTree) -> PyTree:
 def _run(fun: Function, call: Call, forgiven: Errors) -> PyTree:
     """One call. Errors are caught here, in the worker, where none can be the executor's."""
     args, kwargs = call
-    if len(args) > 1 or kwargs:
-        args = (*args[:1], *map(_on_host, args[1:]))
-        kwargs = {name: _on_host(value) for name, value in kwargs.items()}
     try:
         result = fun(_copied(args[0]), *args[1:], **kwargs) if args else fun(**kwargs)
     except forgiven:
@@ -104,6 +109,7 @@ class Caller:
         return results
 
     def _submit(self, calls: Sequence[Call], points: list[int], forgiven: Errors) -> list[PyTree]:
+        calls = list(map(_call_on_host, calls))
         if self.executor is None:
             return [_run(self.fun, call, forgiven) for call in calls]
         jobs = [

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..core.arguments import is_leaf, is_traced
-from ..core.backend import map_rows, namespace, numpy_rules
+from ..core.backend import full_products, map_rows, namespace, numpy_rules
 from ..core.pytrees import map_leaves
 from ..core.symbols import stopped
 from ..core.tape import Tape
@@ -80,7 +80,11 @@ class Target:
 
     def run(self, x: PyTree) -> PyTree:
         args, kwargs = self.call(x)
-        with tracing():
+        # A black box must compute at x as it does at the other points, which do not pass here.
+        with (
+            tracing(),
+            contextlib.nullcontext() if isinstance(self.fun, BlackBox) else full_products(),
+        ):
             return self.fun(*args, **kwargs)
 
     def expected(self, x: PyTree, lower: PyTree, upper: PyTree) -> PyTree:

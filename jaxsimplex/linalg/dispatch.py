@@ -4,43 +4,61 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import jax
+
 from ..core.arguments import one_of
 from ..core.batching import Platform
 from ..core.precision import Format
 from .native import loader
-from .native.kernel import NativeLeastSquares
+from .native.cuda import devices
+from .native.cuda.kernel import CudaLeastSquares
+from .native.kernel import CpuLeastSquares
 from .system import LeastSquares
-from .xla import fused
 from .xla.least_squares import PortableLeastSquares
 
 IMPLEMENTATIONS = ("native", "xla")
 # Beyond this shorter side LAPACK's blocked routines overtake the kernel's (bench/speed.py).
-_MOST_NATIVE_SIDE = 1024
+_MOST_CPU_SIDE = 1024
+# Beyond this shorter side, or so many entries, a set is too much for one thread of a GPU.
+_MOST_CUDA_SIDE, _MOST_CUDA_ENTRIES = 64, 2**17
+
+
+def _refusal(missing: loader.Missing) -> RuntimeError:
+    return RuntimeError(
+        f"implementation='native' needs jaxsimplex's C++ kernel, but {missing.cause}. "
+        f"{missing.remedy}, or leave implementation out to run in plain JAX"
+    )
 
 
 def check_implementation(implementation: str | None) -> str | None:
     if implementation is not None:
         one_of(implementation, "implementation", IMPLEMENTATIONS)
     if implementation == "native" and isinstance(missing := loader.load(), loader.Missing):
-        raise RuntimeError(
-            f"implementation='native' needs jaxsimplex's C++ kernel, but {missing.cause}. "
-            f"{missing.remedy}, or leave implementation out to run in plain JAX"
-        )
+        raise _refusal(missing)
     return implementation
 
 
-def describe(implementation: str | None, cpu: bool) -> str:
-    """What `implementation` comes to, in a few words for a person."""
-    if implementation == "xla" or not cpu:
+def _gpus(implementation: str | None) -> devices.Gpus | loader.Missing:
+    found = devices.find() if implementation == "native" else devices.by_default()
+    if implementation == "native" and isinstance(found, loader.Missing):
+        raise _refusal(found)
+    return found
+
+
+def describe(implementation: str | None) -> str:
+    """What `implementation` comes to on JAX's default device, in a few words for a person."""
+    on_cpu = jax.default_backend() == "cpu"
+    if implementation == "xla" or not (on_cpu or devices.one_of_each_kind()):
         return "plain JAX"
-    library = loader.load()
-    if isinstance(library, loader.Missing):
-        return f"plain JAX, since the native kernel is missing: {library.cause}"
-    return f"the native kernel ({library.instruction_set})"
+    found = loader.load() if on_cpu else _gpus(implementation)
+    if isinstance(found, loader.Missing):
+        return f"plain JAX, since the native kernel is missing: {found.cause}"
+    build = "CUDA" if isinstance(found, devices.Gpus) else found.instruction_set
+    return f"the native kernel ({build})"
 
 
 def library_on(platform: Platform) -> loader.Library | None:
-    """The native kernel, if it can run there."""
+    """The native kernel for CPUs, if it can run there."""
     # An exported program may run where the kernel is not installed.
     library = loader.load() if platform.cpu and not platform.exported else None
     return library if isinstance(library, loader.Library) else None
@@ -54,18 +72,29 @@ class Method(NamedTuple):
     implementation: str | None = None
 
     def library(self, platform: Platform) -> loader.Library | None:
-        """The native kernel, if it is wanted and can run there."""
-        if self.implementation == "native" and not (platform.cpu or platform.exported):
-            raise ValueError("implementation='native' is for CPUs; leave it out on this device")
+        """The native kernel for CPUs, if it is wanted and can run there."""
         return None if self.implementation == "xla" else library_on(platform)
 
-    def on(self, platform: Platform, p: int, n: int, regressing: bool = False) -> LeastSquares:
-        library = self.library(platform)
-        blocked = min(p, n) > _MOST_NATIVE_SIDE and not self.format.emulated
-        if not platform.cpu and fused.suits(p, n, self.solver) and not regressing:
-            return fused.FusedLeastSquares(self.format, self.solver, platform.cpu)
-        if not platform.cpu and fused.suits_regression(p, n) and regressing:
-            return fused.FusedRegression(self.format, self.solver, platform.cpu)
-        if library is None or (blocked and self.implementation is None):
-            return PortableLeastSquares(self.format, self.solver, platform.cpu)
-        return NativeLeastSquares(self.format, self.solver, library)
+    def on(self, platform: Platform, p: int, n: int) -> LeastSquares:
+        kernel = (
+            None
+            if self.implementation == "xla" or platform.exported
+            else self._kernel(platform, p, n)
+        )
+        return kernel or PortableLeastSquares(self.format, self.solver, platform.cpu)
+
+    def _kernel(self, platform: Platform, p: int, n: int) -> LeastSquares | None:
+        asked = self.implementation == "native"
+        if platform.cpu:
+            suits = min(p, n) <= _MOST_CPU_SIDE or self.format.emulated
+            library = library_on(platform) if asked or suits else None
+            return None if library is None else CpuLeastSquares(self.format, self.solver, library)
+        if platform.name == "cuda":
+            suits = min(p, n) <= _MOST_CUDA_SIDE and p * n <= _MOST_CUDA_ENTRIES
+            if (asked or suits) and isinstance(gpus := _gpus(self.implementation), devices.Gpus):
+                return CudaLeastSquares(self.format, self.solver, gpus.library, gpus.architectures)
+        elif asked:
+            raise ValueError(
+                "implementation='native' is for CPUs and CUDA devices; leave it out on this one"
+            )
+        return None

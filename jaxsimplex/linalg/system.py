@@ -12,15 +12,25 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
 
 import jax
-from jax import Array
+from jax import Array, lax
 
 from ..core.precision import Format
+from . import gathered
 
 if TYPE_CHECKING:
-    from jaxtyping import Bool, Float, Int
+    from jaxtyping import Bool, Float, Int, PyTree
 
 SOLVERS = ("svd", "qr")
 Factors = TypeVar("Factors")
+
+
+class Form(enum.IntEnum):
+    """Whether a system is given, or from which kind of steps it is formed."""
+
+    GIVEN = 0
+    ONE_SIDED = 1
+    CENTRED = 2
+    ADAPTED = 3
 
 
 @jax.tree_util.register_dataclass
@@ -28,14 +38,15 @@ Factors = TypeVar("Factors")
 class Placement:
     """How a system follows from points, steps and values, all in one of the hardware's formats.
 
-    A row is (origin + step) - origin, or the span of a centred pair as `place` rounds it. Its right
-    side is the difference between the values at its ends.
+    `rows` and `differences` in simplex/linear_system.py define it.
     """
 
     origin: Float[Array, "#sets n"]
     steps: Float[Array, "#sets p n"]
     values: Float[Array, "#sets *fields points"]
-    centred: bool = dataclasses.field(metadata={"static": True})
+    # Only for adapted pairs.
+    reflections: Float[Array, "#sets p n"] | None
+    form: Form = dataclasses.field(metadata={"static": True})
 
 
 class System(NamedTuple):
@@ -46,10 +57,6 @@ class System(NamedTuple):
     rhs: Float[Array, "#sets *fields p"]
     # A solver may form the system from this, so that it is never written out.
     placement: Placement | None = None
-
-
-# Forms the system of the sets at some places, which can be cheaper than storing all.
-TakeSets = Callable[[Array], System]
 
 
 @jax.tree_util.register_dataclass
@@ -162,6 +169,12 @@ class LeastSquares(abc.ABC, Generic[Factors]):
         """Whether `regress` needs no memory that grows with the sets, beyond its results'."""
         return False
 
+    def if_needed(
+        self, needed: Bool[Array, ""], work: Callable[[], PyTree], otherwise: PyTree
+    ) -> PyTree:
+        """The result of some work with this solver, which is `otherwise` unless it is needed."""
+        return lax.cond(needed, work, lambda: otherwise)
+
     @abc.abstractmethod
     def factorise(self, matrix: Float[Array, "1 p n"], bounded: bool) -> Factors:
         """Prepare a matrix that every set of a batch is close to."""
@@ -172,19 +185,17 @@ class LeastSquares(abc.ABC, Generic[Factors]):
         system: System,
         enclosure: Enclosure | None = None,
         factors: Factors | None = None,
-        take: TakeSets | None = None,
     ) -> Solution:
         """The minimum-norm solutions over the finite rows, in the dtype of the system."""
 
     @abc.abstractmethod
-    def solve_fields(self, system: System, take: TakeSets | None = None) -> Solution:
+    def solve_fields(self, system: System) -> Solution:
         """`solve` for several right sides with one factorisation, in the hardware's formats."""
 
     @abc.abstractmethod
     def regress(self, given: Regression) -> Regressed:
         """The solutions of least norm, in the dtype of the system, whatever the `solver`."""
 
-    @abc.abstractmethod
     def multiply(
         self,
         matrix: Float[Array, "sets p n"],
@@ -192,6 +203,7 @@ class LeastSquares(abc.ABC, Generic[Factors]):
         values: Float[Array, "size fields"],
     ) -> Float[Array, "sets fields n"]:
         """Each matrix's rows, weighted by the values at its later places less that at its first."""
+        return gathered.multiply(matrix, places, values)
 
     @abc.abstractmethod
     def extremes(self, matrix: Float[Array, "sets p n"]) -> Float[Array, "sets 2"]:

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from ..core.arguments import is_leaf
+from ..core.backend import full_products
 from ..core.precision import widen
 from ..functions.evaluation import tracing
 from .trainable import Trainable
@@ -57,7 +58,7 @@ def of_leaves(
     value_fn: Function, trainable: Trainable, named: dict[str, PyTree], has_aux: bool
 ) -> Loss:
     def loss(leaves: Leaves) -> Float[Array, ""]:
-        with tracing():
+        with tracing(), full_products():
             value = value_fn(trainable.with_leaves(leaves), **named)
         if has_aux and not (isinstance(value, tuple | list) and len(value) == 2):
             raise TypeError(

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from ..core.precision import widen
 from ..core.status import Status
@@ -43,4 +42,4 @@ def checked(sets: Sets, system: System, found: Solution, kernel: LeastSquares) -
             None if found.bound is None else jnp.where(flat, np.inf, found.bound),
         )
 
-    return lax.cond(unreliable.any(), examined, lambda: found)
+    return kernel.if_needed(unreliable.any(), examined, found)

@@ -23,7 +23,7 @@ from ..core.pytrees import partition
 from ..core.status import Status
 from ..linalg.dispatch import Method
 from ..linalg.pseudo_inverse import apply_pseudo_inverse
-from ..linalg.system import Placement, Solution, System, TakeSets
+from ..linalg.system import Form, LeastSquares, Placement, Solution, System
 from . import flatness, residual_bound
 from .constants import Constants
 from .linear_system import Sets, differences, is_placed_in, nominal_rows, rows
@@ -32,6 +32,8 @@ if TYPE_CHECKING:
     from jaxtyping import Float, Int, PyTree
 
     from ..core.typing import Shape
+
+_FORMS = {"gsg": Form.ONE_SIDED, "gcsg": Form.CENTRED, "gacsg": Form.ADAPTED}
 
 
 class Batch(NamedTuple):
@@ -67,7 +69,7 @@ def forming(fmt: Format, dtype: np.dtype) -> Arithmetic:
 
 def _has_placement(batch: Batch, fmt: Format) -> bool:
     sets = batch.sets
-    plain = sets.method in ("gsg", "gcsg") and sets._sampled is None
+    plain = sets.method in _FORMS and sets._sampled is None
     return plain and fmt == sets.format and is_placed_in(sets, batch.dtype(fmt))
 
 
@@ -76,7 +78,9 @@ def _system(batch: Batch, fmt: Format) -> System:
     fl, values = forming(fmt, dtype), widen(batch.values, dtype)
     rhs, placement = differences(sets, values, fl), None
     if _has_placement(batch, fmt):
-        placement = Placement(sets.x, sets.directions, values, sets.method == "gcsg")
+        placement = Placement(
+            sets.x, sets.directions, values, sets.reflections, _FORMS[sets.method]
+        )
     return System(rows(sets, fl, dtype), nominal_rows(sets, fl, dtype), rhs, placement)
 
 
@@ -88,8 +92,12 @@ def _system_of_fields(batch: Batch, fmt: Format) -> System:
     return System(matrix, nominal, rhs, placement)
 
 
-def _taking(batch: Batch, fmt: Format, form: Callable[[Batch, Format], System]) -> TakeSets:
-    return lambda at: form(jax.tree.map(lambda x: x if len(x) == 1 else x[at], batch), fmt)
+def _placed_size(batch: Batch, fmt: Format, kernel: LeastSquares, fields: int = 1) -> int:
+    """The most sets to solve without chunks, because XLA writes out no matrix for them."""
+    # The bound of adapted pairs has a radius for each entry.
+    written = batch.sets.method == "gacsg" and batch.constants is not None
+    _, p, n = batch.sets.directions.shape
+    return kernel.placed_size(p, n, fields) if _has_placement(batch, fmt) and not written else 0
 
 
 def _common_matrix(batch: Batch, fmt: Format) -> Float[Array, "1 p n"] | None:
@@ -120,12 +128,12 @@ class _Solver:
                 enclosure = residual_bound.enclosure(
                     sets, exact.matrix, exact.rhs, values, constants, library
                 )
-            found = kernel.solve(system, enclosure, factors, _taking(part, fmt, _system))
+            found = kernel.solve(system, enclosure, factors)
             if enclosure is not None and constants is not None and found.bound is not None:
                 bound = residual_bound.bound(sets, enclosure, found.bound, constants)
             return self._checked(part, system, found._replace(bound=bound), platform)
 
-        if _has_placement(batch, fmt) and set_count(batch) <= kernel.placed_size(p, n):
+        if set_count(batch) <= _placed_size(batch, fmt, kernel):
             return solve(batch)
         return map_chunks(solve, batch, kernel.chunk_size(p, n))
 
@@ -161,10 +169,10 @@ class _FieldSolver(_Solver):
 
         def solve(part: Batch) -> Results:
             system = _system_of_fields(part, fmt)
-            found = kernel.solve_fields(system, _taking(part, fmt, _system_of_fields))
+            found = kernel.solve_fields(system)
             return self._checked(part, system, found, platform)
 
-        if _has_placement(batch, fmt) and set_count(batch) <= kernel.placed_size(p, n, fields):
+        if set_count(batch) <= _placed_size(batch, fmt, kernel, fields):
             return solve(batch)
         return map_chunks(solve, batch, max(1, kernel.chunk_size(p, n) * n // (n + fields)))
 

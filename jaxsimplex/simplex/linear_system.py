@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ..core.arithmetic import Arithmetic
 from ..core.norms import magnitude, norm
@@ -110,15 +110,18 @@ def squared_stretch(forward: Rows, backward: Rows, fl: Arithmetic) -> PerRow:
     """k², taken as 0 for a direction of length 0."""
     scale = _row_scale(forward)
     forward, backward = fl(forward * scale), fl(backward * scale)
-    length = fl.dot(forward, forward, -1)
-    return jnp.where(length == 0, 0, fl(fl.dot(backward, backward, -1) / length))
+    ahead, behind = fl.dot(forward, forward, -1), fl.dot(backward, backward, -1)
+    ratio = fl(behind / ahead)
+    # A GPU's quotient of two equal numbers is not always 1, and `differences` relies on that.
+    ratio -= lax.stop_gradient(jnp.where(ahead == behind, ratio - 1, 0))
+    return jnp.where(ahead == 0, 0, ratio)
 
 
 def _adapted(forward: Rows, backward: Rows, fl: Arithmetic) -> Rows:
     weight = squared_stretch(forward, backward, fl)[..., None]
     # Without a forward step the pair has no second-order form, so its row is dropped.
     usable = (weight != 0) | ~jnp.isfinite(backward)
-    return jnp.where(usable, fl(fl(weight * fl(forward)) + fl(backward)), 0)
+    return fl(fl(weight * fl(forward)) + jnp.where(usable, fl(backward), 0))
 
 
 def rows(sets: Sets, fl: Arithmetic, dtype: DTypeLike) -> Rows:

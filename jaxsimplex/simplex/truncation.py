@@ -96,8 +96,12 @@ def _of_centred_pairs(
             quadratic = jnp.where(shows(), jnp.fmin(quadratic, seen), quadratic)
         return jnp.broadcast_to(quadratic + 2 * cubic, shape)
 
-    # Such pairs are rare, and cost more than all the rest of this.
-    return lax.cond(jnp.any(shows()), lambda: total(True), lambda: total(False))
+    # Such pairs are rare, and cost more than all the rest of this. But a branch would make an
+    # accelerator wait for the host.
+    return lax.platform_dependent(
+        cpu=lambda: lax.cond(jnp.any(shows()), lambda: total(True), lambda: total(False)),
+        default=lambda: total(True),
+    )
 
 
 def row_errors(

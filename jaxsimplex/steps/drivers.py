@@ -39,10 +39,10 @@ if TYPE_CHECKING:
 
     Row = Float[AnyArray, "width *batch"]
 
-# Entries of the batch elements in one round. On a CPU their arrays should stay in the cache.
-_ENTRIES_AT_ONCE = {True: 2**10, False: 2**20}
-# A round costs as if it were full, so it takes at most one in this many of the elements.
-_PARTS = 8
+# On a CPU and elsewhere: the entries of the batch elements in one round, and the parts into which
+# it divides a batch at least. A CPU's arrays should stay in the cache, and its round costs as if it
+# were full. An accelerator waits for the host after each round, so it takes whole batches.
+_ROUND = {True: (2**10, 8), False: (2**20, 1)}
 
 
 def run(plan: Plan, lines: Lines, state: State) -> SearchResult:
@@ -163,8 +163,8 @@ class _Gathering:
 
     def __call__(self, sets: PyTree, platform: Platform | None = None) -> Float[Array, "k width"]:
         (captured, states), batch_size, plan = sets, set_count(sets), self.rows.plan
-        at_once = _ENTRIES_AT_ONCE[platform is None or platform.cpu]
-        count = min(-(-batch_size // _PARTS), max(1, at_once // (plan.p * plan.outputs)))
+        at_once, parts = _ROUND[platform is None or platform.cpu]
+        count = min(-(-batch_size // parts), max(1, at_once // (plan.p * plan.outputs)))
 
         def one_round(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             (table, urgency), chosen = carry, lax.top_k(carry[1], count)[1]

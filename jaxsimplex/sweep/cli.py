@@ -161,7 +161,7 @@ def _sweep(options: argparse.Namespace) -> None:
         )
         swept = sweep(given, folder, options.chunk_size, progress, options.implementation)
     if first:
-        print(f"Solver: {describe(options.implementation, jax.default_backend() == 'cpu')}")
+        print(f"Solver: {describe(options.implementation)}")
         print(f"Results: {folder / store.TABLE}\n{_picture(swept.rows, folder)}\n")
         print(
             table(swept.rows, swept.subjects, checked.scale == "relative"), end="\n\n", flush=True

@@ -11,7 +11,10 @@ GIGABYTE = 2**30
 
 
 def run(script, *arguments, limits=None, code=0, **environment):
-    """The process's output. `limits` maps the names of `resource`'s limits to their values."""
+    """The process's output. `limits` maps the names of `resource`'s limits to their values.
+
+    It runs on the CPU, since CUDA takes more addresses than such limits allow.
+    """
     limiting = "".join(
         f"resource.setrlimit(resource.{name}, ({most}, {most}))\n"
         for name, most in (limits or {}).items()
@@ -19,7 +22,9 @@ def run(script, *arguments, limits=None, code=0, **environment):
     text = "import resource, sys\n" + limiting + textwrap.dedent(script)
     done = subprocess.run(
         [sys.executable, "-c", text, *map(str, arguments)],
-        env=os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"} | environment,
+        env=os.environ
+        | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1", "JAX_PLATFORMS": "cpu"}
+        | environment,
         cwd=ROOT,
         capture_output=True,
         text=True,

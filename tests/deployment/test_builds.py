@@ -14,10 +14,10 @@ from jaxsimplex.linalg.native import loader
 from tests.deployment import fresh
 
 pytestmark = pytest.mark.usefixtures("kernel")
-SOURCE = fresh.ROOT / "jaxsimplex/linalg/native/src"
+SOURCE = fresh.ROOT / "jaxsimplex/linalg/native"
 # The kernel's own check in a library that is small enough to compile at once.
 CHECK = f"""
-#include "{SOURCE}/ieee.h"
+#include "{SOURCE}/cpu/ieee.h"
 #pragma GCC visibility push(default)
 extern "C" int jaxsimplex_interface() {{ return jaxsimplex::kInterface; }}
 extern "C" int jaxsimplex_arithmetic_is_sound() {{
@@ -60,10 +60,10 @@ def test_a_kernel_with_relaxed_arithmetic_is_refused(flags, tmp_path):
 def test_the_build_overrides_the_flags(through, tmp_path):
     """The project's CMakeLists.txt, with the check as the only source."""
     source = tmp_path / SOURCE.relative_to(fresh.ROOT)
-    source.mkdir(parents=True)
-    for real in SOURCE.glob("*.cc"):
-        (source / real.name).write_text("")
-    (source / "handler.cc").write_text("#define JAXSIMPLEX_ISA baseline\n" + CHECK)
+    shutil.copytree(SOURCE, source, ignore=shutil.ignore_patterns("*.so"))
+    for real in source.glob("*/*.cc"):
+        real.write_text("")
+    (source / "cpu/handler.cc").write_text("#define JAXSIMPLEX_ISA baseline\n" + CHECK)
     shutil.copy(fresh.ROOT / "CMakeLists.txt", tmp_path)
     flags, wrapper = " ".join(RELAXING), tmp_path / "wrapper"
     wrapper.write_text('#!/bin/sh\nexec c++ -ffast-math "$@"\n')

@@ -10,7 +10,7 @@
 
 #include "instruction_sets.h"
 #define JAXSIMPLEX_ISA own
-#include "arithmetic.h"
+#include "../src/arithmetic.h"
 
 namespace jaxsimplex {
 namespace {
@@ -19,8 +19,8 @@ int failures = 0;
 
 struct Variant {
   bool svd, shared, bounded, bfloat16;
-  // Whether the kernel forms the systems, from steps at x = 0 and a value of 0 there.
-  bool placed = false;
+  // Unless they are given, the kernel forms the systems from steps at x = 0 and a value of 0 there.
+  Form form = kGiven;
 };
 
 template <class T>
@@ -91,25 +91,31 @@ Answer<T> solved(const Kernel<T>& kernel, const Problem<T>& problem, Variant var
                matrix,
                rhs,
                variant.shared ? shared.data() : nullptr,
-               {matrix, rhs, {}, {radius.data(), 1, p}, {common.data(), 1, 1}, 0, 0},
+               {},
                found.solution.data(),
                found.condition.data(),
                found.status.data(),
                variant.bounded ? found.bound.data() : nullptr};
-  Task<T> sides = task;
+  if (variant.bounded) {
+    task.enclosure = {{}, {}, {}, {radius.data(), 1, p}, {common.data(), 1, 1}, 0, 0};
+    if (variant.bfloat16) task.enclosure.matrix = matrix, task.enclosure.rhs = rhs;
+  }
+  const Index points = value_count(p, variant.form);
   const std::vector<T> origin(sets * n);
-  std::vector<T> values(sets * (p + 1));
-  if (variant.placed) {
-    for (Index e = 0; e < sets * p; ++e) values[e + e / p + 1] = problem.rhs[e];
-    task.rhs = task.enclosure.rhs = {values.data(), sets, p + 1};
-    task.matrix = task.enclosure.matrix = {};
-    task.origin = {origin.data(), sets, n};
+  std::vector<T> values(sets * points), steps = problem.matrix;
+  if (variant.form != kGiven) {
+    for (Index e = 0; e < sets * p; ++e) values[e / p * points + 1 + e % p] = problem.rhs[e];
+    // A pair's row is the sum of its two steps.
+    for (T& step : steps) step /= variant.form == kOneSided ? 1 : 2;
+    task.form = variant.form, task.matrix = {};
+    task.nominal = {steps.data(), sets, p * n};
+    if (variant.form == kAdapted) task.reflections = task.nominal;
+    task.rhs = {values.data(), sets, points}, task.origin = {origin.data(), sets, n};
   }
   kernel.solve(task, 0, sets);
 
   std::vector<T> extremes(2 * sets);
-  sides.solution = extremes.data();
-  kernel.extremes(sides, 0, sets);
+  kernel.extremes({sets, p, n, matrix, extremes.data()}, 0, sets);
   return found;
 }
 
@@ -126,7 +132,7 @@ void check(const char* build, const Kernel<T>& kernel, Index p, Index n, Variant
       if (holds) return;
       ++failures;
       std::printf("%s, %zu bytes, %tdx%td, variant %d%d%d%d%d, set %td: %s\n", build, sizeof(T), p,
-                  n, variant.svd, variant.shared, variant.bounded, variant.bfloat16, variant.placed,
+                  n, variant.svd, variant.shared, variant.bounded, variant.bfloat16, variant.form,
                   set, what);
     };
     double error = 0;
@@ -268,11 +274,13 @@ int main() {
                              {9, 1},     {7, 3},    {3, 7},   {17, 17}, {8, 8}, {23, 23},
                              {40, 5},    {5, 40},   {16, 16}, {9, 8},   {8, 9}, {25, 20},
                              {100, 100}, {3, 4000}, {4000, 3}};
-  const Variant variants[] = {{true, false, false, false},     {true, false, true, false},
-                              {false, false, true, false},     {true, true, true, false},
-                              {false, true, false, false},     {true, false, true, true},
-                              {false, false, false, true},     {true, false, true, false, true},
-                              {false, true, true, false, true}};
+  const Variant variants[] = {
+      {true, false, false, false},           {true, false, true, false},
+      {false, false, true, false},           {true, true, true, false},
+      {false, true, false, false},           {true, false, true, true},
+      {false, false, false, true},           {true, false, true, false, kOneSided},
+      {false, true, true, false, kOneSided}, {false, false, false, false, kCentred},
+      {true, false, true, false, kAdapted}};
   check_splitting();
   for (const InstructionSet& set : instruction_sets()) {
     if (!set.kernels.arithmetic_is_sound()) ++failures, std::printf("%s: not IEEE\n", set.name);

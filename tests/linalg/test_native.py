@@ -13,12 +13,12 @@ import pytest
 import jaxsimplex as jsx
 from jaxsimplex import Format
 from jaxsimplex.linalg.native import loader
-from jaxsimplex.linalg.native.kernel import NativeLeastSquares
+from jaxsimplex.linalg.native.kernel import CpuLeastSquares
 from jaxsimplex.linalg.system import System
 from jaxsimplex.simplex import gradients
 from testbed.sets import conditioned
 
-pytestmark = pytest.mark.usefixtures("kernel")
+pytestmark = pytest.mark.usefixtures("kernel", "on_cpu")
 
 
 def hard_sets(p, n, dtype):
@@ -95,7 +95,7 @@ def test_it_forms_the_systems_as_xla_does(method, p, n, shared, kernel):
     def both(batch):
         system, solver = (
             gradients._system(batch, s.format),
-            NativeLeastSquares(s.format, "svd", kernel),
+            CpuLeastSquares(s.format, "svd", kernel),
         )
         assert system.placement is not None
         factors = solver.factorise(system.nominal, False) if shared else None
@@ -108,14 +108,29 @@ def test_it_forms_the_systems_as_xla_does(method, p, n, shared, kernel):
     jax.tree.map(np.testing.assert_array_equal, placed, given)
 
 
+@pytest.mark.parametrize(("p", "n"), [(3, 3), (8, 8), (7, 5), (3, 6)])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_it_forms_adapted_pairs_as_xla_does(p, n, dtype):
+    """To rounding, since the two sum a step's squares in different orders."""
+    rng, eps = np.random.default_rng(0), np.finfo(dtype).eps
+    x, steps = rng.normal(size=(203, n)), conditioned(rng, p, n, np.full(203, 3.0))
+    back = steps * rng.uniform(0.5, 2, (203, p, 1))
+    values = rng.normal(size=(203, 2 * p + 1))
+    x[1, 0], x[2], steps[3, 0], back[4, 0], back[5, 0, 0] = np.nan, 64 / eps, 0, 0, np.inf
+    x[6], back[6], values[6:8, 0], values[8, 1] = 0, steps[6], np.nan, np.inf
+    s = jsx.gacsg(*(array.astype(dtype) for array in (x, steps, back)))
+    native, xla = (jsx.solve(s, values.astype(dtype), implementation=x) for x in ("native", "xla"))
+    np.testing.assert_array_equal(native.status, xla.status)
+    assert len(np.unique(xla.status)) >= 4 and np.all(native.gradient[6] != 0)
+    np.testing.assert_allclose(native.gradient, xla.gradient, atol=1000 * eps)
+
+
 def test_each_instruction_set_agrees_with_numpy(kernel):
     rng = np.random.default_rng(0)
     matrix, rhs = conditioned(rng, 9, 6, np.full(37, 10.0)), rng.normal(size=(37, 9))
     for name in kernel.instruction_sets:
         library = kernel._replace(pinned_set=name)
-        found = NativeLeastSquares(Format(11, 52), "svd", library).solve(
-            System(matrix, matrix, rhs)
-        )
+        found = CpuLeastSquares(Format(11, 52), "svd", library).solve(System(matrix, matrix, rhs))
         expected = (np.linalg.pinv(matrix) @ rhs[..., None])[..., 0]
         np.testing.assert_allclose(found.solution, expected, atol=1e-12)
         np.testing.assert_allclose(found.condition, 10, rtol=1e-10)
@@ -131,7 +146,7 @@ def test_each_instruction_set_agrees_with_numpy(kernel):
     ],
 )
 def test_the_boundary_refuses_what_does_not_fit(kernel, nominal, rhs, words):
-    solver = NativeLeastSquares(Format(11, 52), "svd", kernel)
+    solver = CpuLeastSquares(Format(11, 52), "svd", kernel)
     with pytest.raises(Exception, match=words):
         jax.block_until_ready(solver.solve(System(np.ones((5, 3, 2)), nominal, rhs)))
 
@@ -160,7 +175,8 @@ def test_a_binary_that_does_not_suit_is_not_registered(monkeypatch, tmp_path):
     whole = loader._find()
     (tmp_path / "short.so").write_bytes(whole.read_bytes()[:100_000])
     assert "cut short" in loader._open(tmp_path / "short.so", "").cause
-    assert "cannot run" in loader._open(whole, "sparc").cause
+    with pytest.warns(RuntimeWarning, match="JAXSIMPLEX_PORTABLE=ON"):
+        assert "cannot run" in loader._open(whole, "sparc").cause
     major = ctypes.CDLL(str(whole)).jaxsimplex_ffi_major()
     for running in ((major, 0), (major + 1, 9)):
         monkeypatch.setattr(loader, "_running_ffi", lambda running=running: running)

@@ -1,1 +1,1 @@
-"""The pseudo-inverse in C++ for CPUs: its source in src/, its loader, and its calls from JAX."""
+"""The pseudo-inverse in C++: its algorithms in src/, and their launching in cpu/ and cuda/."""

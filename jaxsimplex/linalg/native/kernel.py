@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import abc
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +13,19 @@ import numpy as np
 from jax import Array
 
 from ...core.batching import set_count
+from ...core.precision import parse_format
 from ...core.recording import Recording
 from .. import thresholds
-from ..system import Enclosure, LeastSquares, Regressed, Regression, Solution, System, TakeSets
+from ..system import (
+    Constant,
+    Enclosure,
+    Form,
+    LeastSquares,
+    Regressed,
+    Regression,
+    Solution,
+    System,
+)
 from .loader import Library
 
 if TYPE_CHECKING:
@@ -29,12 +40,131 @@ _LEAST_CHUNK = 16
 _ROWS_BYTES = 2**23
 # `kSummary` in src/task.h.
 _SUMMARY = 6
+_ENCLOSURE = "matrix", "rhs", "matrix_radius", "rhs_radius", "common"
+
+
+class KernelCall(NamedTuple):
+    """What arguments.h turns into a task. Its names are those of the task's members."""
+
+    operation: str
+    p: int
+    n: int
+    # The right sides of each set.
+    sides: int
+    arrays: dict[str, Array | None]
+    results: Sequence[jax.ShapeDtypeStruct]
+    settings: dict[str, PyTree]
+    options: dict[str, PyTree]
+    # Whether no set can take the fast path.
+    all_hard: bool = False
+
+    def through(
+        self, handler: str, *more_results: jax.ShapeDtypeStruct, **attributes: PyTree
+    ) -> Sequence[Array]:
+        dtype = self.results[0].dtype
+        arrays = (jnp.zeros(0, dtype) if x is None else x for x in self.arrays.values())
+        call = jax.ffi.ffi_call(handler, [*self.results, *more_results])
+        return call(*arrays, **self.settings, **self.options, **attributes)
 
 
 @dataclasses.dataclass(frozen=True)
-class NativeLeastSquares(LeastSquares[Array]):
+class KernelLeastSquares(LeastSquares[Array]):
+    """The operations that the kernel has on every device."""
+
     library: Library
 
+    @abc.abstractmethod
+    def _run(self, call: KernelCall) -> Sequence[Array]: ...
+
+    def _settings(self, p: int, n: int) -> dict[str, PyTree]:
+        fmt = self.format
+        return {
+            "svd": self.solver == "svd",
+            "exponent_bits": np.int32(fmt.exponent_bits),
+            "mantissa_bits": np.int32(fmt.mantissa_bits),
+            "subnormals": fmt.tiny > float(np.finfo(fmt.carrier).tiny),
+            "headroom": np.int32(thresholds.headroom(p, n, fmt)),
+            "rank_cutoff": thresholds.rank_cutoff(p, n, fmt),
+            "easy_condition": thresholds.easy_condition(p, n, fmt),
+            "resolution": thresholds.resolution(p, n, fmt),
+        }
+
+    def extremes(self, matrix: Float[Array, "sets p n"]) -> Float[Array, "sets 2"]:
+        sets, p, n = matrix.shape
+        like = [jax.ShapeDtypeStruct((sets, 2), matrix.dtype)]
+        return self._run(KernelCall("extremes", p, n, 0, {"matrix": matrix}, like, {}, {}))[0]
+
+    def regress(self, given: Regression) -> Regressed:
+        (_, p, n), sets, dtype = given.matrix.shape, set_count(given), given.matrix.dtype
+        sides = 0 if given.rhs is None else given.rhs.shape[1]
+        fields, own = (sides, sets) if sides else (p, 0)
+        shapes = (sets, fields, n), (sets, _SUMMARY), *[(own, n)] * 2, *[(own, fields)] * 2
+        arrays = {name: getattr(given, name) for name in ("matrix", "weights", "rhs", "rounding")}
+        wide = p - (given.constant == Constant.FIRST_ROW) < n
+        call = KernelCall(
+            "regress",
+            p,
+            n,
+            sides,
+            {
+                k: v if v is None else v.astype(dtype)
+                for k, v in (arrays | given.how._asdict()).items()
+            },
+            [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes],
+            self._settings(p, n) | {"rank_cutoff": thresholds.svd_cutoff(p, n, self.format)},
+            {"constant": np.int32(given.constant), "relative": given.relative},
+            all_hard=wide or given.how.asked or self.format != parse_format(dtype),
+        )
+        solution, summary, *rest = self._run(call)
+        status, rows, rank, wanted = (summary[:, i].astype(np.int32) for i in range(4))
+        rest = [jnp.zeros((sets, 0), dtype)] * 4 if given.rhs is None else rest
+        return Regressed(
+            solution, status, rows, rank, wanted, summary[:, 4] > 0, summary[:, 5], *rest
+        )
+
+    def solve_fields(self, system: System) -> Solution:
+        return self.solve(system)
+
+    def solve(
+        self, system: System, enclosure: Enclosure | None = None, factors: Array | None = None
+    ) -> Solution:
+        sets, (_, p, n) = set_count((system, enclosure)), system.matrix.shape
+        placed = system.placement
+        rhs = system.rhs if placed is None else placed.values
+        rhs = rhs if rhs.ndim == 3 else rhs[:, None]
+        arrays = {
+            "matrix": system.matrix if placed is None else None,
+            "nominal": system.nominal if placed is None else placed.steps,
+            "rhs": rhs,
+            "origin": None if placed is None else placed.origin,
+            "reflections": None if placed is None else placed.reflections,
+            "shared": factors,
+        }
+        within = {name: getattr(enclosure, name, None) for name in _ENCLOSURE}
+        # The kernel loads a system once if its bound is about the same one.
+        if within["matrix"] is system.matrix and within["rhs"] is system.rhs:
+            within |= {"matrix": None, "rhs": None}
+        arrays |= {f"enclosure.{name}": array for name, array in within.items()}
+        each, dtype = (sets, rhs.shape[1]), rhs.dtype
+        results = (
+            jax.ShapeDtypeStruct((*each, n), dtype),
+            jax.ShapeDtypeStruct(each, dtype),
+            jax.ShapeDtypeStruct(each, np.int32),
+            jax.ShapeDtypeStruct((0 if enclosure is None else sets,), dtype),
+        )
+        options: dict[str, PyTree] = {"form": np.int32(placed.form if placed else Form.GIVEN)}
+        if enclosure is not None:
+            options |= {"relative": enclosure.relative, "absolute": enclosure.absolute}
+        settings = self._settings(p, n)
+        *found, bound = self._run(
+            KernelCall("solve", p, n, rhs.shape[1], arrays, results, settings, options)
+        )
+        solution, condition, status = found if system.rhs.ndim == 3 else (x[:, 0] for x in found)
+        return Solution(solution, condition, status, None if enclosure is None else bound)
+
+
+@dataclasses.dataclass(frozen=True)
+class CpuLeastSquares(KernelLeastSquares):
     def chunk_size(self, p: int, n: int) -> int:
         return max(_LEAST_CHUNK, _CHUNK_BYTES // (p * n * np.dtype(self.format.carrier).itemsize))
 
@@ -46,55 +176,13 @@ class NativeLeastSquares(LeastSquares[Array]):
     def regresses_in_blocks(self) -> bool:
         return True
 
+    def _run(self, call: KernelCall) -> Sequence[Array]:
+        return call.through(f"jaxsimplex_{call.operation}", instruction_set=self.library.pinned_set)
+
     def factorise(self, matrix: Float[Array, "1 p n"], bounded: bool) -> Float[Array, " size"]:
         like = jax.ShapeDtypeStruct((self.library.shared_size(*matrix.shape[1:]),), matrix.dtype)
         call = jax.ffi.ffi_call("jaxsimplex_factorise", like)
         return call(matrix, instruction_set=self.library.pinned_set)
-
-    def extremes(self, matrix: Float[Array, "sets p n"]) -> Float[Array, "sets 2"]:
-        like = jax.ShapeDtypeStruct((len(matrix), 2), matrix.dtype)
-        call = jax.ffi.ffi_call("jaxsimplex_extremes", like)
-        return call(matrix, instruction_set=self.library.pinned_set)
-
-    def _settings(self, p: int, n: int) -> dict[str, PyTree]:
-        fmt = self.format
-        return {
-            "instruction_set": self.library.pinned_set,
-            "svd": self.solver == "svd",
-            "exponent_bits": np.int32(fmt.exponent_bits),
-            "mantissa_bits": np.int32(fmt.mantissa_bits),
-            "subnormals": fmt.tiny > float(np.finfo(fmt.carrier).tiny),
-            "headroom": np.int32(thresholds.headroom(p, n, fmt)),
-            "rank_cutoff": thresholds.rank_cutoff(p, n, fmt),
-            "easy_condition": thresholds.easy_condition(p, n, fmt),
-            "resolution": thresholds.resolution(p, n, fmt),
-        }
-
-    def regress(self, given: Regression) -> Regressed:
-        (_, p, n), sets, dtype = given.matrix.shape, set_count(given), given.matrix.dtype
-        fields, own = (p, 0) if given.rhs is None else (given.rhs.shape[1], sets)
-        shapes = (
-            (sets, fields, n),
-            (sets, _SUMMARY),
-            (own, n),
-            (own, n),
-            (own, fields),
-            (own, fields),
-        )
-        arrays = given.matrix, given.weights, given.rhs, given.rounding, *given.how
-        settings = self._settings(p, n) | {"rank_cutoff": thresholds.svd_cutoff(p, n, self.format)}
-        like = [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
-        solution, summary, *rest = jax.ffi.ffi_call("jaxsimplex_regress", like)(
-            *(jnp.zeros(0, dtype) if x is None else x.astype(dtype) for x in arrays),
-            constant=np.int32(given.constant),
-            relative=given.relative,
-            **settings,
-        )
-        status, rows, rank, wanted = (summary[:, i].astype(np.int32) for i in range(4))
-        rest = [jnp.zeros((sets, 0), dtype)] * 4 if given.rhs is None else rest
-        return Regressed(
-            solution, status, rows, rank, wanted, summary[:, 4] > 0, summary[:, 5], *rest
-        )
 
     def multiply(
         self,
@@ -105,46 +193,6 @@ class NativeLeastSquares(LeastSquares[Array]):
         like = jax.ShapeDtypeStruct((len(matrix), values.shape[1], matrix.shape[2]), matrix.dtype)
         call = jax.ffi.ffi_call("jaxsimplex_multiply", like)
         return call(matrix, places, values, instruction_set=self.library.pinned_set)
-
-    def solve_fields(self, system: System, take: TakeSets | None = None) -> Solution:
-        return self.solve(system)
-
-    def solve(
-        self,
-        system: System,
-        enclosure: Enclosure | None = None,
-        factors: Array | None = None,
-        take: TakeSets | None = None,
-    ) -> Solution:
-        sets, (_, p, n) = set_count((system, enclosure)), system.matrix.shape
-        optional = [factors, None, None, None, None, None]
-        if enclosure is not None:
-            # The kernel loads a system once if its bound is about the same one.
-            same = enclosure.matrix is system.matrix and enclosure.rhs is system.rhs
-            optional[1:3] = (None, None) if same else (enclosure.matrix, enclosure.rhs)
-            optional[3:] = enclosure.matrix_radius, enclosure.rhs_radius, enclosure.common
-        placed = system.placement
-        rhs = system.rhs if placed is None else placed.values
-        rhs = rhs if rhs.ndim == 3 else rhs[:, None]
-        given: tuple[Array | None, ...] = (system.matrix, system.nominal, rhs, None)
-        if placed is not None:
-            given = (None, placed.steps, rhs, placed.origin)
-        each, dtype = (sets, rhs.shape[1]), rhs.dtype
-        results = (
-            jax.ShapeDtypeStruct((*each, n), dtype),
-            jax.ShapeDtypeStruct(each, dtype),
-            jax.ShapeDtypeStruct(each, np.int32),
-            jax.ShapeDtypeStruct((0 if enclosure is None else sets,), dtype),
-        )
-        *found, bound = jax.ffi.ffi_call("jaxsimplex_solve", results)(
-            *(jnp.zeros(0, dtype) if array is None else array for array in (*given, *optional)),
-            centred=placed is not None and placed.centred,
-            relative=0.0 if enclosure is None else enclosure.relative,
-            absolute=0.0 if enclosure is None else enclosure.absolute,
-            **self._settings(p, n),
-        )
-        solution, condition, status = found if system.rhs.ndim == 3 else (x[:, 0] for x in found)
-        return Solution(solution, condition, status, None if enclosure is None else bound)
 
 
 def play_on_sets(

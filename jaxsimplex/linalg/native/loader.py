@@ -34,8 +34,9 @@ HANDLERS = (
     "jaxsimplex_multiply",
     "jaxsimplex_play_on_sets",
 )
+CUDA_HANDLER = "jaxsimplex_launch"
 # `kInterface` in src/task.h.
-_INTERFACE = 6
+_INTERFACE = 7
 # The newest version of XLA's interface that is known to accept the handlers (jaxlib 0.12).
 _NEWEST_KNOWN_FFI = (0, 5)
 # More than the size of C's `fenv_t` on any platform.
@@ -45,11 +46,13 @@ _REBUILD = "Install GCC or Clang, and reinstall jaxsimplex with pip's --no-cache
 
 
 class Library(NamedTuple):
-    # All that this CPU can run, best first.
+    # All that were built and that this CPU can run, best first.
     instruction_sets: tuple[str, ...]
     # The one that was asked for. With none, a cached program may move to another CPU.
     pinned_set: str
     shared_size: Callable[[int, int], int]
+    # `scratch_entries` in src/task.h.
+    scratch_entries: Callable[[int, int, int, bool], int]
     play_tape: Player
 
     @property
@@ -62,10 +65,22 @@ class Missing(NamedTuple):
     remedy: str = _REBUILD
 
 
+SWITCHED_OFF = Missing(f"{ENVIRONMENT_VARIABLE} is 'none'", "Unset it")
+_PORTABLY = "with JAXSIMPLEX_PORTABLE=ON in the environment and pip's --no-cache-dir"
 _UNSOUND = Missing(
     "it was compiled with a flag such as -ffast-math, under which its bounds would be false",
     "Reinstall jaxsimplex with pip's --no-cache-dir, using a compiler that adds no such flag",
 )
+
+
+def warn_of(missing: Missing, where: str = "") -> Missing:
+    warnings.warn(
+        f"jaxsimplex will use plain JAX{where}, which is slower, in place of its C++ kernel, "
+        f"because {missing.cause}. {missing.remedy}",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+    return missing
 
 
 def _find() -> Path | None:
@@ -100,8 +115,8 @@ def _accepted(library: ctypes.CDLL) -> bool:
         # Once the backend is up a refusal is an exception here. Before, it would fail the backend.
         jax.local_devices(backend="cpu")
     try:
-        for name in HANDLERS:
-            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)), "cpu")
+        for name, platform in (dict.fromkeys(HANDLERS, "cpu") | {CUDA_HANDLER: "CUDA"}).items():
+            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)), platform)
     except RuntimeError:
         return False
     return True
@@ -127,13 +142,7 @@ def _open(path: Path, wanted: str) -> Library | Missing:
     if library.jaxsimplex_interface() != _INTERFACE:
         return Missing("it was built from another version of jaxsimplex")
     if not library.jaxsimplex_arithmetic_is_sound():
-        warnings.warn(
-            f"jaxsimplex will use plain JAX, which is slower, in place of its C++ kernel, because "
-            f"{_UNSOUND.cause}. {_UNSOUND.remedy}",
-            RuntimeWarning,
-            stacklevel=2,
-        )
-        return _UNSOUND
+        return warn_of(_UNSOUND)
     built, running = (
         (library.jaxsimplex_ffi_major(), library.jaxsimplex_ffi_minor()),
         _running_ffi(),
@@ -143,18 +152,25 @@ def _open(path: Path, wanted: str) -> Library | Missing:
     library.jaxsimplex_instruction_set.restype = ctypes.c_char_p
     names = itertools.takewhile(bool, map(library.jaxsimplex_instruction_set, itertools.count()))
     runnable = tuple(name.decode() for name in names)
+    if not runnable:
+        cause = "it was built on a processor with instructions that this one lacks"
+        return warn_of(Missing(cause, f"Reinstall jaxsimplex here, or {_PORTABLY}"))
     if wanted and wanted not in runnable:
-        remedy = f"Set it to one of {', '.join(runnable)}"
-        return Missing(f"{ENVIRONMENT_VARIABLE} is {wanted!r}, which this CPU cannot run", remedy)
+        cause = f"{ENVIRONMENT_VARIABLE} is {wanted!r}, which was not built or this CPU cannot run"
+        remedy = f"Set it to one of {', '.join(runnable)}, or reinstall jaxsimplex {_PORTABLY}"
+        return warn_of(Missing(cause, remedy))
     if not _accepted(library):
         return Missing("this version of jaxlib refused it")
     whole, address = ctypes.c_int64, ctypes.c_void_p
     shared_size = ctypes.CFUNCTYPE(whole, whole, whole)(("jaxsimplex_shared_size", library))
+    scratch_entries = ctypes.CFUNCTYPE(*[whole] * 5)(("jaxsimplex_scratch_entries", library))
     play_tape = ctypes.CFUNCTYPE(whole, address, whole, address, whole, whole)(
         ("jaxsimplex_play_tape", library)
     )
     # A partial can be hashed.
-    return Library(runnable, wanted, *map(functools.partial, (shared_size, play_tape)))
+    return Library(
+        runnable, wanted, *map(functools.partial, (shared_size, scratch_entries, play_tape))
+    )
 
 
 @functools.cache
@@ -162,7 +178,7 @@ def load() -> Library | Missing:
     """The kernel, which is registered with XLA by the first call of this function."""
     wanted = os.environ.get(ENVIRONMENT_VARIABLE, "").strip().lower()
     if wanted == "none":
-        return Missing(f"{ENVIRONMENT_VARIABLE} is 'none'", "Unset it")
+        return SWITCHED_OFF
     if (path := _find()) is None:
         return Missing("it was not built when jaxsimplex was installed")
     try:

@@ -8,7 +8,6 @@ the measurement added. native/src/certificate.h has the same steps.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -27,8 +26,6 @@ from .scaling import Balance, balance
 if TYPE_CHECKING:
     from jaxtyping import Float
 
-# Gives R⁻¹ from a QR of a tall matrix.
-Invert = Callable[[Array, Arithmetic], Array]
 # A set borrows the shared certificate if that costs its bound less than about this share.
 _MOST_BORROWED_BLUR = 0.05
 
@@ -73,18 +70,16 @@ def _inverse_triangle(
     )
 
 
-@jax.jit(static_argnums=2)  # traced once for all methods
+@jax.jit  # traced once for all methods
 def certify(
-    matrix: Float[Array, "p n lanes"],
-    uncertainty: Float[Array, "p n lanes"],
-    invert: Invert = _inverse_triangle,
+    matrix: Float[Array, "p n lanes"], uncertainty: Float[Array, "p n lanes"]
 ) -> Certificate:
     """For every X within `uncertainty` of a matrix whose entries are below 2."""
     if matrix.shape[0] <= matrix.shape[1]:
         matrix, uncertainty = matrix.swapaxes(0, 1), uncertainty.swapaxes(0, 1)
     (m, k, _), dtype = matrix.shape, matrix.dtype
     fl = Arithmetic(parse_format(dtype))
-    inverse = invert(matrix, fl)
+    inverse = _inverse_triangle(matrix, fl)
     rounding_factor, underflow = _rounding_factor(m, k, dtype), 4 * m * fl.format.tiny
 
     basis = matmul(matrix, inverse)
@@ -158,9 +153,7 @@ def _through(known: Certificate, scaling: Balance, z: Misfit, drift: Array | flo
     return ldexp(size, power + jnp.max(scaling.columns, 0))
 
 
-def _own_bound(
-    matrix: Array, uncertainty: Array, z: Misfit, condition: Array, invert: Invert
-) -> Array:
+def _own_bound(matrix: Array, uncertainty: Array, z: Misfit, condition: Array) -> Array:
     p, n, _ = matrix.shape
     # A row that is not finite says nothing, and the rest must then have full rank.
     kept = jnp.isfinite(z.size)
@@ -169,9 +162,7 @@ def _own_bound(
     # Scaling the columns loosens the bound, so it is kept for the sets that need it.
     uneven = ~(condition < parse_format(matrix.dtype).eps ** -0.5)
     scaling = balance(matrix, rows=p <= n, columns=uneven & (p >= n))
-    return _through(
-        certify(scaling.matrix(matrix), scaling.matrix(uncertainty), invert), scaling, z, 0.0
-    )
+    return _through(certify(scaling.matrix(matrix), scaling.matrix(uncertainty)), scaling, z, 0.0)
 
 
 def bound(
@@ -180,7 +171,6 @@ def bound(
     condition: Float[Array, " lanes"],
     shared: Reference | None,
     redo_size: int,
-    invert: Invert = _inverse_triangle,
 ) -> Float[Array, " lanes"]:
     """`Solution.bound`, for an enclosure in lanes."""
     (n, lanes), dtype = solution.shape, solution.dtype
@@ -194,7 +184,7 @@ def bound(
     common = jnp.broadcast_to(given.common, (p, lanes))
     z = Misfit(given.rhs - jnp.sum(terms, 1), radius + (4 * n + 16) * tiny, common)
     if shared is None:
-        return _own_bound(matrix, uncertainty, z, condition, invert)
+        return _own_bound(matrix, uncertainty, z, condition)
 
     scaling, known = shared.scaling, shared.certificate
     drift = frobenius(jnp.abs(scaling.matrix(matrix) - shared.matrix) + scaling.matrix(uncertainty))
@@ -203,7 +193,7 @@ def bound(
     strayed = ~((drift * known.norm < _MOST_BORROWED_BLUR) & jnp.isfinite(borrowed))
     parts = matrix, uncertainty, z, condition
     return redo(
-        lambda part: _own_bound(part[0], part[1], part[2], part[3], invert),
+        lambda part: _own_bound(*part),
         parts,
         borrowed,
         strayed,

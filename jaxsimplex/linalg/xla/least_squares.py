@@ -14,13 +14,13 @@ from ...core.batching import set_count
 from ...core.norms import magnitude
 from ...core.precision import parse_format, power_of_two
 from .. import thresholds
-from ..system import Enclosure, LeastSquares, Regressed, Regression, Solution, System, TakeSets
-from . import certificate, direct, gathered, kernels, lapack, rank_revealing, regression, shared
+from ..system import Enclosure, LeastSquares, Regressed, Regression, Solution, System
+from . import certificate, direct, kernels, lapack, rank_revealing, regression, shared
 from .lanes import from_lanes, redo, to_lanes
 from .spectrum import Decomposition
 
 if TYPE_CHECKING:
-    from jaxtyping import Float, Int
+    from jaxtyping import Float
 
 # A chunk's entries on an accelerator. Its temporaries then take about a gigabyte in float32.
 _MOST_ENTRIES = 2**25
@@ -57,7 +57,6 @@ class PortableLeastSquares(LeastSquares[SharedFactors]):
         system: System,
         enclosure: Enclosure | None = None,
         factors: SharedFactors | None = None,
-        take: TakeSets | None = None,
     ) -> Solution:
         fl, (_, p, n) = Arithmetic(self.format), system.matrix.shape
         lanes = set_count((system, enclosure))
@@ -96,7 +95,7 @@ class PortableLeastSquares(LeastSquares[SharedFactors]):
         """A format cannot measure a condition number beyond its own precision."""
         return jnp.where(condition * self.format.eps < 1, condition, np.inf)
 
-    def solve_fields(self, system: System, take: TakeSets | None = None) -> Solution:
+    def solve_fields(self, system: System) -> Solution:
         fl, (_, p, n), lanes = Arithmetic(self.format), system.matrix.shape, set_count(system[:3])
         matrix, nominal = (jnp.broadcast_to(x, (p, n, lanes)) for x in to_lanes(system[:2]))
         rhs = jnp.broadcast_to(system.rhs.T, (p, system.rhs.shape[1], lanes))
@@ -119,10 +118,7 @@ class PortableLeastSquares(LeastSquares[SharedFactors]):
         return Solution(solution, condition, status, None)
 
     def regress(self, given: Regression) -> Regressed:
-        return regression.regress(given, self._by_svd)
-
-    def _by_svd(self, system: regression.Centred) -> regression.Inverted:
-        return regression.by_svd(system, self.decompose, self.format)
+        return regression.regress(given, self.decompose, self.format)
 
     def decompose(self, matrix: Float[Array, "p n lanes"]) -> Decomposition:
         """The SVD in the matrix's own dtype. An entry that is not finite is read as zero."""
@@ -133,14 +129,6 @@ class PortableLeastSquares(LeastSquares[SharedFactors]):
         found = kernels.svd_kernel(p, n, self.format).decompose(scaled, fl)
         left, values, right = (x.astype(dtype) for x in found)
         return Decomposition(left, values / headroom * power_of_two(power, dtype), right)
-
-    def multiply(
-        self,
-        matrix: Float[Array, "sets p n"],
-        places: Int[Array, "sets p+1"],
-        values: Float[Array, "size fields"],
-    ) -> Float[Array, "sets fields n"]:
-        return gathered.multiply(matrix, places, values)
 
     def extremes(self, matrix: Float[Array, "sets p n"]) -> Float[Array, "sets 2"]:
         matrix, fmt = to_lanes(matrix), parse_format(matrix.dtype)

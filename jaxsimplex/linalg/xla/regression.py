@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -88,7 +87,7 @@ class Inverted(NamedTuple):
     converged: Bool[Array, " lanes"]
 
 
-def by_svd(system: Centred, decompose: Decompose, fmt: Format) -> Inverted:
+def _by_svd(system: Centred, decompose: Decompose, fmt: Format) -> Inverted:
     # The format's digits, but the range that the data needs.
     held = parse_format(system.matrix.dtype)
     fl = Arithmetic(Format(held.exponent_bits, fmt.mantissa_bits) if fmt.emulated else held)
@@ -98,7 +97,7 @@ def by_svd(system: Centred, decompose: Decompose, fmt: Format) -> Inverted:
     return Inverted(found, norm(made.basis, 1), *counts, made.flat, made.condition, made.converged)
 
 
-def regress(given: Regression, invert: Callable[[Centred], Inverted]) -> Regressed:
+def regress(given: Regression, decompose: Decompose, fmt: Format) -> Regressed:
     lanes, dtype = set_count(given), given.matrix.dtype
     # XLA would check constant weights for every set while it compiles, which takes many seconds.
     given = dataclasses.replace(given, weights=lax.optimization_barrier(given.weights))
@@ -113,14 +112,14 @@ def regress(given: Regression, invert: Callable[[Centred], Inverted]) -> Regress
     system = Centred(matrix * scale, None, uncertainty * scale, how)
 
     if given.rhs is None:
-        made = invert(system)
+        made = _by_svd(system, decompose, fmt)
         found = jnp.pad(made.solution * rows.roots * scale, ((0, 0), (rows.skipped, 0), (0, 0)))
         spread = centre = level = residual = jnp.zeros((0, lanes), dtype)
     else:
         sides, level = rows.centred(given.rhs.swapaxes(0, 1))
         power = magnitude(sides)
         sides, unit = sides * power_of_two(-power, dtype), power_of_two(power, dtype)
-        made = invert(system._replace(sides=sides))
+        made = _by_svd(system._replace(sides=sides), decompose, fmt)
         rest = root(jnp.sum((sides - product(system.matrix, made.solution)) ** 2, 0))
         found, residual = made.solution * scale * unit, rest * unit * jnp.sqrt(rows.heaviest)
         spread = made.spread * scale / jnp.sqrt(rows.heaviest)

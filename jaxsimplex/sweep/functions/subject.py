@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ...core.backend import full_products
 from ...core.precision import Format, parse_format
 from ...derivatives.estimate import estimate
 from ...functions.blackbox import BlackBox, blackbox
@@ -74,11 +75,11 @@ class Subject:
     def mapped(self, function: Function, points: Float[Array, "*shape n"], cost: int = 1) -> PyTree:
         """At each point, a few at a time. It takes `cost` times the function's own memory."""
         flat, most = points.reshape(-1, points.shape[-1]), max(1, self.most_points // cost)
-        found = (
-            jax.vmap(function)(flat)
-            if len(flat) <= most
-            else lax.map(function, flat, batch_size=most)
-        )
+        with full_products():
+            if len(flat) <= most:
+                found = jax.vmap(function)(flat)
+            else:
+                found = lax.map(function, flat, batch_size=most)
         return jax.tree.map(lambda x: x.reshape(points.shape[:-1] + x.shape[1:]), found)
 
     @functools.cached_property

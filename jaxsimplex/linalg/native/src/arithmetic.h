@@ -34,18 +34,22 @@ struct Hardware {
 
   // The entries of a lie `stride` apart. They may be scalars that all lanes share.
   template <class A, class V>
-  V dot(const A* a, const V* b, Index size, Index stride = 1) const {
+  V dot(Pointer<const A> a, Pointer<const V> b, Index size, Index stride = 1) const {
     V even{}, odd{};
     Index i = 0;
-    if constexpr (std::is_arithmetic_v<V>) {
+    if constexpr (!kInLanes<V>) {
       using L = Lanes<V>;
-      if (stride == 1 && size >= 2 * kWidth<L>) {
-        L low{}, high{};
-        for (; i + 2 * kWidth<L> <= size; i += 2 * kWidth<L>) {
-          low += read_unaligned<L>(a + i) * read_unaligned<L>(b + i);
-          high += read_unaligned<L>(a + i + kWidth<L>) * read_unaligned<L>(b + i + kWidth<L>);
-        }
-        for (Index j = 0; j < kWidth<L>; ++j) even += low[j] + high[j];
+      constexpr Index kRows = kWidth<L>;
+      if (stride == 1 && size >= kRows) {
+        const auto products = [=](Index at) {
+          return read_unaligned<L>(a + at) * read_unaligned<L>(b + at);
+        };
+        // The first vector overlaps the next, so only some of its lanes count.
+        i = size % kRows;
+        L low = lane_numbers<L>() < static_cast<V>(i) ? products(0) : L{}, high{};
+        for (; i + 2 * kRows <= size; i += 2 * kRows)
+          high += products(i), low += products(i + kRows);
+        return sum_of_lanes(low + (i < size ? high + products(i) : high));
       }
     } else if (size >= kLeastForFourSums) {
       V third{}, fourth{};
@@ -66,7 +70,7 @@ struct Hardware {
 
 // Whether a format has T's range and fewer than half of its digits, as bfloat16 has of float's.
 template <class T>
-bool can_split(const Settings& format) {
+constexpr bool can_split(const Settings& format) {
   return 1 << (format.exponent_bits - 1) == Limits<T>::max_exponent &&
          2 * format.mantissa_bits + 4 <= Limits<T>::digits;
 }
@@ -82,26 +86,26 @@ class Emulated {
     dropped_ = Limits<T>::digits - 1 - format.mantissa_bits;
     kept_ = ~Word<T>{0} << dropped_;
     below_half_ = ~kept_ >> 1, parity_ = ~kept_ & 1;
-    eps_ = std::ldexp(T{1}, -format.mantissa_bits);
-    tiny_ = std::ldexp(T{1}, 1 - max_exponent);
-    largest_ = std::ldexp(2 - eps_, max_exponent);
+    eps_ = power_of_two<T>(-format.mantissa_bits);
+    tiny_ = power_of_two<T>(1 - max_exponent);
+    largest_ = (2 - eps_) * power_of_two<T>(max_exponent);
     narrow_ = tiny_ > kTiny<T>;
-    splitter_ = std::ldexp(T{1}, dropped_);
+    splitter_ = power_of_two<T>(dropped_);
     // Adding this leaves only the digits that a subnormal keeps.
-    absorber_ = format.subnormals ? std::ldexp(tiny_, dropped_) : 1;
+    absorber_ = format.subnormals ? tiny_ * splitter_ : 1;
   }
 
   // For numbers that are scaled into range. Subtracting x from a multiple of itself by a power of
   // two drops its last bits, with ties to even.
   template <class V>
-  [[gnu::always_inline]] V operator()(V x) const {
+  JAXSIMPLEX_INLINE V operator()(V x) const {
     if constexpr (kSplits) return x * splitter_ - (x * splitter_ - x);
     return anywhere(x);
   }
 
   // For any number, even one near overflow.
   template <class V>
-  [[gnu::always_inline]] V anywhere(V x) const {
+  JAXSIMPLEX_INLINE V anywhere(V x) const {
     const Bits<V> bits = bit_cast<Bits<V>>(x);
     const Bits<V> odd = (bits >> dropped_) & parity_;
     const V normal = bit_cast<V>((bits + below_half_ + odd) & kept_);
@@ -122,7 +126,18 @@ class Emulated {
 
   // In pairs, since a running sum of 8 bits would stop growing after a few hundred terms.
   template <class V>
-  V dot(const V* a, const V* b, Index size, Index stride = 1) const {
+  JAXSIMPLEX_INLINE V dot(Pointer<const V> a, Pointer<const V> b, Index size,
+                          Index stride = 1) const {
+    constexpr bool kAllShort = kLongestSide > 0 && kLongestSide <= kRun;
+    return kAllShort || size <= kRun ? run_dot(a, b, size, stride) : long_dot(a, b, size, stride);
+  }
+
+ private:
+  static constexpr Index kRun = 8;
+
+  template <class V>
+  JAXSIMPLEX_APART V run_dot(Pointer<const V> a, Pointer<const V> b, Index size,
+                             Index stride) const {
     switch (size) {
       case 0:
         return V{};
@@ -140,24 +155,31 @@ class Emulated {
         return short_dot<6>(a, b, stride);
       case 7:
         return short_dot<7>(a, b, stride);
-      case 8:
-        return short_dot<8>(a, b, stride);
     }
-    return long_dot(a, b, size, stride);
+    return short_dot<kRun>(a, b, stride);
   }
 
- private:
-  // Apart, so that a short one saves no registers.
+  // Two sums are joined as soon as they have equally many runs, as the digits of a count carry.
   template <class V>
-  [[gnu::noinline]] V long_dot(const V* a, const V* b, Index size, Index stride) const {
-    const Index half = first_half(size);
-    return (*this)(dot(a, b, half, stride) + dot(a + half * stride, b + half, size - half, stride));
+  JAXSIMPLEX_APART V long_dot(Pointer<const V> a, Pointer<const V> b, Index size,
+                              Index stride) const {
+    V waiting[8 * sizeof(Index)];
+    Index depth = 0;
+    for (Index i = 0; i < size; i += kRun) {
+      V sum = i + kRun <= size ? short_dot<kRun>(a + i * stride, b + i, stride)
+                               : run_dot(a + i * stride, b + i, size - i, stride);
+      for (Index runs = i / kRun; runs % 2 == 1; runs /= 2) sum = (*this)(waiting[--depth] + sum);
+      waiting[depth++] = sum;
+    }
+    V sum = waiting[--depth];
+    for (; depth > 0; --depth) sum = (*this)(waiting[depth - 1] + sum);
+    return sum;
   }
 
   static constexpr Index first_half(Index size) { return size == 2 ? 1 : (size + 3) / 4 * 2; }
 
   template <Index Size, class V>
-  [[gnu::always_inline]] V short_dot(const V* a, const V* b, Index stride) const {
+  JAXSIMPLEX_INLINE V short_dot(Pointer<const V> a, Pointer<const V> b, Index stride) const {
     constexpr Index kHalf = first_half(Size);
     if constexpr (Size == 1) {
       return (*this)(a[0] * b[0]);
@@ -190,9 +212,10 @@ struct Lower {
 
 // product = matrix·vector, for a matrix of the form that `span` describes.
 template <class Arithmetic, class A, class V, class Span>
-void apply(const Arithmetic& fl, Matrix<A> matrix, const V* vector, V* product, Span span) {
+void apply(const Arithmetic& fl, Matrix<A> matrix, Pointer<const V> vector, Pointer<V> product,
+           Span span) {
   Index i = 0;
-  if constexpr (!Arithmetic::kEmulated && kWidth<V> > 1) {
+  if constexpr (!Arithmetic::kEmulated && kInLanes<V>) {
     JAXSIMPLEX_UNROLL for (; i + 4 <= matrix.rows; i += 4) {
       const auto [from, to] = span(i, i + 3);
       V sums[4] = {};
@@ -204,17 +227,17 @@ void apply(const Arithmetic& fl, Matrix<A> matrix, const V* vector, V* product, 
   }
   JAXSIMPLEX_UNROLL for (; i < matrix.rows; ++i) {
     const auto [from, to] = span(i, i);
-    product[i] = fl.dot(&matrix(i, from), vector + from, to - from, matrix.across);
+    product[i] = fl.dot(matrix.at(i, from), vector + from, to - from, matrix.across);
   }
 }
 
 template <class Arithmetic, class A, class V>
-void apply(const Arithmetic& fl, Matrix<A> matrix, const V* vector, V* product) {
+void apply(const Arithmetic& fl, Matrix<A> matrix, Pointer<const V> vector, Pointer<V> product) {
   apply(fl, matrix, vector, product, Dense{matrix.columns});
 }
 
 template <class V>
-V squares(const V* x, Index size) {
+V squares(Pointer<const V> x, Index size) {
   return Hardware{}.dot(x, x, size);
 }
 

@@ -14,15 +14,17 @@ constexpr bool is_long(Index rows, Index columns) { return 3 * rows >= 5 * colum
 // work = U·B·Vᵀ, with B upper bidiagonal (Golub and Kahan).
 template <class V>
 struct Bidiagonal {
+  Bidiagonal() = default;
+
   template <class Arithmetic>
-  Bidiagonal(const Arithmetic& fl, Matrix<V> work, Arena& arena)
+  JAXSIMPLEX_STAGE Bidiagonal(const Arithmetic& fl, Matrix<V> work, Arena& arena)
       : size(work.columns),
         diagonal(arena.take<V>(size)),
         above(arena.take<V>(size)),
         u{work, arena.take<V>(size), work.rows},
         v{arena.columns<V>(size - 1, size - 1), arena.take<V>(size), size} {
     Index swept = 0;
-    if constexpr (!Arithmetic::kEmulated && kWidth<V> > 1) {
+    if constexpr (!Arithmetic::kEmulated && kSavesPasses) {
       swept = std::max<Index>(size - kMostForSeparatePasses, 0);
       if (swept > 0) reduce_in_sweeps(work, swept, arena);
     }
@@ -38,13 +40,15 @@ struct Bidiagonal {
   // Both reflections of a step, before they are applied: entry (i, c) is still to lose
   // left[i]·overlaps[c] + products[i]·right[c].
   struct Pending {
-    const V* left;
-    V *overlaps, *products, *right;
+    Pointer<const V> left;
+    Pointer<V> overlaps, products, right;
 
     void apply(Matrix<V> work, Index first, Index c) const {
-      for (Index i = first; i < work.rows; ++i) {
-        work(i, c) = work(i, c) - left[i] * overlaps[c] - products[i] * right[c];
-      }
+      const Pointer<V> column = work.at(0, c);
+      assign<V>(column, first, work.rows, [&](auto strip) {
+        return strip.read(column) - strip.read(left) * overlaps[c] -
+               strip.read(products) * right[c];
+      });
     }
   };
 
@@ -53,12 +57,12 @@ struct Bidiagonal {
   void reduce_in_sweeps(Matrix<V> work, Index steps, Arena arena) {
     const Hardware fl;
     const Index rows = work.rows;
-    V* zeros = arena.take<V>(4 * rows);
-    std::fill_n(zeros, 4 * rows, V{});
-    Pending pending{zeros, zeros, zeros + rows, zeros + 2 * rows};
-    V* sums = zeros + 3 * rows;
+    const Matrix<V> zeros = arena.columns<V>(rows, 4);
+    fill(zeros, [](Index, Index) { return V{}; });
+    Pending pending{zeros.at(0, 0), zeros.at(0, 0), zeros.at(0, 1), zeros.at(0, 2)};
+    const Pointer<V> sums = zeros.at(0, 3);
     for (Index j = 0; j < steps; ++j) {
-      V* row = &v.normals(j, j);
+      Pointer<V> row = v.normals.at(j, j);
       pending.apply(work, j, j);
       u.make(fl, j, diagonal[j]);
       std::fill_n(sums, rows, V{});
@@ -70,11 +74,12 @@ struct Bidiagonal {
       // `sums` was formed with the row as it was before the reflection divided it by this.
       const V scale = weight != 0 ? 1 / (lead - above[j]) : V{};
       const V coupling = fl.dot(pending.overlaps + j + 1, row, rest);
-      for (Index i = j + 1; i < rows; ++i) {
-        pending.products[i] = weight * (work(i, j + 1) + scale * sums[i] - coupling * work(i, j));
-      }
+      assign<V>(pending.products, j + 1, rows, [&](auto strip) {
+        return weight * (strip.read(work.at(0, j + 1)) + scale * strip.read(sums) -
+                         coupling * strip.read(work.at(0, j)));
+      });
       std::copy_n(row, rest, pending.right + j + 1);
-      pending.left = &work(0, j);
+      pending.left = work.at(0, j);
     }
     for (Index c = steps; c < size; ++c) pending.apply(work, steps, c);
   }
@@ -82,36 +87,42 @@ struct Bidiagonal {
   // Step j on `Count` columns from c: applies what is pending, finds their overlaps with the new
   // left reflection and so their entries of `row`, and adds them times those entries to `sums`.
   template <Index Count>
-  void sweep(Matrix<V> work, Index j, Index c, const Pending& pending, V* row, V* sums) const {
-    V *column[Count], overlap[Count], right[Count], next[Count];
-    for (Index k = 0; k < Count; ++k) {
-      column[k] = &work(0, c + k), next[k] = V{};
+  void sweep(Matrix<V> work, Index j, Index c, const Pending& pending, Pointer<V> row,
+             Pointer<V> sums) const {
+    Pointer<V> column[Count];
+    V overlap[Count], right[Count], entry[Count];
+    Strip<V> next[Count];
+    JAXSIMPLEX_UNROLL for (Index k = 0; k < Count; ++k) {
+      column[k] = work.at(0, c + k), next[k] = Strip<V>{};
       overlap[k] = pending.overlaps[c + k], right[k] = pending.right[c + k];
     }
-    const V* normal = &work(0, j);
-    for (Index i = j; i < work.rows; ++i) {
-      const V left = pending.left[i], product = pending.products[i], along = normal[i];
+    Pointer<const V> normal = work.at(0, j);
+    in_strips<V>(j, work.rows, [&](auto strip) {
+      const Strip<V> left = strip.read(pending.left), product = strip.read(pending.products);
+      const Strip<V> along = strip.read(normal);
       for (Index k = 0; k < Count; ++k) {
-        column[k][i] = column[k][i] - left * overlap[k] - product * right[k];
-        next[k] += along * column[k][i];
+        const Strip<V> own = strip.read(column[k]) - left * overlap[k] - product * right[k];
+        strip.write(column[k], own);
+        next[k] += along * own;
       }
-    }
+    });
+    totals<V>(next, overlap);
+    const V weight = u.weights[j];
     for (Index k = 0; k < Count; ++k) {
       const Index place = c + k - j - 1;
-      pending.overlaps[c + k] = u.weights[j] * next[k];
-      row[place] = column[k][j] - pending.overlaps[c + k];
-      next[k] = place > 0 ? row[place] : V{};
+      const V own = column[k][j] - (overlap[k] *= weight);
+      pending.overlaps[c + k] = overlap[k], row[place] = own, entry[k] = place > 0 ? own : V{};
     }
-    for (Index i = j + 1; i < work.rows; ++i) {
-      V sum = sums[i];
-      for (Index k = 0; k < Count; ++k) sum += column[k][i] * next[k];
-      sums[i] = sum;
-    }
+    in_strips<V>(j + 1, work.rows, [&](auto strip) {
+      Strip<V> sum = strip.read(sums);
+      for (Index k = 0; k < Count; ++k) sum += strip.read(column[k]) * entry[k];
+      strip.write(sums, sum);
+    });
   }
 
   // x becomes work⁻¹·x, or work⁻ᵀ·x, for a square matrix.
   template <class Arithmetic>
-  void solve(const Arithmetic& fl, V* x, bool transposed) const {
+  void solve(const Arithmetic& fl, Pointer<V> x, bool transposed) const {
     const auto divided = [&](V top, Index i) {
       return Arithmetic::kEmulated ? fl(fl(top) / diagonal[i]) : top * (1 / diagonal[i]);
     };
@@ -129,7 +140,7 @@ struct Bidiagonal {
   }
 
   Index size;
-  V *diagonal, *above;
+  Pointer<V> diagonal, above;
   Orthogonal<V> u, v;
 };
 

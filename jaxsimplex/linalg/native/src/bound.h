@@ -14,20 +14,21 @@ constexpr double kMostBorrowedBlur = 0.05;
 template <class V>
 struct Enclosed {
   Matrix<V> matrix, matrix_radius;
-  const V* rhs;
+  Pointer<const V> rhs;
   Misfit<V> misfit;
 };
 
 template <class V>
-Enclosed<V> enclose(const Enclosure<Scalar<V>>& given, Matrix<V> matrix, const V* rhs,
-                    const V* solution, Index first, Arena& arena) {
+Enclosed<V> enclose(const Enclosure<Scalar<V>>& given, Matrix<V> matrix, Pointer<const V> rhs,
+                    Pointer<const V> solution, Index first, Arena& arena) {
   using T = Scalar<V>;
   const Index p = matrix.rows, n = matrix.columns;
-  V* extra = given.matrix_radius.data ? load<V>(given.matrix_radius, p * n, first, arena) : nullptr;
+  Pointer<V> extra = load_if_given<V>(given.matrix_radius, p * n, first, arena);
   const Misfit<V> z{arena.take<V>(p), load<V>(given.rhs_radius, p, first, arena), arena.take<V>(p)};
   const bool alike = given.common.entries == 1;
-  const V* common = load<V>(given.common, alike ? 1 : p, first, arena);
-  V *sizes = arena.take<V>(n), flushed{};
+  Pointer<const V> common = load<V>(given.common, alike ? 1 : p, first, arena);
+  const Pointer<V> sizes = arena.take<V>(n);
+  V flushed{};
   for (Index j = 0; j < n; ++j) flushed += given.absolute * (sizes[j] = abs(solution[j]));
   flushed += static_cast<T>(4 * n + 16) * kTiny<V>;
   const T summing = gamma<V>(n + 1);
@@ -39,7 +40,7 @@ Enclosed<V> enclose(const Enclosure<Scalar<V>>& given, Matrix<V> matrix, const V
     }
     z.residual[i] = residual, z.common[i] = common[alike ? 0 : i];
     z.radius[i] += summing * abs(rhs[i]) + (summing + given.relative) * terms + flushed;
-    if (extra) z.radius[i] += Hardware{}.dot(extra + i * n, sizes, n);
+    if (given.matrix_radius) z.radius[i] += Hardware{}.dot(extra + i * n, sizes, n);
   }
   return {matrix, by_rows(extra, p, n), rhs, z};
 }
@@ -96,21 +97,22 @@ V borrowed_bound(const Shared<const Scalar<V>>& shared, const Enclosure<Scalar<V
 
 // `scale` is as in `Loaded`. `inverse` is R⁻¹ for the sets that are `inverted`.
 template <class V>
-V own_bound(const Enclosure<Scalar<V>>& given, const Enclosed<V>& sets, V scale, Matrix<V> inverse,
-            Mask<V> inverted, Arena arena) {
+JAXSIMPLEX_STAGE V own_bound(const Enclosure<Scalar<V>>& given, const Enclosed<V>& sets, V scale,
+                             Matrix<V> inverse, Mask<V> inverted, Arena arena) {
   const Index p = sets.matrix.rows, n = sets.matrix.columns, m = std::max(p, n);
   // Laid out so that the rows of the upright matrix are contiguous, as its product reads them.
   const Matrix<V> matrix = p > n ? arena.columns<V>(n, p).transposed() : arena.columns<V>(p, n);
   const Matrix<V> extra = sets.matrix_radius.upright();
   fill(matrix.transposed(), [&](Index j, Index i) { return sets.matrix(i, j) * scale; });
   if (any(!inverted)) {
-    const Matrix<V> own = any(inverted) ? arena.square<V>(inverse.rows) : inverse;
+    const bool mixed = kWidth<V> > 1 && any(inverted);
+    const Matrix<V> own = mixed ? arena.square<V>(inverse.rows) : inverse;
     invert_triangle(matrix, own, arena);
-    if (any(inverted)) fill_in(inverted, inverse, own);
+    if (mixed) fill_in(inverted, inverse, own);
   }
   const V flushed = (given.absolute * scale + 2 * kTiny<V>)*sqrt(static_cast<Scalar<V>>(m));
   const auto uncertainty = [&](Index j) {
-    if (!extra.data) return flushed;
+    if (!given.matrix_radius) return flushed;
     return flushed + length_at_most<V>(m, [&](Index i) { return extra(i, j) * scale; });
   };
   Certificate<V> certificate = blank_certificate(inverse, m, arena);
@@ -122,16 +124,19 @@ V own_bound(const Enclosure<Scalar<V>>& given, const Enclosed<V>& sets, V scale,
 
 // For one set whose `own_bound` was `plain`: without the rows that say nothing, and balanced.
 template <class T>
-[[gnu::noinline]] T balanced_bound(const Task<T>& task, Index set, T plain, Arena arena) {
+JAXSIMPLEX_APART T balanced_bound(const Task<T>& task, Index set, T plain, Arena arena) {
   const Index p = task.p, n = task.n, m = std::max(p, n), k = std::min(p, n);
   const Enclosure<T>& given = task.enclosure;
   Task<T> exact = task;
-  exact.matrix = given.matrix;
-  const Matrix<T> matrix = Loaded<T>(exact, p, n, set, arena).matrix;
-  const Enclosed<T> sets = enclose(given, matrix, load_rhs<T>(task, given.rhs, p, 1, set, arena),
-                                   task.solution + set * n, set, arena);
+  if (given.matrix) exact.matrix = given.matrix, exact.rhs = given.rhs;
+  const Loaded<T> loaded(exact, p, n, set, arena);
+  const Matrix<T> matrix = loaded.matrix;
+  const Pointer<T> rhs = loaded.right_sides(exact.rhs, 1, set, arena);
+  const Pointer<T> solution = arena.take<T>(n);
+  std::copy_n(task.solution + set * n, n, solution);
+  const Enclosed<T> sets = enclose(given, matrix, rhs, solution, set, arena);
   const Misfit<T>& z = sets.misfit;
-  T* sizes = arena.take<T>(p);
+  Pointer<T> sizes = arena.take<T>(p);
   Index kept = 0;
   for (Index i = 0; i < p; ++i) {
     sizes[i] = z.radius[i] + abs(z.residual[i]) + abs(z.common[i]);
@@ -140,8 +145,8 @@ template <class T>
       continue;
     }
     sizes[i] = z.radius[i] = z.residual[i] = z.common[i] = 0;
-    std::fill_n(&matrix(i, 0), n, T{});
-    if (sets.matrix_radius.data) std::fill_n(&sets.matrix_radius(i, 0), n, T{});
+    std::fill_n(matrix.at(i, 0), n, T{});
+    if (sets.matrix_radius.data) std::fill_n(sets.matrix_radius.at(i, 0), n, T{});
   }
   if (kept < k) return kInfinity<T>;
   const bool uneven = !(task.condition[set] < 1 / sqrt(kEps<T>));
@@ -155,8 +160,11 @@ template <class T>
   });
   fill(matrix, [&](Index i, Index j) { return scaling.entry(matrix(i, j), i, j); });
   const int power = scaling.exponent_of(sizes, p);
-  for (T* part : {z.residual, z.radius, z.common}) {
-    for (Index i = 0; i < p; ++i) part[i] = times_power(part[i], scaling.rows[i] - power);
+  for (Index i = 0; i < p; ++i) {
+    const auto lift = [&](Pointer<T> part) {
+      part[i] = times_power(part[i], scaling.rows[i] - power);
+    };
+    lift(z.residual), lift(z.radius), lift(z.common);
   }
   Certificate<T> certificate = blank_certificate(arena.rows<T>(k, k), m, arena);
   invert_triangle(matrix, certificate.inverse, arena);

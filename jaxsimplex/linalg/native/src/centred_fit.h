@@ -10,7 +10,7 @@ namespace jaxsimplex::JAXSIMPLEX_ISA {
 template <class V>
 struct Centred {
   Matrix<V> matrix, sides;
-  const V *uncertainty, *rcond, *rank, *ridge;
+  Pointer<const V> uncertainty, rcond, rank, ridge;
 
   bool is_plain() const { return !rcond && !rank && !ridge && matrix.rows >= matrix.columns; }
 };
@@ -19,7 +19,7 @@ struct Centred {
 template <class V>
 struct Inverted {
   Matrix<V> solution;
-  V* spread;
+  Pointer<V> spread;
   V rank{}, wanted{}, condition{};
   Mask<V> flat{}, converged = V{} == 0;
 };
@@ -28,8 +28,8 @@ struct Inverted {
 template <class V>
 struct Spectrum {
   template <class Arithmetic>
-  Spectrum(const Arithmetic& fl, const Settings& settings, Matrix<V> matrix, const V* lifts,
-           const V* uncertainty, Matrix<V> sides, Arena& arena)
+  Spectrum(const Arithmetic& fl, const Settings& settings, Matrix<V> matrix, Pointer<const V> lifts,
+           Pointer<const V> uncertainty, Matrix<V> sides, Arena& arena)
       : scale(scales(settings, matrix, lifts, arena)),
         svd(fl, matrix, scale, sides, arena),
         kept(arena.take<Mask<V>>(svd.size)) {
@@ -62,16 +62,16 @@ struct Spectrum {
 
   // Writes the `chosen` lanes' solutions and the lengths of the inverse's rows.
   template <class Arithmetic>
-  void solve(const Arithmetic& fl, V ridge, Mask<V> chosen, Matrix<V> solution, V* spread,
+  void solve(const Arithmetic& fl, V ridge, Mask<V> chosen, Matrix<V> solution, Pointer<V> spread,
              Arena arena) const {
-    V *gains = arena.take<V>(svd.size), *coordinates = arena.take<V>(svd.size);
+    const Pointer<V> gains = arena.take<V>(svd.size), coordinates = arena.take<V>(svd.size);
     ridge = ridge * scale[0] * scale[0];
     for (Index c = 0; c < svd.size; ++c)
       gains[c] = kept[c] ? 1 / (svd.values[c] + ridge / svd.values[c]) : V{};
     for (Index f = 0; f < solution.rows; ++f) {
       for (Index c = 0; c < svd.size; ++c) coordinates[c] = fl(svd.left(f, c) * gains[c]);
       for (Index j = 0; j < solution.columns; ++j) {
-        const V found = fl.dot(&svd.right(j, 0), coordinates, svd.size, svd.right.across);
+        const V found = fl.dot(svd.right.at(j, 0), coordinates, svd.size, svd.right.across);
         solution(f, j) = chosen ? found * scale[j] : solution(f, j);
       }
     }
@@ -87,17 +87,18 @@ struct Spectrum {
     }
   }
 
-  V* scale;
+  Pointer<V> scale;
   Svd<V> svd;
-  Mask<V>* kept;
+  Pointer<Mask<V>> kept;
   Mask<V> flat{};
   V top, bottom = splat<V>(kInfinity<V>);
 
  private:
-  static V* scales(const Settings& settings, Matrix<V> matrix, const V* lifts, Arena& arena) {
-    V* found = arena.take<V>(matrix.columns);
+  static Pointer<V> scales(const Settings& settings, Matrix<V> matrix, Pointer<const V> lifts,
+                           Arena& arena) {
+    Pointer<V> found = arena.take<V>(matrix.columns);
     const V unit = reciprocal_of_binade(binade(largest(matrix.data, matrix.rows * matrix.columns)));
-    const V headroom = splat<V>(std::ldexp(1.0, settings.headroom));
+    const V headroom = splat<V>(power_of_two<Scalar<V>>(settings.headroom));
     for (Index j = 0; j < matrix.columns; ++j)
       found[j] = unit * headroom * (lifts ? lifts[j] : splat<V>(1));
     return found;
@@ -106,8 +107,9 @@ struct Spectrum {
 
 // Powers of two that bring short columns up to the longest, but not their uncertainty.
 template <class V>
-V* column_lifts(Matrix<V> matrix, const V* uncertainty, Scalar<V> eps, Arena& arena) {
-  V* lifts = arena.take<V>(matrix.columns);
+Pointer<V> column_lifts(Matrix<V> matrix, Pointer<const V> uncertainty, Scalar<V> eps,
+                        Arena& arena) {
+  Pointer<V> lifts = arena.take<V>(matrix.columns);
   for (Index j = 0; j < matrix.columns; ++j) {
     lifts[j] = uncertainty[j] / sqrt(eps);
     for (Index i = 0; i < matrix.rows; ++i) lifts[j] = max(abs(matrix(i, j)), lifts[j]);
@@ -129,8 +131,8 @@ void fit_by_svd(const Arithmetic& fl, const Settings& settings, const Centred<V>
   V wanted{}, bottom = splat<V>(kInfinity<V>);
   for (Index c = 0; c < plain.svd.size; ++c) {
     Mask<V> own = V{} == 0;
-    if (given.rcond) own = (plain.svd.values[c] > *given.rcond * plain.top) | (plain.top == 0);
-    if (given.rank) own &= plain.place(c) < *given.rank;
+    if (given.rcond) own = (plain.svd.values[c] > given.rcond[0] * plain.top) | (plain.top == 0);
+    if (given.rank) own &= plain.place(c) < given.rank[0];
     wanted += own ? splat<V>(1) : V{}, plain.kept[c] &= own;
     bottom = plain.kept[c] ? min(plain.svd.values[c], bottom) : bottom;
   }
@@ -138,7 +140,7 @@ void fit_by_svd(const Arithmetic& fl, const Settings& settings, const Centred<V>
   V condition = plain.top / bottom;
   Mask<V> balanced{}, flat = plain.flat, converged = plain.svd.converged;
   if (given.is_plain()) {
-    const V* lifts =
+    Pointer<const V> lifts =
         column_lifts(given.matrix, given.uncertainty, fl.template eps<Scalar<V>>(), arena);
     const V lift = largest(lifts, n);
     if (const Mask<V> uneven = chosen & (lift > 1); any(uneven)) {
@@ -155,8 +157,8 @@ void fit_by_svd(const Arithmetic& fl, const Settings& settings, const Centred<V>
       for (Index c = 0; c < n; ++c) plain.kept[c] &= (!uneven) | (plain.place(c) < rank);
     }
   }
-  plain.solve(fl, given.ridge ? *given.ridge : V{}, chosen & !balanced, into.solution, into.spread,
-              arena);
+  plain.solve(fl, given.ridge ? given.ridge[0] : V{}, chosen & !balanced, into.solution,
+              into.spread, arena);
   into.rank = chosen ? (balanced ? splat<V>(n) : plain.rank()) : into.rank;
   into.wanted = chosen ? wanted : into.wanted, into.condition = chosen ? condition : into.condition;
   into.flat = chosen & flat, into.converged = (!chosen) | converged;
@@ -165,8 +167,8 @@ void fit_by_svd(const Arithmetic& fl, const Settings& settings, const Centred<V>
 // For a system that `is_plain`. Returns the lanes that are plainly of full rank, and so need no
 // SVD. Reflections do not depend on the columns' units, so there is no balancing either.
 template <class V>
-Mask<V> fit_by_qr(const Settings& settings, const Centred<V>& given, Inverted<V>& into,
-                  Arena arena) {
+JAXSIMPLEX_STAGE Mask<V> fit_by_qr(const Settings& settings, const Centred<V>& given,
+                                   Inverted<V>& into, Arena arena) {
   const Hardware fl;
   const Index p = given.matrix.rows, n = given.matrix.columns;
   const V scale = reciprocal_of_binade(binade(largest(given.matrix.data, p * n)));
@@ -178,10 +180,10 @@ Mask<V> fit_by_qr(const Settings& settings, const Centred<V>& given, Inverted<V>
   V uncertainty{};
   for (Index j = 0; j < n; ++j) {
     uncertainty += given.uncertainty[j] * scale;
-    into.spread[j] = sqrt(squares(&inverse(j, j), n - j)) * scale;
+    into.spread[j] = sqrt(squares(inverse.at(j, j), n - j)) * scale;
   }
   if (given.sides.data) {
-    V* side = arena.take<V>(p);
+    Pointer<V> side = arena.take<V>(p);
     for (Index f = 0; f < given.sides.rows; ++f) {
       for (Index i = 0; i < p; ++i) side[i] = given.sides(f, i);
       qr.q.apply_transposed(fl, side);
@@ -200,9 +202,10 @@ Mask<V> fit_by_qr(const Settings& settings, const Centred<V>& given, Inverted<V>
   return (2 * uncertainty < bottom) & (top < splat<V>(most) * bottom);
 }
 
+// Returns the lanes that it has fitted, which are all unless the build is `kEasyOnly`.
 template <class Arithmetic, class V>
-void fit_centred(const Arithmetic& fl, const Settings& settings, const Centred<V>& given,
-                 Inverted<V>& into, Arena arena) {
+Mask<V> fit_centred(const Arithmetic& fl, const Settings& settings, const Centred<V>& given,
+                    Inverted<V>& into, Arena arena) {
   Mask<V> easy{};
   if (!Arithmetic::kEmulated && given.is_plain()) {
     easy = fit_by_qr(settings, given, into, arena);
@@ -210,7 +213,12 @@ void fit_centred(const Arithmetic& fl, const Settings& settings, const Centred<V
     fill(into.solution, [](Index, Index) { return V{}; });
     std::fill_n(into.spread, given.matrix.columns, V{});
   }
-  if (any(!easy)) fit_by_svd(fl, settings, given, Mask<V>(!easy), into, arena);
+  if constexpr (kEasyOnly) {
+    return easy;
+  } else {
+    if (any(!easy)) fit_by_svd(fl, settings, given, Mask<V>(!easy), into, arena);
+    return V{} == 0;
+  }
 }
 
 }  // namespace jaxsimplex::JAXSIMPLEX_ISA

@@ -27,7 +27,7 @@ struct Certificate {
   // W; the computed (T·W)ᵀ; and the lower triangle of |W·Wᵀ|. All are stored by rows.
   Matrix<V> inverse, basis, gram;
   // At least the length of each row of W, and ‖W‖.
-  V* row_lengths;
+  Pointer<V> row_lengths;
   V norm;
   // At most σ_min of the computed T·W, and at least its distance from the exact X·W.
   V least, blur;
@@ -36,12 +36,13 @@ struct Certificate {
 // Fills in a certificate that has its W. `uncertainty(j)` is at least the distance between column j
 // of T, whose entries are below 4, and that of X, beyond `relative` times its length.
 template <class V, class Uncertainty>
-void certify(Matrix<V> t, Scalar<V> relative, Uncertainty uncertainty, Certificate<V>& c,
-             Arena arena) {
+JAXSIMPLEX_STAGE void certify(Matrix<V> t, Scalar<V> relative, Uncertainty uncertainty,
+                              Certificate<V>& c, Arena arena) {
   using T = Scalar<V>;
   const Index m = t.rows, k = t.columns;
   const T margin = rounding_factor<V>(m, k), underflow = static_cast<T>(4 * m) * kTiny<V>;
-  V *sums = arena.take<V>(k), *squared = arena.take<V>(k), total{};
+  const Pointer<V> sums = arena.take<V>(k), squared = arena.take<V>(k);
+  V total{};
 
   for_row_products(c.inverse.transposed(), t, Lower{},
                    [basis = c.basis](Index i, Index j, V x, bool) { basis(i, j) = x; });
@@ -60,7 +61,8 @@ void certify(Matrix<V> t, Scalar<V> relative, Uncertainty uncertainty, Certifica
     sums[i] += x, squared[i] += diagonal ? x * x : 2 * x * x;
     if (!diagonal) sums[j] += x;
   });
-  V *columns = arena.take<V>(k), trace{};
+  const Pointer<V> columns = arena.take<V>(k);
+  V trace{};
   std::fill_n(columns, k, V{});
   for (Index i = 0; i < m; ++i) {
     for (Index j = 0; j < k; ++j) columns[j] += t(i, j) * t(i, j);
@@ -80,13 +82,14 @@ void certify(Matrix<V> t, Scalar<V> relative, Uncertainty uncertainty, Certifica
 // z = residual + e + s·common, for some |e| ≤ radius and |s| ≤ 1. The entries are below 4.
 template <class V>
 struct Misfit {
-  V *residual, *radius, *common;
+  Pointer<V> residual, radius, common;
 };
 
 // At least ‖pinv(X)·z‖, or NaN or inf. X may be `drift` further from T than the certificate knew.
 // The certificate may be of scalars that all lanes share.
 template <class C, class V>
-V amplify(const Certificate<C>& c, bool tall, V drift, const Misfit<V>& z, Arena arena) {
+JAXSIMPLEX_STAGE V amplify(const Certificate<C>& c, bool tall, V drift, const Misfit<V>& z,
+                           Arena arena) {
   using T = Scalar<V>;
   const Hardware fl;
   const Index k = c.basis.rows, m = c.basis.columns;
@@ -94,7 +97,8 @@ V amplify(const Certificate<C>& c, bool tall, V drift, const Misfit<V>& z, Arena
   // Stands for every square and product that underflowed.
   const T faint = static_cast<T>(4 * m * k) * sqrt(kTiny<V>);
   const V blur = c.blur + margin * drift * c.norm, least = c.least - blur;
-  V *moved = arena.take<V>(k), *left = arena.take<V>(k), size{};
+  const Pointer<V> moved = arena.take<V>(k), left = arena.take<V>(k);
+  V size{};
   if (tall) {
     apply(fl, c.basis, z.common, moved), apply(fl, c.basis, z.residual, left);
     const V rounding = blur + gamma<V>(m) * sqrt(static_cast<T>(2 * k)) * margin;
@@ -115,7 +119,7 @@ V amplify(const Certificate<C>& c, bool tall, V drift, const Misfit<V>& z, Arena
       rounding += c.row_lengths[j] * (abs(z.common[j]) + abs(z.residual[j]));
     }
     JAXSIMPLEX_UNROLL for (Index j = 0; j < k; ++j) {
-      size += 2 * z.radius[j] * abs(fl.dot(&c.inverse(j, j), moved + j, k - j));
+      size += 2 * z.radius[j] * abs(fl.dot(c.inverse.at(j, j), moved + j, k - j));
     }
     size = sqrt((size + squares(moved, k)) * (1 + static_cast<T>(4 * k) * gamma<V>(k)));
     size += sqrt(squares(left, k)) + gamma<V>(k) * rounding + faint * (1 + c.norm);

@@ -9,7 +9,7 @@ namespace jaxsimplex::JAXSIMPLEX_ISA {
 // Solutions that stand only where `easy` is set, and they and their right sides are finite.
 template <class V>
 struct Attempt {
-  V* solution;
+  Pointer<V> solution;
   V condition;
   Mask<V> easy;
 };
@@ -18,22 +18,23 @@ struct Attempt {
 template <class V>
 Mask<V> lost_row(const Loaded<V>& loaded, Arena arena) {
   const Matrix<V> matrix = loaded.matrix.upright();
-  Matrix<V> nominal{};
-  Mask<V> lost{};
+  const auto is_zero = [](Matrix<V> given, Index i) {
+    V sum{};
+    for (Index j = 0; j < given.columns; ++j) sum += abs(given(i, j));
+    return sum == 0;
+  };
+  Mask<V> empty{}, lost{};
   for (Index i = 0; i < matrix.rows; ++i) {
-    if (!any(matrix(i, 0) == 0)) continue;
-    V real{}, asked{};
-    for (Index j = 0; j < matrix.columns; ++j) real += abs(matrix(i, j));
-    if (!any(real == 0)) continue;
-    if (!nominal.data) nominal = loaded.nominal(arena).upright();
-    for (Index j = 0; j < matrix.columns; ++j) asked += abs(nominal(i, j));
-    lost |= (real == 0) & (asked != 0);
+    if (any(matrix(i, 0) == 0)) empty |= is_zero(matrix, i);
   }
+  if (!any(empty)) return lost;
+  const Matrix<V> nominal = loaded.nominal(arena).upright();
+  for (Index i = 0; i < matrix.rows; ++i) lost |= is_zero(matrix, i) & !is_zero(nominal, i);
   return lost;
 }
 
 template <class V>
-Mask<V> is_finite_pair(const V* rhs, Index p, const V* solution, Index n) {
+Mask<V> is_finite_pair(Pointer<const V> rhs, Index p, Pointer<const V> solution, Index n) {
   return all_finite(solution, n) & all_finite(rhs, p);
 }
 
@@ -43,7 +44,7 @@ Scaled<V> into_range(const Arithmetic& fl, const Settings& settings, Matrix<V> g
                      Arena& arena) {
   const Index entries = given.rows * given.columns;
   const V scale = reciprocal_of_binade(binade(largest(given.data, entries)));
-  const V headroom = splat<V>(std::ldexp(1.0, settings.headroom));
+  const V headroom = splat<V>(power_of_two<Scalar<V>>(settings.headroom));
   const Matrix<V> copy = arena.rows<V>(given.rows, given.columns);
   for (Index e = 0; e < entries; ++e) copy.data[e] = fl(given.data[e] * scale * headroom);
   return {copy, scale};
@@ -52,11 +53,12 @@ Scaled<V> into_range(const Arithmetic& fl, const Settings& settings, Matrix<V> g
 // Solves for sides of any size with `solve(sides)`, which takes them scaled into range and returns
 // the extremes of the loaded matrix times its scale and the `headroom`.
 template <class Arithmetic, class V, class Solve>
-Attempt<V> attempt(const Arithmetic& fl, const Settings& settings, const Loaded<V>& loaded,
-                   Sides<V> sides, V headroom, Arena& arena, Solve solve) {
+JAXSIMPLEX_STAGE Attempt<V> attempt(const Arithmetic& fl, const Settings& settings,
+                                    const Loaded<V>& loaded, Sides<V> sides, V headroom,
+                                    Arena& arena, Solve solve) {
   const Index p = loaded.matrix.rows, n = loaded.matrix.columns;
   const Sides<V> own{arena.take<V>(sides.count * p), sides.solution, sides.count};
-  V* units = arena.take<V>(sides.count);
+  Pointer<V> units = arena.take<V>(sides.count);
   for (Index f = 0; f < sides.count; ++f) {
     units[f] = binade(largest(sides.rhs + f * p, p));
     const V inverse_unit = reciprocal_of_binade(units[f]);
@@ -79,36 +81,42 @@ Attempt<V> attempt(const Arithmetic& fl, const Settings& settings, const Loaded<
 
 // For one right side. By QR, `inverse` gets R⁻¹ of the matrix times its `scale`.
 template <class Arithmetic, class V>
-Attempt<V> solve_directly(const Arithmetic& fl, const Settings& settings, const Loaded<V>& loaded,
-                          Sides<V> sides, Matrix<V> inverse, Arena arena) {
-  const V headroom = splat<V>(Arithmetic::kEmulated ? std::ldexp(1.0, settings.headroom) : 1.0);
+JAXSIMPLEX_STAGE Attempt<V> solve_directly(const Arithmetic& fl, const Settings& settings,
+                                           const Loaded<V>& loaded, Sides<V> sides,
+                                           Matrix<V> inverse, Arena arena) {
+  const V headroom =
+      splat<V>(Arithmetic::kEmulated ? power_of_two<Scalar<V>>(settings.headroom) : 1);
   Scaled<V> scaled{loaded.matrix, loaded.scale};
   if constexpr (Arithmetic::kEmulated) {  // whose range the entries must enter before any product
     scaled = {into_range(fl, settings, loaded.matrix, arena).matrix};
   }
-  return attempt(fl, settings, loaded, sides, headroom, arena, [&](Sides<V> own) {
-    if (settings.svd) return solve_by_svd(fl, scaled, own, arena);
-    return solve_by_qr(fl, scaled, own, inverse, arena);
-  });
+  return attempt(fl, settings, loaded, sides, headroom, arena,
+                 [&](Sides<V> own) JAXSIMPLEX_WITH_STAGES {
+                   if (settings.svd) return solve_by_svd(fl, scaled, own, arena);
+                   return solve_by_qr(fl, scaled, own, inverse, arena);
+                 });
 }
 
 // Likewise for a set that `suits_gram`, in the hardware's format. `inverse` is always set.
 template <class V>
-Attempt<V> solve_if_well_conditioned(const Settings& settings, const Loaded<V>& loaded,
-                                     Sides<V> sides, Matrix<V> inverse, Arena arena) {
-  return attempt(Hardware{}, settings, loaded, sides, splat<V>(1), arena, [&](Sides<V> own) {
-    return solve_by_gram(Scaled<V>{loaded.matrix, loaded.scale}, own, inverse, settings.svd, arena);
-  });
+JAXSIMPLEX_STAGE Attempt<V> solve_if_well_conditioned(const Settings& settings,
+                                                      const Loaded<V>& loaded, Sides<V> sides,
+                                                      Matrix<V> inverse, Arena arena) {
+  return attempt(Hardware{}, settings, loaded, sides, splat<V>(1), arena,
+                 [&](Sides<V> own) JAXSIMPLEX_WITH_STAGES {
+                   return solve_by_gram(Scaled<V>{loaded.matrix, loaded.scale}, own, inverse,
+                                        settings.svd, arena);
+                 });
 }
 
 // For several right sides, in the hardware's format.
 template <class V>
-Attempt<V> solve_together(const Settings& settings, const Loaded<V>& loaded, Sides<V> sides,
-                          Arena arena) {
+JAXSIMPLEX_STAGE Attempt<V> solve_together(const Settings& settings, const Loaded<V>& loaded,
+                                           Sides<V> sides, Arena arena) {
   const Hardware fl;
   const Index p = loaded.matrix.rows, n = loaded.matrix.columns, k = std::min(p, n);
   const Scaled<V> scaled{loaded.matrix, loaded.scale};
-  const auto solve = [&](Sides<V> own) {
+  const auto solve = [&](Sides<V> own) JAXSIMPLEX_WITH_STAGES {
     // Forming the pseudo-inverse takes about as long as solving for n / 2 sides without it.
     if (p >= n && 2 * own.count >= n) return solve_by_inverse(scaled, own, settings.svd, arena);
     if (settings.svd) return solve_by_svd(fl, scaled, own, arena);

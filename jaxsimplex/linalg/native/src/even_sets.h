@@ -12,13 +12,14 @@ namespace jaxsimplex::JAXSIMPLEX_ISA {
 template <class V>
 Mask<V> is_even(Matrix<V> matrix) {
   V top{}, shortest = splat<V>(kInfinity<V>);
-  for (const Matrix<V>& side : {matrix, matrix.transposed()}) {
+  const auto measure_rows = [&](Matrix<V> side) {
     for (Index i = 0; i < side.rows; ++i) {
       V most{};
       for (Index j = 0; j < side.columns; ++j) most = max(abs(side(i, j)), most);
       top = max(most, top), shortest = min(most, shortest);
     }
-  }
+  };
+  measure_rows(matrix), measure_rows(matrix.transposed());
   const V least = binade(top) / (1 << kEvenEnough);
   return all_finite(matrix.data, matrix.rows * matrix.columns) & (least > 0) & (shortest >= least);
 }
@@ -33,7 +34,7 @@ struct Ranks {
 // Ranks the even sets that `found` has not settled, and settles those that it had solved after all.
 template <class Arithmetic, class V>
 Ranks<V> rank_even_sets(const Arithmetic& fl, const Settings& settings, const Loaded<V>& loaded,
-                        const V* rhs, Attempt<V>& found, Arena arena) {
+                        Pointer<const V> rhs, Attempt<V>& found, Arena arena) {
   const Index p = loaded.matrix.rows, n = loaded.matrix.columns;
   if (!any(!found.easy)) return {};
   const Matrix<V> nominal = loaded.nominal(arena);
@@ -58,12 +59,14 @@ Ranks<V> rank_even_sets(const Arithmetic& fl, const Settings& settings, const Lo
 
 // Settles the ranked sets as `solve_carefully` would, and returns the statuses.
 template <class Arithmetic, class V>
-V solve_even_sets(const Arithmetic& fl, const Settings& settings, Matrix<V> matrix, const V* rhs,
-                  const Ranks<V>& ranks, Attempt<V>& found, Arena arena) {
+V solve_even_sets(const Arithmetic& fl, const Settings& settings, Matrix<V> matrix,
+                  Pointer<const V> rhs, const Ranks<V>& ranks, Attempt<V>& found, Arena arena) {
   using T = Scalar<V>;
   const Index p = matrix.rows, n = matrix.columns;
-  const V unit = binade(largest(rhs, p)), headroom = splat<V>(std::ldexp(1.0, settings.headroom));
-  V *scaled_rhs = arena.take<V>(p), *solution = arena.take<V>(n), bottom;
+  const V unit = binade(largest(rhs, p)),
+          headroom = splat<V>(power_of_two<Scalar<V>>(settings.headroom));
+  const Pointer<V> scaled_rhs = arena.take<V>(p), solution = arena.take<V>(n);
+  V bottom;
   for (Index i = 0; i < p; ++i) scaled_rhs[i] = fl(rhs[i] * reciprocal_of_binade(unit));
   const auto [scaled, scale] = into_range(fl, settings, matrix, arena);
 

@@ -64,8 +64,8 @@ class Laguerre {
 constexpr int kMostLaguerreSteps = 1000;
 
 template <class V>
-Extremes<V> extremes(const Bidiagonal<V>& b) {
-  const V *diagonal = b.diagonal, *above = b.above;
+JAXSIMPLEX_STAGE Extremes<V> extremes(const Bidiagonal<V>& b) {
+  const Pointer<V> diagonal = b.diagonal, above = b.above;
   if (b.size == 1) return {abs(diagonal[0]), abs(diagonal[0])};
   if (b.size == 2) {
     const V first = abs(diagonal[0]), second = abs(diagonal[1]), corner = above[0] * above[0];
@@ -80,7 +80,8 @@ Extremes<V> extremes(const Bidiagonal<V>& b) {
     carried = abs(above[i]) * row;
   }
   Laguerre<V> high(gershgorin * (1 + 8 * kEps<V>), -1), low(V{}, 1);
-  for (int step = 0; step < kMostLaguerreSteps && any(high.active | low.active); ++step) {
+  int steps = 0;
+  while (steps++ < kMostLaguerreSteps && any(high.active | low.active)) {
     high.begin(), low.begin();
     for (Index i = 0; i < b.size; ++i) {
       const V own = diagonal[i] * diagonal[i], next = above[i] * above[i];
@@ -107,10 +108,11 @@ V count_above(const Bidiagonal<V>& b, V floor) {
 // The right singular vector of an extreme singular value, by inverse iteration from a shift just
 // outside it, where BᵀB - shift is definite and needs no pivoting.
 template <class T>
-void extreme_vector(const Bidiagonal<T>& b, T shift, T* vector, Arena arena) {
+void extreme_vector(const Bidiagonal<T>& b, T shift, Pointer<T> vector, Arena arena) {
   constexpr int kSteps = 3;
   const Index size = b.size;
-  T *pivot = arena.take<T>(size), *factor = arena.take<T>(size), carry = -shift;
+  const Pointer<T> pivot = arena.take<T>(size), factor = arena.take<T>(size);
+  T carry = -shift;
   for (Index i = 0; i < size; ++i) {
     pivot[i] = b.diagonal[i] * b.diagonal[i] + carry;
     factor[i] = b.diagonal[i] * b.above[i] / pivot[i];

@@ -6,36 +6,38 @@
 
 namespace jaxsimplex::JAXSIMPLEX_ISA {
 
-// Fixed sizes are half of the time to compile, which the build for x86 without AVX2 is spared.
-#if defined(JAXSIMPLEX_X86_BUILDS) && !defined(__AVX2__)
-constexpr bool kFixesSizes = false;
-#else
-constexpr bool kFixesSizes = true;
+#if defined(JAXSIMPLEX_FIXED_SIZES)
+template <Index Size, class Work>
+[[gnu::flatten, gnu::noinline]] void at_size(Work work) {
+  work(Size);
+}
 #endif
 
-template <Index Size, class Work>
-[[gnu::flatten, gnu::noinline]] auto at_size(Work work) {
-  return work(Size);
+// Calls `work(size)` and returns true, if the build has fixed sizes and this is one.
+template <class Work>
+bool at_fixed_size([[maybe_unused]] Index size, [[maybe_unused]] Work work) {
+#if defined(JAXSIMPLEX_FIXED_SIZES)
+  switch (size) {
+    case 2:
+      return at_size<2>(work), true;
+    case 3:
+      return at_size<3>(work), true;
+    case 4:
+      return at_size<4>(work), true;
+    case 8:
+      return at_size<8>(work), true;
+  }
+#endif
+  return false;
 }
 
-// `work(size)`, for a block of sets in the lanes of V.
+// Calls `work(size)`, for a block of sets in the lanes of V.
 template <class V, class Work>
-auto with_fixed_size(Index size, Work work) {
-  if constexpr (kFixesSizes && kWidth<V> > 1) {
-    switch (size) {
-      case 2:
-        return at_size<2>(work);
-      case 3:
-        return at_size<3>(work);
-      case 4:
-        return at_size<4>(work);
-      case 8:
-        return at_size<8>(work);
-      case 16:
-        return at_size<16>(work);
-    }
+void fixed_if_possible(Index size, Work work) {
+  if constexpr (kWidth<V> > 1) {
+    if (at_fixed_size(size, work)) return;
   }
-  return work(size);
+  work(size);
 }
 
 }  // namespace jaxsimplex::JAXSIMPLEX_ISA

@@ -24,10 +24,10 @@ template <class V>
 Triangle<V> cholesky(Matrix<V> gram, Arena& arena) {
   const Triangle<V> found{gram, arena.take<V>(gram.rows)};
   for (Index i = 0; i < gram.rows; ++i) {
-    found.diagonal[i] = sqrt(gram(i, i) - squares(&gram(0, i), i));
+    found.diagonal[i] = sqrt(gram(i, i) - squares(gram.at(0, i), i));
     const V inverse = 1 / found.diagonal[i];
     for (Index j = i + 1; j < gram.rows; ++j) {
-      gram(i, j) = (gram(i, j) - Hardware{}.dot(&gram(0, i), &gram(0, j), i)) * inverse;
+      gram(i, j) = (gram(i, j) - Hardware{}.dot(gram.at(0, i), gram.at(0, j), i)) * inverse;
     }
   }
   return found;
@@ -36,8 +36,8 @@ Triangle<V> cholesky(Matrix<V> gram, Arena& arena) {
 // As `solve_by_qr`, but the extremes are the true ones if `exactly`. The smallest is 0 for a set
 // that does not suit this way.
 template <class V>
-Extremes<V> solve_by_gram(Scaled<V> given, Sides<V> sides, Matrix<V> inverse, bool exactly,
-                          Arena arena) {
+JAXSIMPLEX_STAGE Extremes<V> solve_by_gram(Scaled<V> given, Sides<V> sides, Matrix<V> inverse,
+                                           bool exactly, Arena arena) {
   const Hardware fl;
   const Matrix<V> upright = upright_copy(fl, given, arena);
   const Index k = upright.columns;
@@ -51,21 +51,21 @@ Extremes<V> solve_by_gram(Scaled<V> given, Sides<V> sides, Matrix<V> inverse, bo
   V inflation{};
   Mask<V> suits = V{} == 0;
   for (Index j = 0; j < k; ++j) {
-    inflation += gram(j, j) * squares(&inverse(j, j), k - j);
+    inflation += gram(j, j) * squares(inverse.at(j, j), k - j);
     suits &= gram(j, j) > kEps<V> * kEps<V>;  // so that no square that matters has underflowed
   }
   suits &= static_cast<Scalar<V>>(k) * inflation < splat<V>(kMostGramCondition);
   if (!any(suits)) return {splat<V>(1), V{}};
 
-  V *first = arena.take<V>(k), *second = arena.take<V>(k);
-  const auto invert = [&](V* from, V* into, bool wide) {
+  const Pointer<V> first = arena.take<V>(k), second = arena.take<V>(k);
+  const auto invert = [&](Pointer<V> from, Pointer<V> into, bool wide) {
     if (!wide) apply(fl, upright.transposed(), from, first);
     apply(fl, inverse.transposed(), wide ? from : first, second, Lower{});
     apply(fl, inverse, second, wide ? first : into, Upper{k});
     if (wide) apply(fl, upright, first, into);
   };
   const Scaled<V> copy{given.matrix.rows > k ? upright : upright.transposed()};
-  solve_each<Hardware, V>(fl, copy, sides, nullptr, invert, splat<V>(1), arena);
+  solve_each<Hardware, V>(fl, copy, sides, {}, invert, splat<V>(1), arena);
   const Extremes<V> found = exactly ? extremes_of(r, arena) : outer_extremes(r, inverse);
   return {found.top, suits ? found.bottom : V{}};
 }

@@ -6,20 +6,23 @@
 
 namespace jaxsimplex::JAXSIMPLEX_ISA {
 
-// Longer columns are reflected twice in one pass, since moving them costs more than the arithmetic.
+// Longer columns take a panel of reflections in one pass, since moving them costs more than the
+// arithmetic. One large set lies farther from the registers, and gets deeper panels.
 constexpr Index kMostRowsForOneReflection = 12;
+template <class V>
+constexpr Index kPanelDepth = kInLanes<V> ? 2 : 4;
 
 // I - weight·normal·normalᵀ.
 template <class V>
 struct Reflection {
   V weight;
-  const V* normal;
+  Pointer<const V> normal;
   Index size;
 };
 
 // The reflection that takes x to `image` times the first axis. Its normal overwrites x.
 template <class Arithmetic, class V>
-Reflection<V> reflection(const Arithmetic& fl, V* x, Index size, V& image) {
+Reflection<V> reflection(const Arithmetic& fl, Pointer<V> x, Index size, V& image) {
   const V first = x[0];
   if (size == 1) {
     image = first;
@@ -35,7 +38,9 @@ Reflection<V> reflection(const Arithmetic& fl, V* x, Index size, V& image) {
   const Mask<V> needed = tail > kTiny<V> / kEps<V>;
   const V length = with_sign(fl(sqrt(fl(fl(pivot * pivot) + tail))), pivot);
   const V head = needed ? fl(pivot + length) : splat<V>(1), inverse = 1 / head;
-  for (Index i = 1; i < size; ++i) x[i] = Arithmetic::kEmulated ? fl(x[i] / head) : x[i] * inverse;
+  assign<V>(x, 1, size, [&](auto strip) {
+    return Arithmetic::kEmulated ? fl(strip.read(x) / head) : strip.read(x) * inverse;
+  });
   x[0] = splat<V>(1);
   image = needed ? fl(-length * unit) : first;
   return {needed ? fl(head / length) : V{}, x, size};
@@ -43,19 +48,23 @@ Reflection<V> reflection(const Arithmetic& fl, V* x, Index size, V& image) {
 
 // Reflects one vector, whose entries lie `stride` apart.
 template <class Arithmetic, class V>
-void reflect(const Arithmetic& fl, const Reflection<V>& h, V* x, Index stride = 1) {
+void reflect(const Arithmetic& fl, const Reflection<V>& h, Pointer<V> x, Index stride = 1) {
   if (h.size == 1) return;
   const V overlap = fl(h.weight * fl.dot(x, h.normal, h.size, stride));
   const Arithmetic local = fl;  // which the stores cannot alias
-  const V* normal = h.normal;
+  Pointer<const V> normal = h.normal;
   x[0] = local(x[0] - overlap);
-  for (Index i = 1; i < h.size; ++i)
-    x[i * stride] = local(x[i * stride] - local(overlap * normal[i]));
+  const auto moved = [&](auto own, auto along) { return local(own - local(overlap * along)); };
+  if (!kInLanes<V> && stride == 1) {
+    assign<V>(x, 1, h.size, [&](auto strip) { return moved(strip.read(x), strip.read(normal)); });
+  } else {
+    along_a_side(1, h.size, [&](Index i) { x[i * stride] = moved(x[i * stride], normal[i]); });
+  }
 }
 
 // Calls `use(count, index)` on groups of 4, 2 and 1 indices. The count is known when compiling.
 template <class Use>
-[[gnu::always_inline]] inline void in_groups(Index index, Index end, Use use) {
+JAXSIMPLEX_INLINE void in_groups(Index index, Index end, Use use) {
   const Index rest = (end - index) % 4;
   for (; index + 4 <= end; index += 4) use(Known<4>{}, index);
   if (rest >= 2) use(Known<2>{}, end - rest);
@@ -67,88 +76,126 @@ template <Index Count, class V>
 void reflect_together(const Reflection<V>& h, Matrix<V> x) {
   V overlap[Count];
   for (Index j = 0; j < Count; ++j) overlap[j] = x(0, j);
-  for (Index i = 1; i < h.size; ++i) {
+  along_a_side(1, h.size, [&](Index i) {
     for (Index j = 0; j < Count; ++j) overlap[j] += h.normal[i] * x(i, j);
-  }
+  });
   for (Index j = 0; j < Count; ++j) x(0, j) -= overlap[j] *= h.weight;
-  for (Index i = 1; i < h.size; ++i) {
+  along_a_side(1, h.size, [&](Index i) {
     const V normal = h.normal[i];
     for (Index j = 0; j < Count; ++j) x(i, j) -= overlap[j] * normal;
-  }
+  });
 }
 
 template <class Arithmetic, class V>
 void reflect_columns(const Arithmetic& fl, const Reflection<V>& h, Matrix<V> x, Arena arena) {
   if (h.size == 1) return;
   Index j = 0;
-  if constexpr (!Arithmetic::kEmulated && kWidth<V> > 1) {
+  if constexpr (!Arithmetic::kEmulated && kInLanes<V>) {
     in_groups(0, x.columns,
               [&](auto count, Index column) { reflect_together<count>(h, x.corner(0, column)); });
   } else if (!Arithmetic::kEmulated && x.across == 1) {  // one set: its rows fill the vectors
-    V* overlap = arena.take<V>(x.columns);
+    Pointer<V> overlap = arena.take<V>(x.columns);
     std::fill_n(overlap, x.columns, V{});
     for (Index i = 0; i < h.size; ++i) {
-      const V *row = &x(i, 0), normal = h.weight * h.normal[i];
+      const Pointer<V> row = x.at(i, 0);
+      const V normal = h.weight * h.normal[i];
       for (j = 0; j < x.columns; ++j) overlap[j] += normal * row[j];
     }
     for (Index i = 0; i < h.size; ++i) {
-      V *row = &x(i, 0), normal = h.normal[i];
+      const Pointer<V> row = x.at(i, 0);
+      const V normal = h.normal[i];
       for (j = 0; j < x.columns; ++j) row[j] -= normal * overlap[j];
     }
   } else {
-    for (; j < x.columns; ++j) reflect(fl, h, &x(0, j), x.down);
+    for (; j < x.columns; ++j) reflect(fl, h, x.at(0, j), x.down);
   }
 }
 
-// Reflects `Count` columns by h and then by g, which is one entry shorter, in the two passes that
-// one reflection takes. `coupling` is the product of their normals.
-template <Index Count, class V>
-void reflect_twice(const Reflection<V>& h, const Reflection<V>& g, V coupling, Matrix<V> x) {
-  V first[Count], second[Count];
-  for (Index j = 0; j < Count; ++j) first[j] = x(0, j), second[j] = V{};
-  for (Index i = 1; i < h.size; ++i) {
-    for (Index j = 0; j < Count; ++j) {
-      first[j] += h.normal[i] * x(i, j), second[j] += g.normal[i - 1] * x(i, j);
+// Successive reflections, each one entry shorter, which are applied in the two passes that one
+// takes (the compact form of Schreiber and Van Loan, SIAM J. Sci. Stat. Comput. 10, 1989).
+template <class V>
+struct Panel {
+  static constexpr Index kDepth = kPanelDepth<V>;
+
+  // Reflection b has its normal in column b of `normals`, from the diagonal down.
+  Panel(Matrix<V> given, Pointer<const V> given_weights) : normals(given) {
+    for (Index b = 0; b < kDepth; ++b) {
+      weights[b] = given_weights[b];
+      for (Index c = 0; c < b; ++c) {
+        couplings[b][c] = Hardware{}.dot(normals.at(b, c), normals.at(b, b), normals.rows - b);
+      }
     }
   }
-  for (Index j = 0; j < Count; ++j) {
-    x(0, j) -= first[j] *= h.weight;
-    second[j] = g.weight * (second[j] - coupling * first[j]);
-  }
-  for (Index i = 1; i < h.size; ++i) {
-    const V a = h.normal[i], b = g.normal[i - 1];
-    for (Index j = 0; j < Count; ++j) x(i, j) = x(i, j) - first[j] * a - second[j] * b;
-  }
-}
 
-// The orthogonal matrix H₀·H₁·…, where each reflection acts on the last entries of a vector.
+  // Reflects the first `Count` columns of x.
+  template <Index Count>
+  void reflect(Matrix<V> x) const {
+    Strip<V> sums[kDepth][Count] = {};
+    in_strips<V>(kDepth, x.rows, [&](auto strip) {
+      for (Index j = 0; j < Count; ++j) {
+        const Strip<V> own = strip.read(x.at(0, j));
+        for (Index b = 0; b < kDepth; ++b) sums[b][j] += strip.read(normals.at(0, b)) * own;
+      }
+    });
+    V shares[kDepth][Count];
+    for (Index b = 0; b < kDepth; ++b) totals<V>(sums[b], shares[b]);
+    JAXSIMPLEX_UNROLL for (Index j = 0; j < Count; ++j) {
+      JAXSIMPLEX_UNROLL for (Index b = 0; b < kDepth; ++b) {
+        V overlap = shares[b][j] + x(b, j);
+        for (Index i = b + 1; i < kDepth; ++i) overlap += normals(i, b) * x(i, j);
+        for (Index c = 0; c < b; ++c) overlap -= couplings[b][c] * shares[c][j];
+        V entry = x(b, j) - (shares[b][j] = weights[b] * overlap);
+        for (Index c = 0; c < b; ++c) entry -= shares[c][j] * normals(b, c);
+        x(b, j) = entry;
+      }
+    }
+    in_strips<V>(kDepth, x.rows, [&](auto strip) {
+      Strip<V> normal[kDepth];
+      for (Index b = 0; b < kDepth; ++b) normal[b] = strip.read(normals.at(0, b));
+      for (Index j = 0; j < Count; ++j) {
+        Strip<V> own = strip.read(x.at(0, j));
+        for (Index b = 0; b < kDepth; ++b) own -= shares[b][j] * normal[b];
+        strip.write(x.at(0, j), own);
+      }
+    });
+  }
+
+  Matrix<V> normals;
+  // The couplings are the products of the normals.
+  V weights[kDepth], couplings[kDepth][kDepth];
+};
+
+// The orthogonal matrix H₀·H₁·…, where each reflection acts on the last entries of a vector. An
+// empty one changes nothing.
 template <class V>
 struct Orthogonal {
   // Normal j is column j, from the diagonal down.
   Matrix<V> normals;
-  V* weights;
+  Pointer<V> weights;
   Index size;
 
   // The first entry on which reflection j acts.
   Index start(Index j) const { return size - normals.rows + j; }
-  Reflection<V> operator[](Index j) const { return {weights[j], &normals(j, j), normals.rows - j}; }
+  Reflection<V> operator[](Index j) const {
+    return {weights[j], normals.at(j, j), normals.rows - j};
+  }
 
   // Makes reflection j from the vector that is in its normal's place.
   template <class Arithmetic>
   Reflection<V> make(const Arithmetic& fl, Index j, V& image) const {
-    const Reflection<V> made = reflection(fl, &normals(j, j), normals.rows - j, image);
+    const Reflection<V> made = reflection(fl, normals.at(j, j), normals.rows - j, image);
     weights[j] = made.weight;
     return made;
   }
 
   template <class Arithmetic>
-  void apply(const Arithmetic& fl, V* x) const {
+  void apply(const Arithmetic& fl, Pointer<V> x) const {
     JAXSIMPLEX_UNROLL for (Index j = normals.columns - 1; j >= 0; --j)
         reflect(fl, (*this)[j], x + start(j));
   }
 
   template <class Arithmetic>
-  void apply_transposed(const Arithmetic& fl, V* x) const {
+  void apply_transposed(const Arithmetic& fl, Pointer<V> x) const {
     JAXSIMPLEX_UNROLL for (Index j = 0; j < normals.columns; ++j)
         reflect(fl, (*this)[j], x + start(j));
   }
@@ -168,24 +215,26 @@ struct QR : Triangle<V> {
   using Triangle<V>::work, Triangle<V>::diagonal;
 
   template <class Arithmetic>
-  QR(const Arithmetic& fl, Matrix<V> matrix, Arena& arena)
+  JAXSIMPLEX_STAGE QR(const Arithmetic& fl, Matrix<V> matrix, Arena& arena)
       : Triangle<V>{matrix, arena.take<V>(matrix.columns)},
         q{matrix, arena.take<V>(work.columns), work.rows} {
-    Index paired = 0;
-    if constexpr (!Arithmetic::kEmulated && kWidth<V> > 1) {
+    Index blocked = 0;
+    if constexpr (!Arithmetic::kEmulated && kSavesPasses) {
+      constexpr Index kDepth = kPanelDepth<V>;
       const Index most = std::min(work.columns - 2, work.rows - kMostRowsForOneReflection + 1);
-      paired = std::max<Index>(most, 0) / 2 * 2;
-      JAXSIMPLEX_UNROLL for (Index j = 0; j < paired; j += 2) {
-        const Reflection<V> h = q.make(fl, j, diagonal[j]);
-        reflect(fl, h, &work(j, j + 1));
-        const Reflection<V> g = q.make(fl, j + 1, diagonal[j + 1]);
-        const V coupling = fl.dot(h.normal + 1, g.normal, g.size);
-        in_groups(j + 2, work.columns, [&](auto count, Index column) {
-          reflect_twice<count>(h, g, coupling, work.corner(j, column));
+      blocked = std::max<Index>(most, 0) / kDepth * kDepth;
+      for (Index j = 0; j < blocked; j += kDepth) {
+        for (Index b = j; b < j + kDepth; ++b) {
+          const Reflection<V> h = q.make(fl, b, diagonal[b]);
+          for (Index c = b + 1; c < j + kDepth; ++c) reflect(fl, h, work.at(b, c));
+        }
+        const Panel<V> panel(work.corner(j, j), q.weights + j);
+        in_groups(j + kDepth, work.columns, [&](auto count, Index column) {
+          panel.template reflect<count>(work.corner(j, column));
         });
       }
     }
-    JAXSIMPLEX_UNROLL for (Index j = paired; j < work.columns; ++j) {
+    JAXSIMPLEX_UNROLL for (Index j = blocked; j < work.columns; ++j) {
       reflect_columns(fl, q.make(fl, j, diagonal[j]), work.corner(j, j + 1), arena);
     }
   }
@@ -200,6 +249,22 @@ struct QR : Triangle<V> {
   }
 
   Orthogonal<V> q;
+};
+
+// A matrix with the same singular values as `work`: its triangle if it is `shortened`, or itself.
+template <class V>
+struct Core {
+  template <class Arithmetic>
+  JAXSIMPLEX_INLINE Core(const Arithmetic& fl, Matrix<V> work, bool shortened, Arena& arena)
+      : matrix(work) {
+    if (!shortened) return;
+    const QR<V> qr(fl, work, arena);
+    matrix = qr.triangle(arena), outer = qr.q;
+  }
+
+  Matrix<V> matrix;
+  // What was taken off.
+  Orthogonal<V> outer{};
 };
 
 }  // namespace jaxsimplex::JAXSIMPLEX_ISA

@@ -1,12 +1,7 @@
 // Numbers with one set in each vector lane. Every function here also takes a plain float or double,
 // so the algorithms are written once for a block of small sets and for one large or hard set.
+// On a CUDA device every number is plain, and the threads of a warp take the place of the lanes.
 #pragma once
-
-#include <cmath>
-#include <cstring>
-#include <limits>
-#include <type_traits>
-#include <utility>
 
 #include "task.h"
 
@@ -22,6 +17,23 @@
 
 namespace jaxsimplex::JAXSIMPLEX_ISA {
 
+template <class T>
+using Word = std::conditional_t<sizeof(T) == 4, std::uint32_t, std::uint64_t>;
+
+// Whether V is one number or truth value, and not a vector.
+template <class V>
+constexpr bool kPlain = sizeof(V) <= sizeof(double);
+
+template <class V, bool = kPlain<V>>
+struct Traits {
+  using Scalar = V;
+  using Bits = Word<V>;
+};
+
+#if defined(JAXSIMPLEX_CUDA)
+template <class T>
+using Lanes = T;
+#else
 template <class T, std::size_t Bytes>
 struct VectorOf {
   typedef T type __attribute__((vector_size(Bytes)));
@@ -30,20 +42,12 @@ struct VectorOf {
 template <class T>
 using Lanes = typename VectorOf<T, JAXSIMPLEX_VECTOR_BYTES>::type;
 
-template <class T>
-using Word = std::conditional_t<sizeof(T) == 4, std::uint32_t, std::uint64_t>;
-
-template <class V, bool = std::is_arithmetic_v<V>>
-struct Traits {
-  using Scalar = V;
-  using Bits = Word<V>;
-};
-
 template <class V>
 struct Traits<V, false> {
   using Scalar = std::decay_t<decltype(V{}[0])>;
   using Bits = typename VectorOf<Word<Scalar>, sizeof(V)>::type;
 };
+#endif
 
 template <class V>
 using Scalar = typename Traits<V>::Scalar;
@@ -56,6 +60,9 @@ using Limits = std::numeric_limits<Scalar<V>>;
 
 template <class V>
 constexpr Index kWidth = sizeof(V) / sizeof(Scalar<V>);
+// Whether the lanes hold different sets. Otherwise one set's own rows can fill a vector.
+template <class V>
+constexpr bool kInLanes = kOnCuda || kWidth<V> > 1;
 template <class V>
 constexpr Scalar<V> kEps = Limits<V>::epsilon();
 template <class V>
@@ -73,13 +80,13 @@ To bit_cast(const From& from) {
 
 // x in every lane.
 template <class V>
-[[gnu::always_inline]] inline V splat(double x) {
+JAXSIMPLEX_INLINE V splat(double x) {
   return static_cast<Scalar<V>>(x) - V{};
 }
 
 template <class V>
 Scalar<V> lane(const V& x, [[maybe_unused]] Index index) {
-  if constexpr (std::is_arithmetic_v<V>) {
+  if constexpr (kPlain<V>) {
     return x;
   } else {
     return x[index];
@@ -88,16 +95,23 @@ Scalar<V> lane(const V& x, [[maybe_unused]] Index index) {
 
 template <class V>
 void set_lane(V& x, [[maybe_unused]] Index index, Scalar<V> value) {
-  if constexpr (std::is_arithmetic_v<V>) {
+  if constexpr (kPlain<V>) {
     x = value;
   } else {
     x[index] = value;
   }
 }
 
+template <class V>
+JAXSIMPLEX_INLINE V lane_numbers() {
+  V numbers{};
+  for (Index i = 0; i < kWidth<V>; ++i) set_lane(numbers, i, static_cast<Scalar<V>>(i));
+  return numbers;
+}
+
 template <class M>
-[[gnu::always_inline]] inline bool any(M mask) {
-  if constexpr (std::is_arithmetic_v<M>) {
+JAXSIMPLEX_INLINE bool any(M mask) {
+  if constexpr (kPlain<M>) {
     return mask;
   } else {
     std::uint64_t words[sizeof(M) / 8], found = 0;
@@ -107,24 +121,50 @@ template <class M>
   }
 }
 
+#if !defined(JAXSIMPLEX_CUDA)
+// The sum of x's pieces of a shorter type. By halves, which takes few operations and loses few
+// digits.
+template <class Piece, class V>
+JAXSIMPLEX_INLINE Piece folded(V x) {
+  if constexpr (sizeof(V) == sizeof(Piece)) {
+    return x;
+  } else {
+    typename VectorOf<Scalar<V>, sizeof(V) / 2>::type low, high;
+    std::memcpy(&low, &x, sizeof low);
+    std::memcpy(&high, reinterpret_cast<const char*>(&x) + sizeof low, sizeof high);
+    return folded<Piece>(low + high);
+  }
+}
+
+template <class V>
+JAXSIMPLEX_INLINE Scalar<V> sum_of_lanes(V x) {
+  const auto part = folded<typename VectorOf<Scalar<V>, 16>::type>(x);
+  if constexpr (kWidth<decltype(part)> == 2) {
+    return part[0] + part[1];
+  } else {
+    return (part[0] + part[2]) + (part[1] + part[3]);
+  }
+}
+#endif
+
 template <class V>
 constexpr Word<Scalar<V>> kSignBit = Word<Scalar<V>>{1} << (8 * sizeof(Scalar<V>) - 1);
 
 template <class V>
-[[gnu::always_inline]] inline V abs(V x) {
+JAXSIMPLEX_INLINE V abs(V x) {
   return bit_cast<V>(bit_cast<Bits<V>>(x) & ~kSignBit<V>);
 }
 
 // `size`, which is not negative, with the sign of `sign`.
 template <class V>
-[[gnu::always_inline]] inline V with_sign(V size, V sign) {
+JAXSIMPLEX_INLINE V with_sign(V size, V sign) {
   return bit_cast<V>(bit_cast<Bits<V>>(size) | (bit_cast<Bits<V>>(sign) & kSignBit<V>));
 }
 
 // x, with its origin hidden from the compiler. With AVX-512, GCC would merge `abs` or a constant
 // into the choice of a `max` or `min`, which then takes a comparison and a blend.
 template <class V>
-[[gnu::always_inline]] inline V opaque(V x) {
+JAXSIMPLEX_INLINE V opaque(V x) {
 #if defined(__AVX512F__) && !defined(__clang__)
   if constexpr (sizeof(V) == JAXSIMPLEX_VECTOR_BYTES) asm("" : "+v"(x));
 #endif
@@ -133,32 +173,32 @@ template <class V>
 
 // Both give b if either is NaN.
 template <class V>
-[[gnu::always_inline]] inline V max(V a, V b) {
+JAXSIMPLEX_INLINE V max(V a, V b) {
   a = opaque(a), b = opaque(b);
   return a > b ? a : b;
 }
 
 template <class V>
-[[gnu::always_inline]] inline V min(V a, V b) {
+JAXSIMPLEX_INLINE V min(V a, V b) {
   a = opaque(a), b = opaque(b);
   return a < b ? a : b;
 }
 
 template <class V>
-[[gnu::always_inline]] inline V sqrt(V x) {
+JAXSIMPLEX_INLINE V sqrt(V x) {
   V root{};
   for (Index i = 0; i < kWidth<V>; ++i) set_lane(root, i, std::sqrt(lane(x, i)));
   return root;
 }
 
 template <class V>
-[[gnu::always_inline]] inline Mask<V> is_finite(V x) {
+JAXSIMPLEX_INLINE Mask<V> is_finite(V x) {
   return abs(x) < kInfinity<V>;
 }
 
 // The largest magnitude. It may miss a NaN.
 template <class V>
-V largest(const V* x, Index size) {
+V largest(Pointer<const V> x, Index size) {
   V even{}, odd{};
   for (Index i = 0; i + 1 < size; i += 2) {
     even = max(abs(x[i]), even);
@@ -168,28 +208,35 @@ V largest(const V* x, Index size) {
 }
 
 template <class V>
-Mask<V> all_finite(const V* x, Index size) {
+Mask<V> all_finite(Pointer<const V> x, Index size) {
   V zero_or_nan{};
   for (Index i = 0; i < size; ++i) zero_or_nan += x[i] * 0;
   return zero_or_nan == 0;
 }
 
+// For a power within the normal range.
+template <class T>
+T power_of_two(int power) {
+  const auto field = static_cast<Word<T>>(power + Limits<T>::max_exponent - 1);
+  return bit_cast<T>(field << (Limits<T>::digits - 1));
+}
+
 // The power of two at or below `size`, kept where its reciprocal is a normal number too.
 template <class V>
-[[gnu::always_inline]] inline V binade(V size) {
+JAXSIMPLEX_INLINE V binade(V size) {
   const auto exponent_field = bit_cast<Word<Scalar<V>>>(kInfinity<V>);
   const V power = bit_cast<V>(bit_cast<Bits<V>>(size) & exponent_field);
   return min(max(power, splat<V>(kTiny<V>)), splat<V>(1 / kTiny<V>));
 }
 
 template <class V>
-[[gnu::always_inline]] inline V reciprocal_of_binade(V power) {
+JAXSIMPLEX_INLINE V reciprocal_of_binade(V power) {
   return bit_cast<V>(2 * bit_cast<Word<Scalar<V>>>(Scalar<V>{1}) - bit_cast<Bits<V>>(power));
 }
 
 // Copies the lanes that are not `kept`.
 template <class V>
-void fill_in(Mask<V> kept, V* into, const V* from, Index size) {
+void fill_in(Mask<V> kept, Pointer<V> into, Pointer<const V> from, Index size) {
   for (Index i = 0; i < size; ++i) into[i] = kept ? into[i] : from[i];
 }
 

@@ -11,14 +11,14 @@ constexpr Index kTileDown = 4, kTileAcross = 2;
 // The tile of a·bᵀ from (i, j) on, summed over the columns in `span`. One on the diagonal of a·aᵀ
 // is square, and only its lower triangle is used.
 template <bool kDiagonal, class V, class Use>
-[[gnu::always_inline]] inline void use_tile(Matrix<V> a, Matrix<V> b, Index i, Index j,
-                                            std::pair<Index, Index> span, Use& use) {
+JAXSIMPLEX_INLINE void use_tile(Matrix<V> a, Matrix<V> b, Index i, Index j,
+                                std::pair<Index, Index> span, Use& use) {
   constexpr Index kAcross = kDiagonal ? kTileDown : kTileAcross;
   // Rows beyond a matrix repeat its last.
-  const V *left[kTileDown], *right[kAcross];
-  for (Index u = 0; u < kTileDown; ++u) left[u] = &a(std::min(i + u, a.rows - 1), 0);
+  Pointer<V> left[kTileDown], right[kAcross];
+  for (Index u = 0; u < kTileDown; ++u) left[u] = a.at(std::min(i + u, a.rows - 1), 0);
   for (Index v = 0; v < kAcross; ++v) {
-    right[v] = kDiagonal ? left[v] : &b(std::min(j + v, b.rows - 1), 0);
+    right[v] = kDiagonal ? left[v] : b.at(std::min(j + v, b.rows - 1), 0);
   }
   V sums[kTileDown][kAcross];
   for (auto& row : sums) {
@@ -31,10 +31,8 @@ template <bool kDiagonal, class V, class Use>
       }
     }
   }
-#pragma GCC unroll 4
-  for (Index u = 0; u < kTileDown; ++u) {
-#pragma GCC unroll 4
-    for (Index v = 0; v < kAcross; ++v) {
+  JAXSIMPLEX_UNROLL for (Index u = 0; u < kTileDown; ++u) {
+    JAXSIMPLEX_UNROLL for (Index v = 0; v < kAcross; ++v) {
       if (i + u < a.rows && (kDiagonal ? v <= u : j + v < b.rows)) {
         use(i + u, j + v, sums[u][v], kDiagonal && u == v);
       }

@@ -11,7 +11,8 @@ namespace jaxsimplex::JAXSIMPLEX_ISA {
 // A finite system without its zero rows and columns, which is often of full rank again.
 template <class T>
 struct Compact {
-  Compact(Matrix<const T> whole, const T* whole_rhs, const bool* kept, Arena& arena)
+  JAXSIMPLEX_APART Compact(Matrix<T> whole, Pointer<const T> whole_rhs, Pointer<const bool> kept,
+                           Arena& arena)
       : has_row(arena.take<bool>(whole.rows)),
         has_column(arena.take<bool>(whole.columns)),
         rhs(arena.take<T>(whole.rows)) {
@@ -24,19 +25,20 @@ struct Compact {
       }
       if (has_row[i]) rhs[p++] = whole_rhs[i];
     }
-    matrix = arena.rows<T>(p, std::count(has_column, has_column + whole.columns, true));
-    T* next = matrix.data;
+    Index n = 0, next = 0;
+    for (Index j = 0; j < whole.columns; ++j) n += has_column[j];
+    matrix = arena.rows<T>(p, n);
     for (Index i = 0; i < whole.rows; ++i) {
       for (Index j = 0; j < whole.columns && has_row[i]; ++j) {
-        if (has_column[j]) *next++ = whole(i, j);
+        if (has_column[j]) matrix.data[next++] = whole(i, j);
       }
     }
   }
 
   Index full_rank() const { return std::min(matrix.rows, matrix.columns); }
 
-  bool *has_row, *has_column;
-  T* rhs;
+  Pointer<bool> has_row, has_column;
+  Pointer<T> rhs;
   Matrix<T> matrix{};
 };
 
@@ -52,10 +54,22 @@ struct Pass {
 // Rank is judged free of units. The solve may use only the scaling that leaves pinv's answer alone.
 enum class Purpose { kRank, kCondition, kSolve };
 
+// The singular values above `cutoff` times the largest, or -1 if one is too near for reflections to
+// tell. For a large set this takes a hundredth of Jacobi's time.
+template <class T>
+JAXSIMPLEX_APART Index clear_rank(Matrix<T> matrix, T cutoff, Arena arena) {
+  constexpr T kMargin = 2 * kEps<T>;
+  if (cutoff < 2 * kMargin) return -1;
+  const Bidiagonal<T> b = reduced(core_of(matrix, arena), arena);
+  const T top = extremes(b).top, count = count_above(b, (cutoff + kMargin) * top);
+  return count == count_above(b, (cutoff - kMargin) * top) ? static_cast<Index>(count) : -1;
+}
+
 // Factorises a system whose rank is at most `rank`, and solves it into `solution`.
 template <class Arithmetic, class T>
-Pass<T> examine(const Arithmetic& fl, const Settings& settings, const Compact<T>& system,
-                Index rank, Purpose purpose, T* solution, Arena arena) {
+JAXSIMPLEX_APART Pass<T> examine(const Arithmetic& fl, const Settings& settings,
+                                 const Compact<T>& system, Index rank, Purpose purpose,
+                                 Pointer<T> solution, Arena arena) {
   const Index p = system.matrix.rows, n = system.matrix.columns;
   rank = std::min(rank, system.full_rank());
   std::fill_n(solution, n, T{});
@@ -65,7 +79,7 @@ Pass<T> examine(const Arithmetic& fl, const Settings& settings, const Compact<T>
                         ranking || (solving && rank == n), settings.headroom, arena);
   const Matrix<T> matrix = arena.rows<T>(p, n);
   fill(matrix, [&](Index i, Index j) { return fl(scaling.entry(system.matrix(i, j), i, j)); });
-  T* rhs = arena.take<T>(p);
+  Pointer<T> rhs = arena.take<T>(p);
   const int power = scaling.exponent_of(system.rhs, p);
   for (Index i = 0; i < p; ++i) rhs[i] = fl(times_power(system.rhs[i], scaling.rows[i] - power));
 
@@ -79,6 +93,10 @@ Pass<T> examine(const Arithmetic& fl, const Settings& settings, const Compact<T>
   if (purpose != Purpose::kCondition && !(found.condition < clear && all_finite(solution, n))) {
     const T least =
         static_cast<T>(solving && rank == p ? settings.resolution : settings.rank_cutoff);
+    if (ranking && !Arithmetic::kEmulated) {
+      if (const Index known = clear_rank(matrix, least, arena); known >= 0)
+        return {std::min(rank, known)};
+    }
     Jacobi<Arithmetic, T> svd(fl, matrix, rhs, least / 4, true, arena);
     T bottom;
     found.rank = static_cast<Index>(
@@ -95,24 +113,27 @@ Pass<T> examine(const Arithmetic& fl, const Settings& settings, const Compact<T>
 
 // Writes the minimum-norm solution over the finite rows, with the status that explains it.
 template <class Arithmetic, class T>
-[[gnu::noinline]] void solve_carefully(const Arithmetic& fl, const Task<T>& task, Index set,
-                                       Index field, Arena arena) {
+JAXSIMPLEX_APART void solve_carefully(const Arithmetic& fl, const Task<T>& task, Index set,
+                                      Index field, Arena arena) {
   const Index p = task.p, n = task.n;
   Loaded<T> loaded(task, p, n, set, arena);
-  const auto matrix = by_rows<const T>(loaded.matrix.data, p, n);
-  const auto nominal = by_rows<const T>(loaded.nominal(arena).data, p, n);
-  const Index each = task.rhs.entries / task.fields;
-  const T* rhs = load_rhs<T>(task, {task.rhs.of(set) + field * each, 1, each}, p, 1, 0, arena);
+  const Matrix<T> matrix = loaded.matrix, nominal = loaded.nominal(arena);
+  const Index each = value_count(p, task.form);
+  const Pointer<T> rhs =
+      loaded.right_sides({task.rhs.of(set) + field * each, 1, each}, 1, 0, arena);
   const Index answer = set * task.fields + field;
-  bool *kept = arena.take<bool>(p), bad_point = false, bad_value = false;
+  const Pointer<bool> kept = arena.take<bool>(p);
+  bool bad_point = false, bad_value = false, unmoved = true;
+  Index finite_rows = 0;
   for (Index i = 0; i < p; ++i) {
-    const bool finite = all_finite(&matrix(i, 0), n);
+    const bool finite = all_finite(matrix.at(i, 0), n);
     bad_point |= !finite, bad_value |= !is_finite(rhs[i]);
-    kept[i] = finite && is_finite(rhs[i]);
+    finite_rows += kept[i] = finite && is_finite(rhs[i]);
+    for (Index j = 0; j < n; ++j) unmoved &= matrix(i, j) == nominal(i, j);
   }
   const Compact<T> real(matrix, rhs, kept, arena), asked(nominal, rhs, kept, arena);
-  T *solution = arena.take<T>(n), *unused = arena.take<T>(n);
-  const auto pass = [&](const Compact<T>& system, Index rank, Purpose purpose, T* into) {
+  const Pointer<T> solution = arena.take<T>(n), unused = arena.take<T>(n);
+  const auto pass = [&](const Compact<T>& system, Index rank, Purpose purpose, Pointer<T> into) {
     return examine(fl, task.settings, system, rank, purpose, into, arena);
   };
 
@@ -120,14 +141,13 @@ template <class Arithmetic, class T>
   const bool usable = asked.full_rank() == 0 ||
                       all_finite(asked.matrix.data, asked.matrix.rows * asked.matrix.columns);
   const Index intended = pass(usable ? asked : real, p, Purpose::kRank, unused).rank;
-  const bool unmoved = std::equal(matrix.data, matrix.data + p * n, nominal.data);
   const Index rank = unmoved ? intended : pass(real, intended, Purpose::kRank, unused).rank;
   const Pass<T> last = pass(real, rank, Purpose::kSolve, solution);
 
   bool lost = rank < intended;
   for (Index i = 0; i < p; ++i) lost |= asked.has_row[i] && !real.has_row[i];
   for (Index j = 0; j < n; ++j) lost |= asked.has_column[j] && !real.has_column[j];
-  const bool deficient = last.rank < std::min<Index>(std::count(kept, kept + p, true), n);
+  const bool deficient = last.rank < std::min(finite_rows, n);
 
   T condition = deficient ? kInfinity<T> : last.condition;
   if (!deficient && last.spread > 0) {  // past 1/eps it cannot be measured, so it is capped
@@ -136,14 +156,14 @@ template <class Arithmetic, class T>
   }
   task.condition[answer] = condition;
   T* result = task.solution + answer * n;
-  for (Index j = 0; j < n; ++j) result[j] = real.has_column[j] ? *solution++ : 0;
-  task.status[answer] = bad_point                ? kNonfinitePoint
-                        : bad_value              ? kNonfiniteValue
-                        : lost                   ? kStepLost
-                        : deficient              ? kRankDeficient
-                        : !all_finite(result, n) ? kOverflow
-                        : !last.converged        ? kNotConverged
-                                                 : kOk;
+  for (Index j = 0, next = 0; j < n; ++j) result[j] = real.has_column[j] ? solution[next++] : 0;
+  task.status[answer] = bad_point                                    ? kNonfinitePoint
+                        : bad_value                                  ? kNonfiniteValue
+                        : lost                                       ? kStepLost
+                        : deficient                                  ? kRankDeficient
+                        : !all_finite(solution, real.matrix.columns) ? kOverflow
+                        : !last.converged                            ? kNotConverged
+                                                                     : kOk;
 }
 
 }  // namespace jaxsimplex::JAXSIMPLEX_ISA

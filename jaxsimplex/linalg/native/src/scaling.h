@@ -37,7 +37,7 @@ struct Balance {
       : rows(arena.take<int>(matrix.rows)), columns(arena.take<int>(matrix.columns)) {
     int top = kAbsent;
     for (Index i = 0; i < matrix.rows; ++i) {
-      rows[i] = exponent(largest(&matrix(i, 0), matrix.columns));
+      rows[i] = exponent(largest(matrix.at(i, 0), matrix.columns));
       top = std::max(top, rows[i]);
     }
     top = top == kAbsent ? 0 : top;
@@ -66,7 +66,7 @@ struct Balance {
 
   // The exponent of a right side's largest entry, once its rows are lifted.
   template <class T>
-  int exponent_of(const T* rhs, Index size) const {
+  int exponent_of(Pointer<const T> rhs, Index size) const {
     int top = kAbsent;
     for (Index i = 0; i < size; ++i) top = std::max(top, exponent(rhs[i]) + rows[i]);
     return top;
@@ -76,7 +76,7 @@ struct Balance {
   int spread() const { return most_for_a_row + most_for_a_column; }
 
   int overall, most_for_a_row = 0, most_for_a_column = 0;
-  int *rows, *columns;
+  Pointer<int> rows, columns;
 };
 
 }  // namespace jaxsimplex::JAXSIMPLEX_ISA

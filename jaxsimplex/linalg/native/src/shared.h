@@ -22,7 +22,7 @@ struct Shared {
         bottom(next[4]),
         measured(next + 5) {
     const Index k = std::min(p, n);
-    next += 8;
+    next += kSharedHead;
     const auto take = [&next](Index rows, Index columns) {
       return by_rows(std::exchange(next, next + rows * columns), rows, columns);
     };

@@ -3,8 +3,6 @@
 // the largest.
 #pragma once
 
-#include <optional>
-
 #include "full_rank.h"
 
 namespace jaxsimplex::JAXSIMPLEX_ISA {
@@ -16,6 +14,8 @@ constexpr int kUsualSteps = 4, kMostSteps = 60;
 // The rotation that takes (f, g) to (length, 0). Lanes that are not `wanted` are left as they are.
 template <class V>
 struct Rotation {
+  Rotation(V given_cosine, V given_sine) : cosine(given_cosine), sine(given_sine), length{} {}
+
   template <class Arithmetic>
   Rotation(const Arithmetic& fl, V f, V g, Mask<V> wanted) {
     const V square = f * f + g * g, root = sqrt(square), inverse = root * (1 / square);
@@ -36,13 +36,24 @@ struct Rotation {
   V cosine, sine, length;
 };
 
+// The rotations of one QR step.
+template <class V>
+struct Chain {
+  Rotation<V> operator[](Index i) const { return {numbers[2 * i], numbers[2 * i + 1]}; }
+  void set(Index i, const Rotation<V>& rotation) const {
+    numbers[2 * i] = rotation.cosine, numbers[2 * i + 1] = rotation.sine;
+  }
+
+  Pointer<V> numbers;
+};
+
 // Applies each rotation in turn to its column and the next, `Count` rows at a time.
 template <Index Count, class Arithmetic, class V>
-void rotate_rows(const Arithmetic& fl, const Rotation<V>* rotations, Index count, V* first,
+void rotate_rows(const Arithmetic& fl, Chain<V> rotations, Index count, Pointer<V> first,
                  Index across) {
   V carried[Count];
   for (Index i = 0; i < Count; ++i) carried[i] = first[i];
-  for (Index j = 0; j < count; ++j, first += across) {
+  for (Index j = 0; j < count; ++j, first = first + across) {
     const Rotation<V> rotation = rotations[j];
     for (Index i = 0; i < Count; ++i) {
       V next = first[across + i];
@@ -61,21 +72,21 @@ class Rotations {
   static constexpr Index kSteps = 4;
 
   Rotations(Matrix<V> target, Arena& arena)
-      : target_(target), all_(arena.take<Rotation<V>>(kSteps * target.columns)) {}
+      : target_(target), all_(arena.rows<V>(kSteps, 2 * target.columns)) {}
 
   // Room for the next step's rotations.
   template <class Arithmetic>
-  Rotation<V>* next(const Arithmetic& fl, Index count) {
+  Chain<V> next(const Arithmetic& fl, Index count) {
     if (steps_ == kSteps) apply(fl);
     counts_[steps_] = count;
-    return all_ + steps_++ * target_.columns;
+    return {all_.at(steps_++, 0)};
   }
 
   template <class Arithmetic>
   void apply(const Arithmetic& fl) {
     in_groups(0, target_.rows, [&](auto rows, Index i) {
       for (Index step = 0; step < steps_; ++step) {
-        rotate_rows<rows>(fl, all_ + step * target_.columns, counts_[step], &target_(i, 0),
+        rotate_rows<rows>(fl, Chain<V>{all_.at(step, 0)}, counts_[step], target_.at(i, 0),
                           target_.across);
       }
     });
@@ -83,8 +94,7 @@ class Rotations {
   }
 
  private:
-  Matrix<V> target_;
-  Rotation<V>* all_;
+  Matrix<V> target_, all_;
   Index counts_[kSteps] = {}, steps_ = 0;
 };
 
@@ -92,7 +102,7 @@ class Rotations {
 template <class V>
 struct Corner {
   // Also drops the `negligible` entries of `above`.
-  Corner(const V* diagonal, V* above, Index last, V negligible) {
+  Corner(Pointer<const V> diagonal, Pointer<V> above, Index last, V negligible) {
     V previous{}, place{};
     for (Index i = 0; i < last; ++i) {
       const Mask<V> joined = abs(above[i]) > negligible;
@@ -117,8 +127,8 @@ struct Corner {
 
 // One QR step on the rows up to `last`. It starts afresh below each zero, in each lane for itself.
 template <class Arithmetic, class V>
-void qr_step(const Arithmetic& fl, V* diagonal, V* above, Index last, V shift, Mask<V> active,
-             Rotation<V>* left, Rotation<V>* right) {
+void qr_step(const Arithmetic& fl, Pointer<V> diagonal, Pointer<V> above, Index last, V shift,
+             Mask<V> active, Chain<V> left, Chain<V> right) {
   V bulge{};
   Mask<V> fresh = V{} == 0, joined = above[0] != 0;
   // Row i, and the entry of `above` in the row before it.
@@ -133,7 +143,7 @@ void qr_step(const Arithmetic& fl, V* diagonal, V* above, Index last, V shift, M
     row.apply(fl, previous, own);
     fresh = !joined, joined = above[i + 1] != 0;
     bulge = fl(row.sine * above[i + 1]), beside = fl(row.cosine * above[i + 1]);
-    diagonal[i] = row.length, right[i] = column, left[i] = row;
+    diagonal[i] = row.length, right.set(i, column), left.set(i, row);
   }
   above[last - 1] = previous, diagonal[last] = own;
 }
@@ -174,16 +184,15 @@ Mask<V> diagonalise(const Arithmetic& fl, const Bidiagonal<V>& b, Matrix<V> left
 template <class V>
 struct Svd {
   template <class Arithmetic>
-  Svd(const Arithmetic& fl, Matrix<V> matrix, const V* scale, Matrix<V> sides, Arena& arena)
+  JAXSIMPLEX_APART Svd(const Arithmetic& fl, Matrix<V> matrix, Pointer<const V> scale,
+                       Matrix<V> sides, Arena& arena)
       : size(std::min(matrix.rows, matrix.columns)) {
     const Matrix<V> work = arena.columns<V>(matrix.upright().rows, size);
     const bool tall = matrix.rows > matrix.columns;
     fill(tall ? work : work.transposed(),
          [&](Index i, Index j) { return fl(matrix(i, j) * scale[j]); });
-    std::optional<QR<V>> qr;
-    if (is_long(work.rows, size)) qr.emplace(fl, work, arena);
-    const Bidiagonal<V> b(fl, qr ? qr->triangle(arena) : work, arena);
-    const Orthogonal<V>*outer = qr ? &qr->q : nullptr, *outer_left = tall ? outer : nullptr;
+    const Core<V> core(fl, work, is_long(work.rows, size), arena);
+    const Bidiagonal<V> b(fl, core.matrix, arena);
     const auto formed = [&](const Orthogonal<V>& q, Index rows) {
       Matrix<V> x = arena.columns<V>(rows, size);
       x.rows = q.size;
@@ -193,8 +202,9 @@ struct Svd {
       return x;
     };
     right = formed(tall ? b.v : b.u, matrix.columns);
-    left = sides.data ? projected(fl, sides, outer_left, tall ? b.u : b.v, arena)
-                      : formed(tall ? b.u : b.v, matrix.rows);
+    left = sides.data
+               ? projected(fl, sides, tall ? core.outer : Orthogonal<V>{}, tall ? b.u : b.v, arena)
+               : formed(tall ? b.u : b.v, matrix.rows);
     converged = diagonalise(fl, b, tall ? left : right, tall ? right : left, arena);
     values = b.diagonal;
     for (Index j = 0; j < size; ++j) {
@@ -202,28 +212,28 @@ struct Svd {
       for (Index i = 0; i < left.rows; ++i) left(i, j) *= sign;
       values[j] = abs(values[j]);
     }
-    if (outer && !(tall && sides.data)) {
+    if (core.outer.size > 0 && !(tall && sides.data)) {
       Matrix<V>& longer = tall ? left : right;
       longer.rows = work.rows;
       fill(longer.corner(size, 0), [](Index, Index) { return V{}; });
-      outer->multiply(fl, longer, false, arena);
+      core.outer.multiply(fl, longer, false, arena);
     }
   }
 
   Index size;
   Matrix<V> left, right;
-  V* values;
+  Pointer<V> values;
   Mask<V> converged;
 
  private:
   template <class Arithmetic>
-  Matrix<V> projected(const Arithmetic& fl, Matrix<V> sides, const Orthogonal<V>* outer,
+  Matrix<V> projected(const Arithmetic& fl, Matrix<V> sides, const Orthogonal<V>& outer,
                       const Orthogonal<V>& inner, Arena& arena) const {
     const Matrix<V> found = arena.columns<V>(sides.rows, size);
-    V* side = arena.take<V>(sides.columns);
+    Pointer<V> side = arena.take<V>(sides.columns);
     for (Index f = 0; f < sides.rows; ++f) {
       for (Index i = 0; i < sides.columns; ++i) side[i] = fl(sides(f, i));
-      if (outer) outer->apply_transposed(fl, side);
+      outer.apply_transposed(fl, side);
       inner.apply_transposed(fl, side);
       for (Index j = 0; j < size; ++j) found(f, j) = side[j];
     }

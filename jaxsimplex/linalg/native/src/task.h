@@ -1,16 +1,15 @@
-// What the handler asks of the kernel. The kernel is compiled once for each instruction set.
+// What a handler asks of the kernel. A CUDA device gets these structures as they are.
 #pragma once
 
-#include <cstddef>
-#include <cstdint>
-#include <limits>
+#include "target.h"
 
 namespace jaxsimplex {
 
-using Index = std::ptrdiff_t;
+// A size in a task, which unlike `Index` has the same width on every device.
+using Count = std::int64_t;
 
 // Raised, here and in loader.py, when the handlers' arguments change, so a stale build is not used.
-constexpr int kInterface = 6;
+constexpr int kInterface = 7;
 
 // The codes of jaxsimplex.Status.
 enum Status : std::int32_t {
@@ -22,15 +21,19 @@ enum Status : std::int32_t {
   kOverflow = 5,
   kNotConverged = 6,
   kBadWeight = 11,
+  // Never a result: a build that is `kEasyOnly` has left this set to another.
+  kPending = -1,
 };
 
-// One array for each of `sets` sets, back to back. If `sets` is 1, they all share it.
+// One array for each of `sets` sets, back to back. If `sets` is 1, they all share it. An array that
+// was left out has no entries.
 template <class T>
 struct Batch {
   const T* data = nullptr;
-  Index sets = 0;
-  Index entries = 0;
+  Count sets = 0;
+  Count entries = 0;
 
+  explicit operator bool() const { return entries > 0; }
   const T* of(Index set) const { return data + (sets > 1 ? set * entries : 0); }
 };
 
@@ -48,13 +51,17 @@ struct Settings {
 
   // Whether the format is shorter than T.
   template <class T>
-  bool emulated() const {
+  constexpr bool emulated() const {
     using Limits = std::numeric_limits<T>;
     return mantissa_bits + 1 < Limits::digits || 1 << (exponent_bits - 1) < Limits::max_exponent;
   }
 };
 
-// The systems to which a bound must hold. See `Enclosure` in linalg/system.py.
+// `Form` in linalg/system.py.
+enum Form : std::int32_t { kGiven = 0, kOneSided = 1, kCentred = 2, kAdapted = 3 };
+
+// The systems to which a bound must hold. See `Enclosure` in linalg/system.py. Without a `matrix`
+// and `rhs` they are the task's own, and without `rhs_radius` no bound is wanted.
 template <class T>
 struct Enclosure {
   Batch<T> matrix, rhs, matrix_radius, rhs_radius, common;
@@ -63,7 +70,7 @@ struct Enclosure {
 
 template <class T>
 struct Task {
-  Index sets, p, n;
+  Count sets, p, n;
   Settings settings;
   Batch<T> matrix, nominal, rhs;
   // From `Kernel::factorise`, or null.
@@ -73,19 +80,23 @@ struct Task {
   T* solution;
   T* condition;
   std::int32_t* status;
-  // Null if no bound is wanted.
   T* bound;
 
-  // With these points there is no `matrix`, `nominal` holds the steps from them, and `rhs` the
-  // values. See `Placement` in linalg/system.py. Only for the hardware's own formats.
-  Batch<T> origin{};
-  bool centred = false;
+  // Unless the systems are given, there is no `matrix`, `nominal` holds the steps from `origin`,
+  // and `rhs` the values. See `Placement` in linalg/system.py. Only for the hardware's own formats.
+  Form form = kGiven;
+  Batch<T> origin{}, reflections{};
   // The right sides and solutions of each set, back to back. Above 1 only for the hardware's own
   // formats, without `shared` and without a bound.
-  Index fields = 1;
+  Count fields = 1;
+
+  bool bounded() const { return bool(enclosure.rhs_radius); }
 };
 
-constexpr Index point_count(Index p, bool centred) { return 1 + (centred ? 2 * p : p); }
+// The entries of `Task::rhs` for one field.
+constexpr Index value_count(Index p, Form form) {
+  return form == kGiven ? p : form == kOneSided ? 1 + p : 1 + 2 * p;
+}
 
 // `Constant` in linalg/system.py.
 enum Constant : std::int32_t { kNone = 0, kFree = 1, kFirstRow = 2 };
@@ -93,10 +104,10 @@ enum Constant : std::int32_t { kNone = 0, kFree = 1, kFirstRow = 2 };
 constexpr Index kSummary = 6;
 
 // `Regression` and `Regressed` in linalg/system.py. Without `rhs` there are p fields, and the last
-// four results are not written. An option that is left out has no data.
+// four results are not written.
 template <class T>
 struct Regression {
-  Index sets, p, n, fields;
+  Count sets, p, n, fields;
   Settings settings;
   Constant constant;
   T relative;
@@ -104,69 +115,27 @@ struct Regression {
   T *solution, *summary, *spread, *centre, *level, *residual;
 };
 
-// product[set, field] = Σⱼ matrix[set, j]·(values[places[set, j + 1]] - values[places[set,
-// 0]])[field].
+// σ_max and σ_min of each matrix, or NaN if it is not finite.
 template <class T>
-struct Gathered {
-  Index sets, p, n, size, fields;
-  // Of shapes (sets, p, n), (sets, p + 1), (size, fields) and (sets, fields, n).
-  const T* matrix;
-  const std::int32_t* places;
-  const T* values;
-  T* product;
+struct Spectra {
+  Count sets, p, n;
+  Batch<T> matrix;
+  T* extremes;
 };
 
-// How many `StepMeasures` of simplex/step_measures.py each method has, and its `FLUSHES`.
-constexpr Index kOneSidedMeasures = 1, kCentredMeasures = 3, kAdaptedMeasures = 5;
-constexpr int kFlushes = 4;
-
-// Steps as they were asked for. Only adapted pairs have `backward`.
-template <class T>
-struct Steps {
-  Index measures, sets, p, n;
-  Batch<T> x, forward, backward;
-  // The first `measures` of these, each of shape (sets, p).
-  T* found[kAdaptedMeasures];
-};
-
-// The length of what `Kernel::factorise` writes.
+// The length of what `Kernel::factorise` writes. Its arrays follow a head, in which a strip that
+// starts before one of them can lie.
+constexpr Index kSharedHead = 16;
 constexpr Index shared_size(Index p, Index n) {
   const Index k = p < n ? p : n;
-  return 8 + 5 * p * n + 3 * k * k + k + p + n;
+  return kSharedHead + 5 * p * n + 3 * k * k + k + p + n;
 }
 
-// A range of sets that starts at a multiple of this fills every vector but its last.
-constexpr Index kMostLanes = 16;
-// Above this many entries a block of sets would leave the cache, and one set fills the vectors.
-constexpr Index kMostEntriesInLanes = 96 * 96;
-
-template <class T>
-struct Kernel {
-  // Solves the sets from `first` up to `last`. All throw std::bad_alloc if memory runs out.
-  void (*solve)(const Task<T>& task, Index first, Index last);
-  // Writes σ_max and σ_min of each `matrix` into `solution`, or NaN if it is not finite.
-  void (*extremes)(const Task<T>& task, Index first, Index last);
-  // Prepares a p×n matrix that every set of a batch is close to.
-  void (*factorise)(const T* matrix, Index p, Index n, T* shared);
-  void (*measure_steps)(const Steps<T>& steps, Index first, Index last);
-  void (*regress)(const Regression<T>& task, Index first, Index last);
-  void (*multiply)(const Gathered<T>& task, Index first, Index last);
-};
-
-struct Kernels {
-  Kernel<float> float32;
-  Kernel<double> float64;
-  bool (*arithmetic_is_sound)();
-};
-
-namespace baseline {
-Kernels kernels();
-}
-namespace avx2 {
-Kernels kernels();
-}
-namespace avx512 {
-Kernels kernels();
+// Enough scratch entries for the deepest chain of calls on one set, with so many right sides. The
+// tests check this on many shapes. NVRTC keeps no array of over 8 kB in registers.
+constexpr Count scratch_entries(Count p, Count n, Count fields, bool easy_only) {
+  const Count spare = easy_only ? 2 : 3, m = std::max(p, n) + spare, k = std::min(p, n) + spare;
+  return (easy_only ? 5 * m + 3 * k : 23 * m) * k + fields * (5 * p + 3 * n + 8);
 }
 
 }  // namespace jaxsimplex

@@ -4,7 +4,7 @@
 // only the numbers within the parts are shuffled.
 #pragma once
 
-#include "matrix.h"
+#include "../src/matrix.h"
 
 namespace jaxsimplex::JAXSIMPLEX_ISA {
 
@@ -41,6 +41,21 @@ template <class V>
   }
 }
 
+template <class V>
+[[gnu::always_inline]] inline void sums_of_lanes(const V (&x)[4], Scalar<V> (&sums)[4]) {
+  constexpr Index kSize = kPart<V>;
+  using Part = typename VectorOf<Scalar<V>, kPartBytes>::type;
+  for (Index first = 0; first < 4; first += kSize) {
+    V tile[kSize];
+    for (Index i = 0; i < kSize; ++i) tile[i] = x[first + i];
+    transpose_parts(tile);
+    const V joined =
+        kSize == 2 ? tile[0] + tile[1] : (tile[0] + tile[1]) + (tile[kSize - 2] + tile[kSize - 1]);
+    const Part sum = folded<Part>(joined);
+    for (Index i = 0; i < kSize; ++i) sums[first + i] = sum[i];
+  }
+}
+
 // A vector whose parts lie `apart` numbers from each other.
 template <class V, Index... Part>
 [[gnu::always_inline]] inline V read_parts(const Scalar<V>* from, [[maybe_unused]] Index apart,
@@ -64,23 +79,19 @@ template <class V>
   return copy;
 }
 
-// Calls `use(e, entry)` for each entry in turn of the sets from `first`, one in each lane.
+// `for_each_entry` of src/transfer.h, for a batch that has several sets.
 template <class V, class Use>
-[[gnu::always_inline]] inline void for_each_entry(const Batch<Scalar<V>>& batch, Index entries,
-                                                  Index first, Arena arena, Use use) {
+[[gnu::always_inline]] inline void transpose_in(V, const Batch<Scalar<V>>& batch, Index entries,
+                                                Index first, Arena arena, Use use) {
   constexpr Index kSize = kPart<V>;
   constexpr std::make_integer_sequence<Index, kWidth<V> / kSize> parts;
   const Scalar<V>* start = batch.of(first);
-  if (kWidth<V> == 1 || batch.sets == 1) {
-    for (Index e = 0; e < entries; ++e) use(e, start[e] - V{});
-    return;
-  }
   if ((first + kWidth<V>)*entries + (kSize - entries % kSize) % kSize > batch.sets * entries) {
     start = padded<V>(batch, entries, first, arena.take<Scalar<V>>(kWidth<V> * entries + kSize));
   }
   // The next block is fetched early. It may lie beyond the batch, where no pointer may point.
   std::uintptr_t next = reinterpret_cast<std::uintptr_t>(start) + entries * sizeof(V);
-  const auto use_tile = [&](Index e, Index count) {
+  const auto use_tile = [&](Index e, Index count) JAXSIMPLEX_IN_PLACE {
     V tile[kSize];
     for (Index i = 0; i < kSize; ++i)
       tile[i] = read_parts<V>(start + i * entries + e, kSize * entries, parts);
@@ -99,22 +110,15 @@ template <class V, class Use>
 }
 
 template <class V>
-V* load(const Batch<Scalar<V>>& batch, Index entries, Index first, Arena& arena) {
-  V* loaded = arena.take<V>(entries);
-  for_each_entry<V>(batch, entries, first, arena, [loaded](Index e, V x) { loaded[e] = x; });
-  return loaded;
-}
-
-template <class V>
 [[gnu::noinline]] void store_some(const V* lanes, Index entries, Index count, Scalar<V>* sets) {
   for (Index i = 0; i < count; ++i) {
     for (Index e = 0; e < entries; ++e) sets[i * entries + e] = lane(lanes[e], i);
   }
 }
 
-// Writes the first `count` lanes as sets, back to back.
+// `store` of src/transfer.h.
 template <class V>
-void store(const V* lanes, Index entries, Index count, Scalar<V>* sets) {
+void transpose_out(const V* lanes, Index entries, Index count, Scalar<V>* sets) {
   constexpr Index kSize = kPart<V>;
   const auto store_tile = [&](Index e, auto size) {
     V tile[kSize];

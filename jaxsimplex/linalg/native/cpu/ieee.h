@@ -2,7 +2,7 @@
 // as -ffast-math changes the result of at least one line here.
 #pragma once
 
-#include "lanes.h"
+#include "../src/lanes.h"
 
 namespace jaxsimplex::JAXSIMPLEX_ISA {
 

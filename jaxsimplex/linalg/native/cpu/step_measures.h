@@ -4,7 +4,8 @@
 
 #include <array>
 
-#include "placement.h"
+#include "../src/placement.h"
+#include "kernels.h"
 
 namespace jaxsimplex::JAXSIMPLEX_ISA {
 
@@ -101,7 +102,7 @@ void measure_block(const Steps<Scalar<V>>& steps, Index p, Index n, Index first,
                    Arena arena) {
   const V* x = load<V>(steps.x, n, first, arena);
   V* forward = load<V>(steps.forward, p * n, first, arena);
-  V* backward = steps.backward.data ? load<V>(steps.backward, p * n, first, arena) : nullptr;
+  V* backward = load_if_given<V>(steps.backward, p * n, first, arena);
   V* flushed = arena.take<V>(n);
   for (Index j = 0; j < n; ++j) flushed[j] = flushed_gap(x[j]);
   const Matrix<V> found = arena.rows<V>(steps.measures, p);
@@ -118,7 +119,7 @@ void measure_block(const Steps<Scalar<V>>& steps, Index p, Index n, Index first,
     }
   }
   for (Index k = 0; k < steps.measures; ++k) {
-    store(&found(k, 0), p, count, steps.found[k] + first * p);
+    store<V>(&found(k, 0), p, count, steps.found[k] + first * p);
   }
 }
 

@@ -1,4 +1,4 @@
-"""What the kernels become on CUDA, read from their lowering, with no GPU at hand."""
+"""What plain JAX becomes on CUDA, read from its lowering, with no GPU at hand."""
 
 import re
 

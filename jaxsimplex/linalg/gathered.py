@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from jax import Array
 
-from ...core.backend import contract
+from ..core.backend import contract
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Int

@@ -6,8 +6,9 @@
 #include <string_view>
 #include <vector>
 
+#include "kernels.h"
+#include "processor.h"
 #include "tape.h"
-#include "task.h"
 
 namespace jaxsimplex {
 
@@ -20,16 +21,15 @@ struct InstructionSet {
 // The best comes first.
 inline std::vector<InstructionSet> instruction_sets() {
   std::vector<InstructionSet> found;
-#if defined(JAXSIMPLEX_X86_BUILDS)
-  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
-    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-        __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw")) {
-      found.push_back({"avx512", avx512::kernels(), avx512::players()});
-    }
-    found.push_back({"avx2", avx2::kernels(), avx2::players()});
-  }
+#if defined(JAXSIMPLEX_HAS_avx512)
+  if (runs_avx512()) found.push_back({"avx512", avx512::kernels(), avx512::players()});
 #endif
+#if defined(JAXSIMPLEX_HAS_avx2)
+  if (runs_avx2()) found.push_back({"avx2", avx2::kernels(), avx2::players()});
+#endif
+#if defined(JAXSIMPLEX_HAS_baseline)
   found.push_back({"baseline", baseline::kernels(), baseline::players()});
+#endif
   return found;
 }
 
@@ -38,7 +38,7 @@ inline InstructionSet instruction_set(std::string_view wanted) {
   for (const InstructionSet& set : instruction_sets()) {
     if (wanted == set.name || wanted.empty()) return set;
   }
-  throw std::invalid_argument("this CPU cannot run " + std::string(wanted));
+  throw std::invalid_argument("jaxsimplex has no kernel for this CPU named " + std::string(wanted));
 }
 
 }  // namespace jaxsimplex

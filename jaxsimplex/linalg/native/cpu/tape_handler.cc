@@ -100,13 +100,13 @@ struct Performance {
 ffi::Future play_on_sets(ffi::ThreadPool pool, Array code, Array constants, Array places,
                          ffi::RemainingArgs inputs, ffi::RemainingRets results,
                          ffi::Dictionary attributes) {
-  return guarded(code, [&](auto) {
+  const Call call{inputs, results, attributes};
+  const auto run = [&](auto) {
     const Index length = code.element_count(), words = constants.element_count();
     Performance play;
     play.tape = {checked<std::int32_t>(code, {length}, "code"), length,
-                 attribute<std::int64_t>(attributes, "size")};
-    play.players =
-        instruction_set(attribute<std::string_view>(attributes, "instruction_set")).players;
+                 call.attribute<std::int64_t>("size")};
+    play.players = instruction_set(call.attribute<std::string_view>("instruction_set")).players;
     play.constants = checked<std::int32_t>(constants, {words}, "constants");
     require(results.size() > 0, "a result from a tape");
     const auto result = [&](std::size_t i) { return *results.get<Array>(i).value(); };
@@ -123,7 +123,7 @@ ffi::Future play_on_sets(ffi::ThreadPool pool, Array code, Array constants, Arra
     }
     play.first_constant = next, play.constant_count = words / 2;
     require(next + play.constant_count <= play.tape.size, "cells for a tape's inputs");
-    next = attribute<std::int64_t>(attributes, "results");
+    next = call.attribute<std::int64_t>("results");
     require(next >= 0, "cells for a tape's results");
     for (std::size_t i = 0; i < results.size(); ++i) {
       play.results.push_back(leaf_of(result(i), rows, next, false));
@@ -136,7 +136,8 @@ ffi::Future play_on_sets(ffi::ThreadPool pool, Array code, Array constants, Arra
     }
     const Index blocks = std::max<Index>(1, 2 * kWorkInAPiece / (length * kLeastInAPiece + 1));
     return spread(pool, sets, blocks * kLeastInAPiece, std::move(play));
-  });
+  };
+  return guarded(call, run, finished);
 }
 
 }  // namespace
@@ -154,11 +155,13 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxsimplex_play_on_sets, jaxsimplex::play_on_sets,
                                   .RemainingRets()
                                   .Attrs());
 
-// The place after the next stop, or -1 if the tape is faulty. One set gains nothing from vectors.
+// The place after the next stop, or -1 if the tape is faulty.
 extern "C" std::int64_t jaxsimplex_play_tape(const std::int32_t* code, std::int64_t length,
                                              double* cells, std::int64_t size, std::int64_t place) {
   try {
-    return jaxsimplex::baseline::players().one({code, length, size}, cells, place);
+    // Every build gives the same numbers, and the last is the plainest.
+    static const jaxsimplex::Players players = jaxsimplex::instruction_sets().back().players;
+    return players.one({code, length, size}, cells, place);
   } catch (const std::out_of_range&) {
     return -1;
   }

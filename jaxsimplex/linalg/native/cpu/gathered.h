@@ -1,7 +1,8 @@
 // Stored matrices times right sides that are gathered from one table of values.
 #pragma once
 
-#include "matrix.h"
+#include "../src/matrix.h"
+#include "kernels.h"
 
 namespace jaxsimplex::JAXSIMPLEX_ISA {
 
