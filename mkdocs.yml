@@ -19,6 +19,7 @@ nav:
       - batches.md
       - optax.md
       - sweeps.md
+      - gpus.md
       - deployment.md
   - Explanations:
       - choosing.md

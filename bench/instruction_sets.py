@@ -21,7 +21,7 @@ MORE_SETS = 4
 def main() -> None:
     library = loader.load()
     if isinstance(library, loader.Missing) or "avx2" not in library.instruction_sets:
-        raise SystemExit("This needs the native kernel and a processor with AVX2.")
+        raise SystemExit("This needs AVX2, and `JAXSIMPLEX_PORTABLE=ON make kernel`.")
     print(machine())
     for p, n in SHAPES:
         for path, (solver, shared) in PATHS.items():

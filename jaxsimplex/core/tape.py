@@ -2,7 +2,7 @@
 
 NumPy takes about a microsecond for an operation on a few numbers, and a tape a few nanoseconds.
 `symbols.py` records ordinary NumPy code onto one. A cell holds a float64, or an int64 for an
-integer or a boolean. `linalg/native/src/tape.h` describes the instructions.
+integer or a boolean. `linalg/native/cpu/tape.h` describes the instructions.
 """
 
 from __future__ import annotations

@@ -89,8 +89,8 @@ def solve(
         solver: "svd", or the faster "qr".
         dtype: the format of every operation and of the gradient. By default the inputs', and at
             least float32.
-        implementation: "native" for the C++ kernel, "xla" for plain JAX, or None for the kernel
-            where it can run. An exported program is always plain JAX.
+        implementation: "native" for the C++ kernel on a CPU or a CUDA device, "xla" for plain JAX,
+            or None for the kernel where it can run. An exported program is always plain JAX.
 
     Returns:
         An `Estimate`. A numerical failure raises nothing: it is a `Status` on its own set, and does

@@ -1,7 +1,7 @@
 """The lengths and angles of a stencil's steps, as rounding left them.
 
 On a CPU, XLA's sums along short rows take several times as long as a whole solve, so the native
-kernel has a twin of `portable_measures`, in src/step_measures.h.
+kernel has a twin of `portable_measures`, in cpu/step_measures.h.
 """
 
 from __future__ import annotations
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from .linear_system import PerRow
 
 # A difference of two numbers that were each read as zero, and then flushed, is off by less than
-# this many of the smallest normal number. `kFlushes` in src/task.h is the same.
+# this many of the smallest normal number. `kFlushes` in cpu/kernels.h is the same.
 FLUSHES = 4
 # How many of the measures each method has.
 _COUNTS = {"gsg": 1, "gcsg": 3, "gacsg": 5}

@@ -1,0 +1,1 @@
+"""`make gpu`: the checks and timings for the owner of a GPU."""
