@@ -19,8 +19,9 @@ from .xla.least_squares import PortableLeastSquares
 IMPLEMENTATIONS = ("native", "xla")
 # Beyond this shorter side LAPACK's blocked routines overtake the kernel's (bench/speed.py).
 _MOST_CPU_SIDE = 1024
-# Beyond this shorter side, or so many entries, a set is too much for one thread of a GPU.
-_MOST_CUDA_SIDE, _MOST_CUDA_ENTRIES = 64, 2**17
+# Beyond this shorter side, or so many entries, a set is too much for one thread of a GPU. Scratch
+# memory comes for 32 threads at a time, which for one such set is up to 200 MB in float32.
+_MOST_CUDA_SIDE, _MOST_CUDA_ENTRIES = 64, 2**14
 
 
 def _refusal(missing: loader.Missing) -> RuntimeError:

@@ -14,8 +14,8 @@ from tests.deployment import fresh
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="NVRTC is for Linux")
 IN_REGISTERS = {
     **{f"{x} {n}x{n}": solving(n, n, solver=x) for x in ("svd", "qr") for n in range(1, 9)},
-    "12x6": solving(12, 6),
-    "4x16": solving(4, 16, method="gcsg", solver="qr"),
+    "16x4": solving(16, 4),
+    "4x8": solving(4, 8, method="gcsg", solver="qr"),
     "adapted": solving(8, 8, method="gacsg"),
     "bound": solving(6, 6, bound=True),
     "shared": solving(4, 4, shared=True),
@@ -24,6 +24,7 @@ IN_REGISTERS = {
     "operator": building_an_operator(12, 3),
 }
 OTHERS = {
+    "12x6": solving(12, 6),
     "bound at 8x8": solving(8, 8, bound=True),
     "adapted with a bound": solving(3, 7, method="gacsg", bound=True),
     "float64": solving(8, 8, "float64", bound=True),

@@ -101,6 +101,8 @@ def test_the_gradient_is_differentiable_in_the_values(implementation):
 
 
 @pytest.mark.slow_cases("xla")
+@pytest.mark.usefixtures("on_cpu")
+@pytest.mark.parametrize("implementation", ["native", "xla"], indirect=True)
 def test_many_points_take_memory_in_proportion(implementation):
     points = np.random.default_rng(0).normal(size=(100_000, 2))
     run = jax.jit(lambda y, v: jsx.solve(jsx.from_points(y), v, lipschitz=0.0))
