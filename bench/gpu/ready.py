@@ -3,7 +3,8 @@
 import importlib.util
 import sys
 
-_NEEDED = "jax_plugins cuda.core cuda.bindings optax pytest xdist hypothesis mpmath jaxtyping"
+_NEEDED = """jax_plugins cuda.core cuda.bindings optax charset_normalizer tabulate tqdm
+    pytest xdist hypothesis mpmath jaxtyping"""
 
 if __name__ == "__main__" and all(map(importlib.util.find_spec, _NEEDED.split())):
     print(sys.executable)

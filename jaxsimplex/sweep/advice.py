@@ -8,6 +8,7 @@ decides what is promised.
 from __future__ import annotations
 
 import functools
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -166,6 +167,30 @@ def _difference(found: Checked) -> list[str]:
     ]
 
 
+def _rejections(
+    choices: Iterable[list[Row]], checked: list[Checked], best: Checked, digits: float
+) -> list[str]:
+    """A line for each precision with a cheaper choice than the best, and the nearest miss there."""
+    run = {id(found.row): found.digits for found in checked}
+
+    def reached(row: Row) -> float:
+        return run.get(id(row), correct_digits(row, "error_q90"))
+
+    cheaper = sorted(
+        (row for row in map(best_row, choices) if _cost(row) < _cost(best.row)), key=_cost
+    )
+    lines = []
+    for label, rows in grouped(cheaper, precision_label).items():
+        row = max(rows, key=reached)
+        methods = " with gsg" * all(own["method"] == "gsg" for own in rows)
+        where = "when it is run" if id(row) in run else "in the table"
+        lines.append(
+            f"    Not {label}{methods}: it reaches at most {np.floor(10 * reached(row)) / 10:.1f} "
+            f"digits {where}, and {digits:g} are asked for."
+        )
+    return lines
+
+
 def _for_problem(
     subject: Subject, trial: _Trial, rows: list[Row], digits: float, relative: bool
 ) -> list[str]:
@@ -195,6 +220,7 @@ def _for_problem(
         if found is best or found.table_digits >= digits
         for line in _difference(found)
     ]
+    notes += _rejections(choices, checked, best, digits) if best.digits >= digits else []
     what = f"{precision_label(best.row)} with {best.row['method']} at diameter {best.diameter:g}"
     promised = np.floor(10 * best.digits) / 10
     return [

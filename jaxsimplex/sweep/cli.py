@@ -9,13 +9,13 @@ import gc
 import importlib.util
 import re
 import sys
-import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
 import jax
+from tqdm import tqdm
 
 from ..core.backend import numpy_rules
 from ..linalg.dispatch import describe
@@ -120,15 +120,17 @@ def _join_cluster(coordinator: str | None, processes: str | None, process_id: st
     )
 
 
-def _progress_bar() -> Callable[[float, int], None]:
-    started = time.monotonic()
+@contextlib.contextmanager
+def _progress_bar(wanted: bool) -> Iterator[Callable[[float, int], None]]:
+    """It is shown only on a terminal."""
+    shape = "{l_bar}{bar}| {n:.0f}/{total} cells, {elapsed}"
+    with tqdm(total=0, bar_format=shape, leave=False, disable=None if wanted else True) as bar:
 
-    def show(done: float, total: int) -> None:
-        bar = ("#" * int(30 * done / total)).ljust(30, ".")
-        line = f"[{bar}] {int(done)}/{total} cells, {time.monotonic() - started:.0f} s"
-        print("\r\033[K" + line * (done < total), end="", file=sys.stderr, flush=True)
+        def show(done: float, total: int) -> None:
+            bar.total = total
+            bar.update(done - bar.n)
 
-    return show
+        yield show
 
 
 def _picture(rows: list[Row], folder: Path) -> str:
@@ -153,11 +155,10 @@ def _sweep(options: argparse.Namespace) -> None:
     folder = Path(options.out).expanduser() if options.out else store.default_folder(checked)
     _join_cluster(options.coordinator, options.processes, options.process_id)
     first = jax.process_index() == 0
-    progress = _progress_bar() if first and sys.stderr.isatty() else None
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _progress_bar(first) as progress:
         warnings.simplefilter("always", SweepWarning)
-        warnings.showwarning = lambda message, *_, **__: print(
-            f"warning: {message}", file=sys.stderr
+        warnings.showwarning = lambda message, *_, **__: tqdm.write(
+            f"warning: {message}", sys.stderr
         )
         swept = sweep(given, folder, options.chunk_size, progress, options.implementation)
     if first:

@@ -87,6 +87,14 @@ def test_what_cannot_be_read_is_named(data, words, folder):
         sweep.load(folder)
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-be"])
+@pytest.mark.parametrize("name", ["Δ≈µ.py:f", "関数.py:f", "café.py:f"])
+def test_a_name_survives_even_if_the_last_character_was_cut(name, encoding, folder):
+    text = TEXT.replace(ROWS[0]["function"], name)
+    (folder / "sweep.csv").write_bytes((text + "1," + name[:4].rstrip(".p")).encode(encoding)[:-1])
+    assert sweep.load(folder) == [row | {"function": name} for row in ROWS]
+
+
 def test_a_stored_sweep_keeps_its_own_ladder(tmp_path, monkeypatch):
     monkeypatch.setattr(Engine, "prepare", lambda *_: None)
     monkeypatch.setattr(Engine, "run", lambda *_: {k: ROWS[0][k] for k in STATISTICS})

@@ -1,6 +1,7 @@
 """Sweeps as a library call."""
 
 import math
+import re
 import threading
 import time
 
@@ -50,7 +51,10 @@ def test_the_default_sweep():
             assert slope(members, 3 * diameter, 0.1) == pytest.approx(order, abs=0.1)
             assert slope(members, 1e-6 * diameter, diameter / 3) == pytest.approx(-1, abs=0.15)
     for digits, words in ((3, "use float32"), (15, "nothing tried is enough")):
-        assert words in advice(rows, swept.subjects, swept.settings, digits).splitlines()[-2]
+        text = advice(rows, swept.subjects, swept.settings, digits)
+        assert text.count(words) == 2
+        reached = re.findall(r"Not bfloat16: it reaches at most ([\d.]+) digits", text)
+        assert len(reached) == 2 * (digits == 3) and all(float(x) < 3 for x in reached)
     assert_drawn(rows)
 
 
@@ -60,10 +64,11 @@ def assert_drawn(rows):
     assert left_out == 0 and len(figure.axes) == 6
     for axes, first in zip(figure.axes, series(rows)[::3], strict=True):
         assert axes.get_title().startswith(f"{first[0]['method'].upper()}: {first[0]['function']}")
-        assert axes.get_xscale() == axes.get_yscale() == "log" and len(axes.lines) == 3 * 5
+        assert axes.get_xscale() == axes.get_yscale() == "log" and len(axes.lines) == 3 * 5 + 1
         error, bound, _, observed, predicted = (line.get_xydata() for line in axes.lines[:5])
         for drawn, column in ((error, "error_median"), (bound, "bound_median")):
             np.testing.assert_array_equal(drawn, [[row["diameter"], row[column]] for row in first])
+        assert axes.lines[-1].get_ydata()[0] == pytest.approx(first[0]["gradient_norm_median"], 0.1)
         assert observed[0, 0] == first[0]["observed_best_diameter"]
         assert predicted[0, 0] == first[0]["predicted_best_diameter"]
     labels = [text.get_text() for text in figure.legends[0].get_texts()]

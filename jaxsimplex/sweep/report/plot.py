@@ -37,6 +37,7 @@ _OBSERVED: dict[str, Any] = {
     "linestyle": "",
     "markeredgecolor": "white",
 }
+_NO_DIGIT: dict[str, Any] = {"color": "0.45", "linewidth": 0.9, "linestyle": "-.", "zorder": 1}
 _PREDICTED: dict[str, Any] = {"marker": "^", "markersize": 6, "linestyle": ""}
 
 
@@ -61,6 +62,13 @@ def _draw_series(axes: Axes, rows: list[Row], colour: str) -> None:
         )
 
 
+def _mark_gradient(axes: Axes, rows: list[Row]) -> None:
+    """An error above the gradient's own size leaves no correct digit."""
+    sizes = [size for row in rows if 0 < (size := row["gradient_norm_median"]) < np.inf]
+    if sizes:
+        axes.axhline(float(np.median(sizes)), **_NO_DIGIT)
+
+
 def _legend(colours: dict[str, str]) -> list[Artist]:
     handles: list[Artist] = [Patch(color=colour, label=label) for label, colour in colours.items()]
     handles += [
@@ -71,6 +79,7 @@ def _legend(colours: dict[str, str]) -> list[Artist]:
         Patch(color="0.25", alpha=0.2, linewidth=0, label="10% to 90% of errors"),
         Line2D([], [], color="0.25", label="observed best Δ", **_OBSERVED),
         Line2D([], [], color="0.25", label="paper's minimal Δ", **_PREDICTED),
+        Line2D([], [], label="gradient's size (no correct digit)", **_NO_DIGIT),
     ]
 
 
@@ -114,6 +123,7 @@ def picture(rows: list[Row]) -> tuple[Figure, int]:
                     xlim=(group_rows[0]["diameter"] / 2, group_rows[-1]["diameter"] * 2),
                     ylim=(0.1, 10),
                 )
+            _mark_gradient(axes, group_rows)
             axes.set_title(name, parse_math=False, y=1)  # or each drawing would work y out anew
             axes.grid(color="0.92", linewidth=0.6)
             axes.set_axisbelow(True)

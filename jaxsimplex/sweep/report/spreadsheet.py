@@ -8,13 +8,10 @@ import dataclasses
 import io
 import re
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32-le",
-    codecs.BOM_UTF32_BE: "utf-32-be",
-    codecs.BOM_UTF8: "utf-8",
-    codecs.BOM_UTF16_LE: "utf-16-le",
-    codecs.BOM_UTF16_BE: "utf-16-be",
-}
+import charset_normalizer
+
+_ENCODINGS = ["utf_8", "utf_16_le", "utf_16_be", "utf_32_le", "utf_32_be", "cp1252"]
+_MARK = "\ufeff"
 _SEPARATORS = ",;\t|"
 
 
@@ -51,30 +48,28 @@ def heading(field: str) -> str:
     return field.strip().casefold()
 
 
-def _decoded(data: bytes) -> tuple[bytes, str, str]:
-    mark = next((mark for mark in _MARKS if data.startswith(mark)), b"")
-    guesses = ["utf-8", "cp1252"]
-    if mark or b"\0" in data[:64]:
-        little = data[1:64:2].count(0) > data[0:64:2].count(0)
-        guesses = [_MARKS[mark] if mark else "utf-16-le" if little else "utf-16-be"]
-    for encoding in guesses:
-        try:
-            # A kill can cut the last character in two.
-            return (
-                mark,
-                encoding,
-                codecs.getincrementaldecoder(encoding)().decode(data[len(mark) :]),
-            )
-        except UnicodeError:
-            continue
-    raise ValueError("it is not text in UTF-8, UTF-16 or Windows-1252")
+def _decoded(data: bytes, known: str) -> tuple[bytes, str, str]:
+    """The byte order mark, the encoding and the text, in which `known` should stand."""
+    # A kill can cut the last character in two.
+    whole = data[: len(data) // 2 * 2] if 0 in data else data.rstrip(bytes(range(0x80, 0x100)))
+    found = min(
+        charset_normalizer.from_bytes(whole, cp_isolation=_ENCODINGS, threshold=1),
+        # A table of numbers has too few words for the library's own ranking.
+        key=lambda match: (known not in str(match).casefold(), _ENCODINGS.index(match.encoding)),
+        default=None,
+    )
+    if found is None:
+        raise ValueError("it is not text in UTF-8, UTF-16 or Windows-1252")
+    text = codecs.getincrementaldecoder(found.encoding)().decode(data)
+    mark = _MARK.encode(found.encoding) if text.startswith(_MARK) else b""
+    return mark, found.encoding, text.removeprefix(_MARK)
 
 
 def read(data: bytes, known_heading: str) -> Sheet:
     """The header is the first line with the known heading. A `ValueError` says what is wrong."""
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ValueError("it is a workbook; save it as CSV")
-    mark, encoding, text = _decoded(data)
+    mark, encoding, text = _decoded(data, known_heading)
     newline = re.search(r"\r\n|\n|\r", text)
     for separator in _SEPARATORS:
         try:

@@ -2,25 +2,25 @@
 
 from __future__ import annotations
 
+from tabulate import tabulate
+
 from ..functions.subject import Subject
 from .series import Row, best_row, correct_digits, grouped, precision_label, series, varying
 
 _HEADINGS = (
-    ("", "", "best diameter", "", "median", "", "median bound", "", "exceeded", "", ""),
-    (
-        "method",
-        "precision",
-        "observed",
-        "predicted",
-        "error",
-        "digits",
-        "ours",
-        "paper",
-        "ours",
-        "paper",
-        "flagged",
-    ),
+    "\nmethod",
+    "\nprecision",
+    "observed\ndiameter",
+    "predicted\ndiameter",
+    "median\nerror",
+    "\ndigits",
+    "our\nbound",
+    "paper's\nbound",
+    "ours\nexceeded",
+    "paper's\nexceeded",
+    "\nflagged",
 )
+_ALIGNMENT = ("left",) * 2 + ("right",) * 9
 
 
 def _share(share: float) -> str:
@@ -52,26 +52,6 @@ def _line(rows: list[Row], labels: list[str]) -> list[str]:
     ]
 
 
-def _aligned(lines: list[list[str]]) -> list[str]:
-    spans, names = _HEADINGS
-    widths = [max(map(len, column)) for column in zip(names, *lines, strict=True)]
-    top = ""
-    for place, span in enumerate(spans):
-        if span:
-            top = (
-                top.ljust(sum(widths[:place]) + 2 * place + widths[place] - len(names[place]))
-                + span
-            )
-
-    def joined(line: tuple[str, ...] | list[str]) -> str:
-        cells = zip(line, widths, strict=True)
-        return "  ".join(
-            text.ljust(w) if i < 2 else text.rjust(w) for i, (text, w) in enumerate(cells)
-        )
-
-    return [top, joined(names), *map(joined, lines)]
-
-
 def _origins(row: Row, subject: Subject) -> str:
     constants = "known constants" if row["constants"] == "known" else "constants estimated"
     if subject.autodiff is not None:
@@ -89,7 +69,11 @@ def table(rows: list[Row], subjects: dict[tuple[str, int], Subject], relative: b
         text += [
             f"{name}: n = {n}, {first['sets']:,} sets a cell, {_origins(first, subjects[name, n])}"
         ]
-        text += [*_aligned([_line(one, labels(one[0])) for one in series(group_rows)]), ""]
+        lines = [_line(one, labels(one[0])) for one in series(group_rows)]
+        text += [
+            tabulate(lines, _HEADINGS, "plain", colalign=_ALIGNMENT, disable_numparse=True),
+            "",
+        ]
     if any("*" in line for line in text):
         text += ["* At an end of the diameters tried; a better one may lie beyond."]
     if any("/" in precision_label(row) for row in rows):
@@ -98,6 +82,6 @@ def table(rows: list[Row], subjects: dict[tuple[str, int], Subject], relative: b
         text += ["Diameters are in units of each entry of x; errors, of the nearest power of two."]
     text += [
         "Rounding dominates the error below the best diameter, and truncation above it.",
-        "'exceeded' counts all diameters; the other columns are at the observed best.",
+        "'exceeded' counts all diameters; errors and bounds are medians at the observed best.",
     ]
     return "\n".join(text)
