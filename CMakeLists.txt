@@ -78,7 +78,7 @@ message(STATUS "jaxsimplex's kernel will be compiled for: ${builds}")
 set(flags_avx2 -mavx2 -mfma)
 set(flags_avx512 ${flags_avx2} -mavx512f -mavx512dq -mavx512vl -mavx512bw)
 # The slowest to compile come first, so that the cores finish together.
-set(parts small_sets fits short_formats sets single_sets kernel tape)
+set(parts small_sets fits short_formats sets single_sets kernel)
 list(TRANSFORM parts REPLACE ".+" "${source}/cpu/\\0.cc")
 foreach(build ${builds})
   add_library(${build} OBJECT ${parts})
@@ -101,8 +101,7 @@ execute_process(
 if(JAXSIMPLEX_TESTS)
   add_executable(kernel_test tests/linalg/kernel_test.cc ${kernels})
   add_executable(boundary_test tests/linalg/boundary_test.cc)
-  add_executable(tape_test tests/linalg/tape_test.cc ${kernels})
-  foreach(test kernel_test boundary_test tape_test)
+  foreach(test kernel_test boundary_test)
     target_include_directories(${test} PRIVATE ${source}/cpu)
     target_compile_definitions(${test} PRIVATE ${built})
   endforeach()
@@ -113,8 +112,7 @@ if(JAXSIMPLEX_TESTS)
 endif()
 
 # The handlers run on any processor, so they come before the code that does not.
-add_library(handlers OBJECT
-  ${source}/cpu/handler.cc ${source}/cpu/tape_handler.cc ${source}/cuda/handler.cc)
+add_library(handlers OBJECT ${source}/cpu/handler.cc ${source}/cuda/handler.cc)
 # As one file, since most of the time goes on XLA's headers.
 set_target_properties(handlers PROPERTIES UNITY_BUILD ON)
 target_compile_options(handlers PRIVATE -O1)

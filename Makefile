@@ -54,7 +54,6 @@ native-test: $(VENV)/installed-dev
 		-DJAXSIMPLEX_STRICT=ON -DJAXSIMPLEX_PORTABLE=ON)
 	build/sanitised/kernel_test
 	build/sanitised/boundary_test
-	build/sanitised/tape_test
 
 # The manual, as a site in build/site. A broken link or docstring fails the build.
 docs: $(VENV)/installed-dev
@@ -62,11 +61,12 @@ docs: $(VENV)/installed-dev
 
 bench-env: $(VENV)/installed-bench kernel
 
+# The environment imports the package from this folder. `kernel` builds its library.
 $(VENV)/installed-%: pyproject.toml
 	@echo "Installing jaxsimplex[$*] into $(@D)."
 	@test -x $(@D)/bin/python || $(PYTHON) -m venv $(@D)
-	@SKBUILD_WHEEL_CMAKE=false $(@D)/bin/python -m pip install --quiet --disable-pip-version-check \
-		--editable '.[$*]' cmake ninja
+	@SKBUILD_WHEEL_CMAKE=false SKBUILD_EDITABLE_MODE=inplace $(@D)/bin/python -m pip install \
+		--quiet --disable-pip-version-check --editable '.[$*]' cmake ninja
 	@touch $@
 
 clean:

@@ -9,7 +9,6 @@ import pytest
 import jaxsimplex as jsx
 from jaxsimplex.linalg.native import loader
 from jaxsimplex.linalg.native.cuda import compiler
-from jaxsimplex.steps import replay
 from testbed import simulated
 from tests import shapes
 
@@ -21,6 +20,9 @@ if jax.config.jax_platforms and "cpu" not in jax.config.jax_platforms:
     os.environ["JAX_PLATFORMS"] = f"{jax.config.jax_platforms},cpu"
     jax.config.update("jax_platforms", os.environ["JAX_PLATFORMS"])
 jax.config.update("jax_enable_x64", True)
+# Compiling is most of the suite's time, so the workers and later runs share what is compiled.
+jax.config.update("jax_compilation_cache_dir", str(simulated.BUILT.with_name("jax-cache")))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 shapes.install()
 
 
@@ -91,15 +93,6 @@ def implementation(request, take_path):
     return take_path(request.param)
 
 
-@pytest.fixture(params=["on a tape", "directly"])
-def search_path(request, monkeypatch):
-    """Runs a test's step searches from tapes, and also in NumPy or plain JAX alone."""
-    if request.param == "directly":
-        monkeypatch.setattr(replay, "_MOST_ENTRIES", 0)
-    else:
-        request.getfixturevalue("kernel")
-
-
 @pytest.fixture
 def without_x64():
     with jax.enable_x64(False):
@@ -125,7 +118,7 @@ def release_executables():
 
 @pytest.fixture(autouse=True)
 def quick_compiling(request):
-    """Compiling is most of the suite's time. Tests of the arithmetic itself keep the optimiser."""
+    """Tests of the arithmetic and of the main paths keep XLA's optimiser, as users do."""
     jax.config.update(
         "jax_disable_most_optimizations", not request.node.get_closest_marker("optimised")
     )

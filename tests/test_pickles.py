@@ -1,6 +1,7 @@
 """Objects that released versions pickled still load and work."""
 
 import pickle
+import pickletools
 from pathlib import Path
 
 import jax
@@ -67,12 +68,73 @@ def test_results_of_the_second_release():
         np.testing.assert_allclose(found.hessian, [[2, 3], [3, 0]], atol=1e-5)
 
 
-@pytest.mark.parametrize("sample", [3, 4], ids=["format 1", "format 2"])
-def test_a_tracker_state_carries_on(sample):
-    objective = jsx.objective(lambda x: float(f"{np.sin(x).sum():.6g}"))
-    objective.state = stored("tracker-state", sample)
-    np.testing.assert_allclose(objective.jac([0.32, 1.03]), np.cos([0.32, 1.03]), atol=5e-3)
-    assert objective.evaluations == 3 and objective.state.version >= 2
+def named_classes(stored_object):
+    names = (argument for _, argument, _ in pickletools.genops(pickle.dumps(stored_object)))
+    return [name for name in names if isinstance(name, str) and name.startswith("jaxsimplex")]
+
+
+def printed(x):
+    return float(f"{np.sin(x).sum():.6g}")
+
+
+def assert_carries_on(state, fun, **options):
+    objective = jsx.objective(fun, **options)
+    objective.state = state
+    slopes = objective.jac([0.33, 1.03])
+    np.testing.assert_allclose(
+        np.diag(slopes) if options else slopes, np.cos([0.33, 1.03]), atol=5e-3
+    )
+    # A search would take many more.
+    assert objective.evaluations <= 3 and objective.state.version == 3
+    assert named_classes(objective.state) == named_classes(state) == [jsx.TrackerState.__module__]
+
+
+def test_tracker_states_carry_on():
+    states = stored("tracker-states", 5)
+    for state in (stored("tracker-state", 4), states["printed"], states["noisy"]):
+        assert_carries_on(state, printed)
+    assert_carries_on(states["sparse"], np.sin, sparsity=np.eye(2, dtype=bool))
+
+
+def test_a_traced_tracker_state_carries_on_in_a_scan():
+    track, path = jsx.tracker(lambda x: jnp.sin(x).sum()), np.float32([[0.33, 1.03], [0.34, 1.04]])
+    state = stored("tracker-states", 5)["traced"]
+    found = jax.lax.scan(lambda state, x: track.update(state, x)[::-1], state, path)[1]
+    np.testing.assert_allclose(found.gradient, np.cos(path), atol=2e-3)
+    assert found.evaluations.max() <= 5
+
+
+def test_a_tracker_state_that_was_saved_as_its_leaves():
+    like = jsx.tracker(jsx.blackbox(printed)).init(np.ones(2))
+    with np.load(Path(__file__).parent / "stored/tracker-state-2.npz") as leaves:
+        state = jax.tree.structure(like).unflatten(leaves.values())
+    assert_carries_on(state, printed)
+
+
+def test_guesses_still_save_calls():
+    box, x, saved = (
+        jsx.blackbox(lambda x: np.sin(x).sum()),
+        np.array([0.3, 1.0]),
+        stored("guesses", 5),
+    )
+    for guess in (saved["eager"], saved["estimate"].guess):
+        found = jsx.estimate(box, x, guess=guess)
+        np.testing.assert_allclose(found.gradient, np.cos(x), rtol=1e-9)
+        assert found.evaluations == 9 and named_classes(guess) == named_classes(found.guess) == []
+    traced = jax.jit(lambda y, guess: jsx.estimate(lambda z: jnp.sin(z).sum(), y, guess=guess))
+    found = traced(np.float32(x), saved["traced"])
+    np.testing.assert_allclose(found.gradient, np.cos(x), rtol=1e-4)
+    assert found.evaluations == 9
+    with pytest.raises(ValueError, match="format 2.*upgrade"):
+        jsx.estimate(box, x, guess=saved["eager"] | {"version": 2})
+
+
+def test_a_fit_and_an_operator():
+    fit, saved = stored("fit", 5), stored("operator", 5)
+    assert isinstance(fit, jsx.FitEstimate) and fit.bound < 1e-4
+    np.testing.assert_allclose([*fit.gradient], [3, -2], rtol=1e-5)
+    slopes = saved["operator"](saved["points"] @ np.float32([3, -2]))
+    np.testing.assert_allclose(slopes, [[3, -2]] * 8, rtol=1e-4)
 
 
 @pytest.mark.lenient

@@ -21,7 +21,6 @@ from jax.core import Tracer
 from .jax_support import untransformed_test
 from .precision import x64_enabled
 from .pytrees import flatten
-from .symbols import Symbol, branched, looped
 
 if TYPE_CHECKING:
     from jax.typing import ArrayLike
@@ -35,7 +34,6 @@ Constants = TypeVar("Constants")
 Fields = TypeVar("Fields", bound=tuple)
 _NUMBERS = np.generic, float, int, complex
 _ON_HOST = np.ndarray, np.generic
-_WITHOUT_DERIVATIVES = *_ON_HOST, Symbol
 # Through `jit`, each takes a tenth of the time that it takes by itself.
 _negated, _on_device = jax.jit(lax.neg), jax.jit(lambda *arrays: arrays)
 _is_untransformed = untransformed_test()
@@ -99,19 +97,26 @@ def working_precision(xp: Namespace) -> contextlib.AbstractContextManager:
 
 
 def exported(tree: PyTree) -> PyTree:
-    """The tree with JAX's arrays for NumPy's and for numbers, unless that would narrow 64 bits."""
+    """The tree with all its numbers in JAX's arrays, or all in NumPy's if JAX cannot hold one.
+
+    JAX would narrow 64 bits outside its 64-bit mode, and cannot hold a table or a SciPy matrix.
+    """
     leaves, restore = flatten(tree, every_dataclass=True)
-    wide, moving = "" if x64_enabled() else "dD", {}
-    for place, leaf in enumerate(leaves):
-        if type(leaf) is np.ndarray or isinstance(leaf, _NUMBERS):
-            leaves[place] = array = np.asarray(leaf)
-            if array.dtype.char not in wide:
-                moving[place] = array
-    if moving:
+    if any(isinstance(leaf, Tracer) for leaf in leaves):
+        return restore(jnp.asarray(x) if _is_plain(x) else x for x in leaves)
+    arrays = {place: np.asarray(leaf) for place, leaf in enumerate(leaves) if _is_plain(leaf)}
+    on_device = [place for place, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)]
+    wide = not x64_enabled() and any(array.dtype.char in "dD" for array in arrays.values())
+    if wide or len(arrays) + len(on_device) < len(leaves):
+        arrays |= {place: np.asarray(leaves[place]) for place in on_device}
+    elif arrays:
         with numpy_rules():
-            for place, array in zip(moving, _on_device(*moving.values()), strict=True):
-                leaves[place] = array
-    return restore(leaves)
+            arrays = dict(zip(arrays, _on_device(*arrays.values()), strict=True))
+    return restore(arrays.get(place, leaf) for place, leaf in enumerate(leaves))
+
+
+def _is_plain(leaf: object) -> bool:
+    return type(leaf) is np.ndarray or isinstance(leaf, _NUMBERS)
 
 
 def written_out(arrays: Arrays) -> Arrays:
@@ -145,24 +150,17 @@ def afresh(constants: Constants, xp: Namespace) -> Constants:
 
 def stop_gradient(x: Shaped[AnyArray, "*shape"]) -> Shaped[AnyArray, "*shape"]:
     """x, with no derivative."""
-    return x if isinstance(x, _WITHOUT_DERIVATIVES) else lax.stop_gradient(x)
+    return x if isinstance(x, _ON_HOST) else lax.stop_gradient(x)
 
 
 def possibly(mask: Bool[ArrayLike, "..."]) -> bool:
-    """False only if no entry is set, which cannot be known under a trace or on a tape.
+    """False only if no entry is set, which cannot be known under a trace.
 
     NumPy uses it to skip work whose result would be masked out.
     """
     if type(mask) is np.ndarray:
         return bool(mask) if mask.size == 1 else bool(np.count_nonzero(mask))
     return not isinstance(mask, _ON_HOST) or bool(mask)
-
-
-def if_possibly(mask: Bool[AnyArray, "..."], compute: Callable[[], State], same: State) -> State:
-    """`compute()`, which gives `same` if no entry is set. A tape can skip it as NumPy does."""
-    if isinstance(mask, Symbol):
-        return branched(mask.any(), compute, same)
-    return compute() if possibly(mask) else same
 
 
 def largest(x: Float[AnyArray, "..."]) -> Float[AnyArray, ""]:
@@ -265,7 +263,7 @@ def at_least_of(
 ) -> Sequence[Float[AnyArray, "*rest"]]:
     """The least key along the first axis, and the others' entries at its place if it is finite."""
     if namespace(keys) is np:
-        place = cast("np.ndarray", keys.argmin(0))
+        place = np.asarray(keys.argmin(0))
         return [place.choose(column) for column in (keys, *others)]
 
     def lesser(one: tuple, other: tuple) -> tuple:
@@ -310,14 +308,18 @@ def lowest_bit(x: Float[AnyArray, "*shape"]) -> Float[AnyArray, "*shape"]:
 def repeat(
     going: Callable[[State], Bool[ArrayLike, ""]], advance: Callable[[State], State], state: State
 ) -> State:
-    """`lax.while_loop`, Python's loop for NumPy arrays, or a tape's."""
+    """`lax.while_loop`, or Python's loop for NumPy arrays."""
     if namespace(*jax.tree.leaves(state)) is not np:
-        return lax.while_loop(going, advance, _as_it_will_vary(advance, state))
-    while not isinstance(more := going(state), Symbol):
-        if not more:
-            return state
+
+        def in_the_same_dtypes(now: State) -> State:
+            return jax.tree.map(lambda old, new: new.astype(old.dtype), now, advance(now))
+
+        return lax.while_loop(
+            going, in_the_same_dtypes, _as_it_will_vary(in_the_same_dtypes, state)
+        )
+    while going(state):
         state = advance(state)
-    return looped(more.tape, going, advance, state)
+    return state
 
 
 def when(wanted: Bool[AnyArray, ""], change: Callable[[State], State], state: State) -> State:
@@ -326,7 +328,7 @@ def when(wanted: Bool[AnyArray, ""], change: Callable[[State], State], state: St
         return change(state) if wanted else state
 
     def once(pair: tuple[AnyArray, State]) -> tuple[AnyArray, State]:
-        return ~pair[0], jax.tree.map(lambda a, b: b.astype(a.dtype), pair[1], change(pair[1]))
+        return ~pair[0], change(pair[1])
 
     start: tuple[AnyArray, State] = wanted, state
     return repeat(lambda pair: pair[0], once, start)[1]

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 _DEVIATIONS = 3
 
 
-def _vouched(problem: Problem, name: str) -> Float[AnyArray, ""]:
+def _declared(problem: Problem, name: str) -> Float[AnyArray, ""]:
     """One of the caller's constants, rounded up; inf if it is missing."""
     given = getattr(problem.options, name)
     number = upper_constant(np.inf if given is None else given, name, problem.x.dtype)
@@ -39,12 +39,12 @@ def _vouched(problem: Problem, name: str) -> Float[AnyArray, ""]:
 
 def _value_errors(problem: Problem, values: AnyArray, deviations: AnyArray) -> AnyArray:
     xp, outputs, dtype = problem.xp, problem.outputs, values.dtype
-    absolute = _vouched(problem, "abs_noise") + 4 * np.finfo(dtype).tiny
+    absolute = _declared(problem, "abs_noise") + 4 * np.finfo(dtype).tiny
     if problem.options.noise is None:
         relative: AnyArray = outputs.per_entry(lambda fmt: fmt.eps)
         absolute = absolute + outputs.per_entry(lambda fmt: fmt.tiny)
     else:
-        relative = _vouched(problem, "noise")
+        relative = _declared(problem, "noise")
     stated = xp.where(relative < 1, (relative * xp.abs(values) + absolute) / (1 - relative), np.inf)
     errors = xp.maximum(stated * (1 + gamma(8, dtype)), _DEVIATIONS * deviations)
     return xp.where(xp.isfinite(values), errors, 0)
@@ -55,7 +55,7 @@ def _proved(
 ) -> tuple[AnyArray, AnyArray]:
     """`solve`'s gradient and bound for points of shape (k, ..., p, n), one side after the other."""
     xp, options, start = problem.xp, problem.options, x[..., None, :]
-    lipschitz, bend = _vouched(problem, "lipschitz"), _vouched(problem, "hessian_norm")
+    lipschitz, bend = _declared(problem, "lipschitz"), _declared(problem, "hessian_norm")
     with working_precision(xp):
         ahead = points[0] - start
         stencil = gacsg(x, ahead, start - points[1]) if options.centred else gsg(x, ahead)
@@ -134,9 +134,9 @@ def bound(
             whole = xp.isfinite(values).all(1) & _on_their_lines(lines, pair, points, options)
             result = xp.where(whole, result, np.inf)
     if problem.shift:
-        bend = _vouched(problem, "lipschitz")
+        bend = _declared(problem, "lipschitz")
         if options.centred:
-            bend = _vouched(problem, "hessian_norm") + _times_shift(problem, bend)
+            bend = _declared(problem, "hessian_norm") + _times_shift(problem, bend)
         result += _times_shift(problem, bend)
     result = result * (1 + gamma(2 * n + 24, centre.dtype)) + 4 * n * np.finfo(centre.dtype).tiny
     return xp.where(xp.isnan(result), np.inf, result)

@@ -18,10 +18,11 @@ from ..core.norms import divide
 from ..core.precision import parse_format
 from ..core.status import Status
 from ..functions.variables import Layout
-from ..steps import fixed, probe
+from ..steps import fixed
 from ..steps.directions import Coordinate, Directions
 from ..steps.lines import Curvatures, Lines
-from ..steps.plan import Request, least_budget
+from ..steps.noise import probe
+from ..steps.search.plan import Request, least_budget
 from .gradients import worst_status
 from .jacobians import tolerance
 from .patterns import check_weights
@@ -54,7 +55,7 @@ class _Diagonals(Directions):
         return contract("kp,pn->kn", weights, self.rows(namespace(weights).arange(self.p)))
 
 
-class Entries(NamedTuple):
+class SecondDerivatives(NamedTuple):
     """The diagonal, and then the entry of each pair. One that was not determined is NaN."""
 
     values: Float[AnyArray, "entries m"]
@@ -121,12 +122,12 @@ def _diagonals(
 
 def _with_pairs(
     problem: Problem, steps: AnyArray | None, pairs: Int[np.ndarray, "2 pairs"], checked: bool
-) -> tuple[Entries, Curvatures]:
+) -> tuple[SecondDerivatives, Curvatures]:
     xp, count = problem.xp, pairs.shape[1]
     axes, along = _along_axes(problem, steps, count + checked)
     gradient = xp.where(problem.usable & (axes.status == Status.OK.value), axes.slope, np.nan).T
     diagonal = axes.curvature, axes.error, axes.status
-    entries = Entries(*diagonal, gradient, None, axes.evaluations, problem.inputs)
+    entries = SecondDerivatives(*diagonal, gradient, None, axes.evaluations, problem.inputs)
     if count + checked == 0:
         return entries, axes
     directions = _diagonals(problem, axes, pairs, checked)
@@ -148,7 +149,7 @@ def _with_pairs(
     if directions.check is not None:
         check = found.curvature[-1], found.error[-1], directions.check
     calls = axes.evaluations + found.evaluations - 1
-    return Entries(values, errors, status, gradient, check, calls, problem.inputs), axes
+    return SecondDerivatives(values, errors, status, gradient, check, calls, problem.inputs), axes
 
 
 def find_entries(
@@ -156,7 +157,7 @@ def find_entries(
     steps: Float[AnyArray, " n"] | None,
     pairs: Int[np.ndarray, "2 pairs"],
     checked: bool = False,
-) -> Entries:
+) -> SecondDerivatives:
     """The diagonal and the entries at `pairs`. With `checked`, a last line moves all variables."""
     xp, options, layout = problem.xp, problem.options, problem.inputs
     found, axes = _with_pairs(problem, steps, pairs, checked)

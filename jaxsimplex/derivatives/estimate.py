@@ -14,7 +14,6 @@ from ..core.precision import widest
 from ..functions.evaluation import Target
 from ..functions.variables import Layout
 from ..simplex.solve import Estimate
-from ..steps.guess import Guess
 from .gradients import worst_status
 from .jacobians import Jacobian, estimate_jacobian
 from .options import Options
@@ -45,6 +44,7 @@ class FunctionEstimate(Estimate):
         entry_error: an estimate of each entry's error, as a pytree like `gradient`.
         entry_status: each entry's `Status` code, as a pytree like `gradient`.
         guess: what the adaptive step found, to pass to a later `estimate`; None for other steps.
+            It is a dict of arrays with a version, whose other entries are internal.
 
     Examples:
         >>> found = jsx.estimate(jsx.blackbox(np.abs), np.float64(0))
@@ -58,7 +58,7 @@ class FunctionEstimate(Estimate):
     error: Float[AnyArray, "*outputs"]
     entry_error: PyTree = None
     entry_status: PyTree = None
-    guess: Guess | None = None
+    guess: dict[str, AnyArray] | None = None
 
 
 def rounded_size(size: Float[AnyArray, "*shape"], dtype: np.dtype) -> Float[AnyArray, "*shape"]:
@@ -107,7 +107,7 @@ def estimate(
     implementation: str | None = None,
     rtol: ArrayLike | None = None,
     atol: ArrayLike | None = None,
-    guess: Guess | None = None,
+    guess: dict[str, AnyArray] | None = None,
 ) -> FunctionEstimate:
     """Estimate the gradient of `fun` at `x` from its values alone.
 
@@ -140,7 +140,7 @@ def estimate(
         abs_noise: the values' absolute error.
         solver: as in `solve`, for directions that need a factorisation.
         dtype: the format of the solve and of the gradient; by default each leaf's own dtype.
-        implementation: as in `solve`. With "xla" the step search does not use the kernel either.
+        implementation: as in `solve`.
         rtol: the search stops once `error` is at most atol + rtol·‖gradient‖. With neither, it goes
             on while more calls would reduce the error much.
         atol: see `rtol`.
@@ -152,7 +152,8 @@ def estimate(
         reported in `status` and `entry_status`.
 
     Raises:
-        ValueError: if an option is invalid, `guess` has another shape, or the request is too large.
+        ValueError: if an option is invalid or could have no effect, `guess` has another shape, or
+            the request is too large.
         TypeError: if x is not made of floats, or if JAX cannot trace `fun`. Wrap such a function in
             `blackbox`.
 
@@ -187,6 +188,7 @@ def estimate(
 
 def as_estimate(found: Jacobian) -> FunctionEstimate:
     problem, flat, dtype = found.problem, found.gradients, size_dtype(found.layout)
+    own = size_dtype(problem.inputs)
     with numpy_rules():
         bound, error, entry_error = (
             rounded_size(size, dtype) for size in (found.bound(), flat.error, flat.entry_error)
@@ -206,6 +208,6 @@ def as_estimate(found: Jacobian) -> FunctionEstimate:
             entry_status=problem.per_entry(
                 flat.entry_status, found.layout.for_statuses(), merge=worse_part
             ),
+            guess=found.guess and found.guess.stored(widest(own, *problem.outputs.dtypes)),
         )
-    # An eager guess stays with NumPy, where the next search needs it.
-    return dataclasses.replace(exported(result), guess=found.guess)
+    return exported(result)

@@ -34,6 +34,7 @@ class FunctionHessian:
         entry_error: an estimate of each entry's error, shaped like `hessian`.
         status: the worst of the entries' `Status` codes.
         evaluations: the number of points at which the function was evaluated.
+        entry_status: each entry's `Status` code, shaped like `hessian`.
 
     Examples:
         >>> found = jsx.estimate_hessian(jsx.blackbox(lambda t: t**3), 2.0)
@@ -48,6 +49,7 @@ class FunctionHessian:
     entry_error: PyTree
     status: Int[AnyArray, "*outputs"]
     evaluations: Int[AnyArray, ""]
+    entry_status: PyTree = None
 
 
 def estimate_hessian(
@@ -103,5 +105,8 @@ def estimate_hessian(
             ),
             status=problem.per_output(found.status, merge=worse_part),
             evaluations=problem.xp.asarray(found.evaluations, np.int32),
+            entry_status=found.per_pair(
+                found.entry_status, found.layout.for_statuses(), pattern, merge=worse_part
+            ),
         )
     return exported(result)

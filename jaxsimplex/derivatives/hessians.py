@@ -16,7 +16,7 @@ from ..functions.evaluation import Target
 from ..functions.variables import Layout
 from ..functions.wrappers import wrap_block
 from ..steps.directions import MOST_STORED, MOST_STREAMED
-from .curvatures import Entries, find_entries, least_calls
+from .curvatures import SecondDerivatives, find_entries, least_calls
 from .gradients import worst_status
 from .jacobians import with_tolerance
 from .options import Options
@@ -38,6 +38,7 @@ class Hessians(NamedTuple):
     problem: Problem
     hessian: Float[AnyArray, "m ..."]
     entry_error: Float[AnyArray, "m ..."]
+    entry_status: Int[AnyArray, "m ..."]
     gradient: Float[AnyArray, "m n"]
     error: Float[AnyArray, " m"]
     status: Int[AnyArray, " m"]
@@ -51,7 +52,9 @@ class Hessians(NamedTuple):
         """A pytree like the value, of pytrees like x, of pytrees like x; or the pattern's kind."""
         xp = namespace(flat)
         if pattern is not None:
-            return pattern.filled(flat[0].astype(widest(*layout.dtypes)))
+            return pattern.filled(
+                flat[0].astype(widest(*layout.dtypes) if flat.dtype.kind != "i" else flat.dtype)
+            )
 
         def blocks(part: AnyArray) -> PyTree:
             rows, outer = [], part.ndim - 2
@@ -82,12 +85,27 @@ def check_hessian_options(given: dict[str, PyTree]) -> Options:
 
 
 def _summary(
-    problem: Problem, found: Entries, hessian: AnyArray, errors: AnyArray, status: AnyArray
+    problem: Problem,
+    found: SecondDerivatives,
+    entries: list[AnyArray],
+    status: AnyArray,
 ) -> Hessians:
+    """`entries` has the Hessian, its errors and its statuses. `status` has all that count."""
+    hessian, errors, codes = entries
     error, whole = (norm(stop_gradient(x).reshape(len(x), -1), 1) for x in (errors, hessian))
     status = with_tolerance(problem, worst_status(status), error, whole).astype(np.int32)
     gradient, calls = found.gradient, found.evaluations
-    return Hessians(problem, hessian, errors, gradient, error, status, calls, found.layout)
+    return Hessians(
+        problem,
+        hessian,
+        errors,
+        codes.astype(np.int32),
+        gradient,
+        error,
+        status,
+        calls,
+        found.layout,
+    )
 
 
 def _dense(steps: Float[AnyArray, " n"] | None, problem: Problem) -> Hessians:
@@ -98,12 +116,11 @@ def _dense(steps: Float[AnyArray, " n"] | None, problem: Problem) -> Hessians:
     found, places = find_entries(problem, steps, pairs), np.diag(np.arange(n))
     places[tuple(pairs)] = np.arange(n, len(found.values))
     places = np.maximum(places, places.T)
-    hessian, errors = found.values.T[:, places], found.errors.T[:, places]
-    return _summary(problem, found, hessian, errors, found.status)
+    return _summary(problem, found, [x.T[:, places] for x in found[:3]], found.status)
 
 
 class _Places(NamedTuple):
-    """A pattern's distinct pairs i < j, and which of `Entries` goes to each of its places."""
+    """A pattern's distinct pairs i < j, and which second derivative goes to each of its places."""
 
     pairs: Int[np.ndarray, "2 pairs"]
     sources: Int[np.ndarray, " places"]
@@ -116,7 +133,9 @@ class _Places(NamedTuple):
         return cls(np.array(np.divmod(distinct, n)), sources)
 
 
-def _leaves_out_an_entry(problem: Problem, found: Entries, places: _Places) -> Bool[AnyArray, " m"]:
+def _leaves_out_an_entry(
+    problem: Problem, found: SecondDerivatives, places: _Places
+) -> Bool[AnyArray, " m"]:
     """Whether the second derivative along the check is not what the pattern's entries add up to."""
     assert found.check is not None
     (along, error, line), n = found.check, problem.inputs.size
@@ -147,10 +166,10 @@ def _sparse(places: _Places, steps: Float[AnyArray, " n"] | None, problem: Probl
         for x, blank in zip(found[:3], (np.nan, np.inf, Status.UNRESOLVED.value), strict=True)
     )
     # A pattern may have no places, and then nothing else would show a failure.
-    status = xp.concatenate(
+    whole = xp.concatenate(
         [status, xp.where(wrong, Status.UNRESOLVED.value, problem.refusal)[None]]
     )
-    return _summary(problem, found, hessian.T, errors.T, status)
+    return _summary(problem, found, [hessian.T, errors.T, status.T], whole)
 
 
 def _too_large(n: int, outputs: int = 1) -> str:

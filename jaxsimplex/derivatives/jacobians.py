@@ -11,15 +11,15 @@ import numpy as np
 
 from ..core.backend import stop_gradient
 from ..core.norms import norm
-from ..core.precision import parse_format
+from ..core.precision import parse_format, widest
 from ..core.status import Status
 from ..functions.evaluation import Target
 from ..functions.variables import Layout, to_working
 from ..steps import directions, fixed
 from ..steps.directions import Coordinate, Dense, Directions
-from ..steps.guess import Guess, checked
 from ..steps.lines import Lines, Slopes
-from ..steps.plan import Request, Tolerance, least_budget
+from ..steps.search.guess import Guess, checked
+from ..steps.search.plan import Request, Tolerance, least_budget
 from . import bound, gradients
 from .gradients import Gradients
 from .options import Options
@@ -54,7 +54,7 @@ class Jacobian(NamedTuple):
     def step(self) -> PyTree:
         """A pytree like x for coordinate directions, and otherwise one for each direction."""
         if not self.lines.on_axes:
-            return self.slopes.step
+            return self.slopes.step.astype(widest(*self.problem.inputs.dtypes, np.float32))
         return self.problem.inputs.widened().unravel(self.slopes.step)
 
 
@@ -81,6 +81,11 @@ def check_budget(p: int, options: Options, extra: int = 0) -> None:
         raise ValueError(
             f"max_evaluations must be at least {least} for a {options.method} along {p} "
             f"directions, got {options.max_evaluations}; raise it, or use fewer directions"
+        )
+    if options.guess is not None and (options.max_evaluations or np.inf) < least_budget(p):
+        raise ValueError(
+            f"guess is for the step search, which needs max_evaluations of at least "
+            f"{least_budget(p)} along {p} directions, got {options.max_evaluations}"
         )
 
 

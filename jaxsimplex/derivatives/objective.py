@@ -92,7 +92,7 @@ class Objective:
             if pattern is not None:
                 slopes = trackers.along_axes(found)[0]
                 _warn_if_lost(found.entries.line_any(np.isnan(slopes))[None], problem)
-                return pattern.filled(slopes, export=False)
+                return pattern.filled(slopes)
             if not found.entries.lines.on_axes or problem.options.dtype is not None:
                 return _dense_derivative(trackers.dense_jacobian(found))
             slopes = trackers.along_axes(found)[0].T

@@ -15,7 +15,6 @@ from ..core.pytrees import flatten
 from ..linalg.dispatch import check_implementation
 from ..linalg.system import SOLVERS
 from ..steps.directions import NAMES
-from ..steps.guess import Guess
 
 if TYPE_CHECKING:
     from jax.typing import ArrayLike
@@ -49,7 +48,7 @@ class Options:
     implementation: str | None = None
     rtol: ArrayLike | None = None
     atol: ArrayLike | None = None
-    guess: Guess | None = None
+    guess: PyTree = None
 
     def __post_init__(self) -> None:
         one_of(self.method, "method", METHODS)
@@ -66,6 +65,23 @@ class Options:
             if getattr(self, name) is not None:
                 _check_constant(getattr(self, name), name)
         _check_step(self.step)
+        self._refuse_idle()
+
+    def _refuse_idle(self) -> None:
+        """An option that can have no effect is a mistake."""
+        name = self.directions if isinstance(self.directions, str | None) else "given"
+        solves = name in ("gaussian", "given") or not (self.lipschitz is self.dtype is None)
+        # Steps for each variable turn any directions but the axes into stored ones.
+        solves |= name not in (None, "coordinate") and not isinstance(self.step, str)
+        needs = {
+            "guess": (self.searches, "step='adaptive'"),
+            "hessian_norm": (self.lipschitz is not None, "a bound, which lipschitz turns on"),
+            "solver": (solves, "directions that need a factorisation, a dtype or a bound"),
+        }
+        for option, (met, need) in needs.items():
+            given, default = getattr(self, option), getattr(Options, option)
+            if not met and given is not None and (default is None or given != default):
+                raise ValueError(f"{option} would have no effect, since it is only for {need}")
 
     @classmethod
     def of(cls, given: dict[str, PyTree]) -> Options:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..core.arguments import is_traced
-from ..core.backend import exported, leading_bits, namespace
+from ..core.backend import leading_bits, namespace
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int, PyTree, Shaped
@@ -100,15 +100,15 @@ class Pattern:
         better = _by_saturation(rows, columns, n)
         return better if better is not None and better.max() < found.max() else found
 
-    def filled(self, entries: Shaped[AnyArray, " entries"], export: bool = True) -> PyTree:
-        """A matrix of the pattern's own kind. Without `export`, a dense one stays with NumPy."""
+    def filled(self, entries: Shaped[AnyArray, " entries"]) -> PyTree:
+        """A matrix of the pattern's own kind."""
         xp = namespace(entries)
         if self.kind is None:
             dense = xp.zeros(math.prod(self.shape), entries.dtype)
             if isinstance(dense, jax.Array):
                 return dense.at[self.places].set(entries).reshape(self.shape)
             dense[self.places] = entries
-            return exported(dense.reshape(self.shape)) if export else dense.reshape(self.shape)
+            return dense.reshape(self.shape)
         indices = np.unravel_index(self.places, self.shape)
         if self.kind.__module__.startswith("scipy") and xp is np:
             short = entries.dtype.itemsize < 4  # SciPy has no 16-bit floats

@@ -18,12 +18,12 @@ from ..functions.blackbox import BlackBox
 from ..functions.evaluation import Evaluator, Pinned, Target, default_chunk
 from ..functions.variables import Layout, box, to_working
 from ..functions.wrappers import Complex
-from ..steps import adaptive
 from ..steps.directions import MOST_STREAMED, Coordinate, Directions
 from ..steps.lines import Lines
-from ..steps.noise import Noise, Stated
-from ..steps.plan import Request
-from ..steps.search import SearchResult
+from ..steps.noise.model import Noise, Stated
+from ..steps.search import adaptive
+from ..steps.search.machine import SearchResult
+from ..steps.search.plan import Request
 from .options import Options
 
 if TYPE_CHECKING:
@@ -243,8 +243,7 @@ def _pose(
     outputs = target.layout(value, keep_float64=on_host)
     _check_chunk(options.chunk_size, inputs.size)
     chunk = options.chunk_size or default_chunk(inputs.size, isinstance(fun, BlackBox))
-    native = options.implementation != "xla"
-    evaluate = Evaluator(target, xp, passed, outputs, chunk, expected, errstate, pinned, native)
+    evaluate = Evaluator(target, xp, passed, outputs, chunk, expected, errstate, pinned)
     shift = 0.0 if on_host else _shift(x, inputs)
     returned = inputs.for_derivatives() if xp is np else passed
     return Problem(options, returned, evaluate, centre, limits, value, aux, refusal, shift)

@@ -10,7 +10,7 @@ import numpy as np
 from ..core.backend import absolute, namespace, possibly, stop_gradient
 from ..core.norms import divide
 from ..core.status import Status
-from ..steps.tracking.entries import Entries, Sampled, Searched
+from ..tracking.entries import Entries, Readings, Searched
 from . import sparse
 from .problem import Problem
 
@@ -55,7 +55,7 @@ class SparseEntries(Entries):
         places[self.rows] = np.arange(len(self.rows))
         return self.lines.xp.where(places < 0, np.nan, values[places])[None]
 
-    def sample(self, asked: Float[AnyArray, "k p"], centre: bool) -> Sampled:
+    def sample(self, asked: Float[AnyArray, "k p"], centre: bool) -> Readings:
         lines, xp, count = self.lines, self.lines.xp, int(self.colours.max()) + 1
         places = lines.targets(stop_gradient(asked))
         offsets = xp.where(asked != 0, stop_gradient(places - lines.x), 0)
@@ -75,7 +75,7 @@ class SparseEntries(Entries):
         found = each[:, self.colours[self.columns], self.rows]
         found = xp.where(self.of_lines(offsets != 0), found, np.nan)
         calls = wanted.sum(dtype=np.int32) - centre
-        return Sampled(
+        return Readings(
             offsets, found, lines.confirmed(values[-1]) if centre else lines.value, calls
         )
 

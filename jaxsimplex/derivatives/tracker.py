@@ -6,7 +6,6 @@ import dataclasses
 import functools
 from typing import TYPE_CHECKING, NamedTuple
 
-import jax
 import numpy as np
 
 from ..core.arguments import is_traced
@@ -16,15 +15,16 @@ from ..core.status import first_status
 from ..functions.blackbox import BlackBox
 from ..functions.evaluation import Target
 from ..functions.fingerprint import fingerprint
-from ..functions.variables import Layout, to_working
+from ..functions.variables import Layout
 from ..steps.directions import Coordinate, Directions
-from ..steps.guess import checked
 from ..steps.lines import Lines, Slopes
-from ..steps.plan import Request, Tolerance, least_budget
-from ..steps.tracking.entries import DenseEntries, Entries, Searcher
-from ..steps.tracking.follow import follow
-from ..steps.tracking.memory import Derivative, Memory
-from ..steps.tracking.point import Requirements
+from ..steps.search.guess import checked
+from ..steps.search.plan import Request, Tolerance, least_budget
+from ..tracking import stored
+from ..tracking.entries import DenseEntries, Entries, Searcher
+from ..tracking.follow import follow
+from ..tracking.memory import Derivative, Memory
+from ..tracking.point import Requirements
 from . import jacobians
 from .estimate import FunctionEstimate, as_estimate, rounded_size, size_dtype
 from .gradients import WORST_FIRST
@@ -41,7 +41,6 @@ if TYPE_CHECKING:
 
     from ..core.typing import AnyArray, Function, Namespace
 
-STATE_VERSION = 2
 # A tracker's search need only find the curvature and the noise. On the lines that its first attempt
 # leaves open, it stops at an eighth of this tolerance.
 _SEARCH_RTOL = 1.0
@@ -56,7 +55,8 @@ class TrackerState(NamedTuple):
         x: the leaves of the latest point that is remembered.
         value: the function's value there.
         arguments: a fingerprint of the latest further arguments.
-        memory: the latest point and slopes, the curvatures and the noise. Its fields are internal.
+        memory: the latest point and slopes, the curvatures and the noise, as dicts of arrays whose
+            entries are internal.
 
     Examples:
         >>> import pickle
@@ -70,7 +70,7 @@ class TrackerState(NamedTuple):
     x: list[Float[AnyArray, "..."]]
     value: PyTree
     arguments: UInt32[AnyArray, ""]
-    memory: Memory
+    memory: dict[str, PyTree]
 
 
 class Tracked(NamedTuple):
@@ -79,6 +79,7 @@ class Tracked(NamedTuple):
     problem: Problem
     entries: Entries
     derivative: Derivative
+    curvature: Float[AnyArray, "*entries"]
     evaluations: Int[AnyArray, ""]
     state: TrackerState
 
@@ -166,7 +167,7 @@ class Tracker:
                 _check_budget(self._line_count(directions), options.max_evaluations)
             return functools.partial(self._at, directions, state, arguments, joins, reports_errors)
 
-        return solve_problem(target, x, options, "x", plan, state and state.memory.x)
+        return solve_problem(target, x, options, "x", plan, state and state.memory["x"])
 
     def _line_count(self, directions: Directions) -> int:
         """Of a search."""
@@ -194,13 +195,14 @@ class Tracker:
             if self._pattern is None
             else self._pattern.places.shape
         )
-        if state is None or np.shape(state.memory.derivative.slope) != shape:
+        earlier = state and stored.restored(state.memory)
+        if state is None or earlier is None or np.shape(earlier.derivative.slope) != shape:
             memory, changed = (
                 Memory.blank(lines.x, lines.value, directions.p, shape),
                 xp.ones((), bool),
             )
         else:
-            memory, changed = _in_library(xp, state.memory), arguments != state.arguments
+            memory, changed = stored.in_library(xp, earlier), arguments != state.arguments
         tolerance, budget = jacobians.tolerance(problem), options.max_evaluations
         requirements = Requirements(options.centred, tolerance, budget, reports_errors)
         found = follow(entries, requirements, memory, changed, not joins)
@@ -209,16 +211,17 @@ class Tracker:
         calls = found.evaluations + 1
         value = problem.outputs.unravel(found.memory.value)
         total = calls if state is None else state.evaluations + calls
-        version = xp.asarray(STATE_VERSION, np.int32)
+        version = xp.asarray(stored.VERSION, np.int32)
         after = TrackerState(
             version,
             total,
             problem.inputs.split(found.memory.x),
             value,
             xp.asarray(arguments),
-            found.memory,
+            stored.plain(found.memory),
         )
-        return Tracked(problem, entries, found.derivative, calls, after)
+        curvature = found.memory.curvatures.curvature
+        return Tracked(problem, entries, found.derivative, curvature, calls, after)
 
     def _entries(self, problem: Problem, lines: Lines, first: bool) -> Entries:
         find = _searcher(problem, lines, first)
@@ -249,7 +252,7 @@ class Tracker:
         cases = ((sums_by((codes == c.value) * 1.0, rows, m) > 0, c) for c in WORST_FIRST)
         status = jacobians.with_tolerance(problem, first_status(*cases), error, size)
         whole = FunctionEstimate(
-            gradient=xp.zeros(0),
+            gradient=pattern.filled(slope.astype(widest(*problem.inputs.dtypes))),
             status=problem.per_output(status.astype(np.int32)),
             condition=problem.per_output(xp.where(error < np.inf, 1, np.inf).astype(dtype)),
             bound=problem.per_output(xp.full(m, np.inf, dtype)),
@@ -257,21 +260,15 @@ class Tracker:
             step=problem.inputs.widened().unravel(found.derivative.step),
             evaluations=xp.asarray(found.evaluations, np.int32),
             error=problem.per_output(rounded_size(error, dtype)),
-        )
-        return dataclasses.replace(
-            exported(whole),
-            gradient=pattern.filled(slope.astype(widest(*problem.inputs.dtypes))),
             entry_error=pattern.filled(rounded_size(errors, dtype)),
             entry_status=pattern.filled(codes),
         )
+        return exported(whole)
 
 
 def dense_jacobian(found: Tracked) -> jacobians.Jacobian:
-    (slope, error, status, step), curvature = (
-        found.derivative,
-        found.state.memory.curvatures.curvature,
-    )
-    slopes = Slopes(slope, error, curvature, status, step, None, None, found.evaluations)
+    slope, error, status, step = found.derivative
+    slopes = Slopes(slope, error, found.curvature, status, step, None, None, found.evaluations)
     return jacobians.assembled(found.problem, found.entries.lines, slopes, None, False)
 
 
@@ -304,19 +301,10 @@ def _searcher(problem: Problem, lines: Lines, first: bool) -> Searcher:
     return Searcher(problem.stated(), request)
 
 
-def _in_library(xp: Namespace, memory: Memory) -> Memory:
-    """A state may have been made eagerly and be used under a trace, or the other way round."""
-    if xp is np and type(memory.x) is np.ndarray and memory.x.dtype == float:
-        return memory
-    return jax.tree.map(
-        lambda x: to_working(xp, x) if x.dtype.kind == "f" else xp.asarray(x), memory
-    )
-
-
 def _blank_state() -> TrackerState:
     memory = Memory.blank(np.zeros(1), np.zeros(1), 1, (1, 1))
-    version, none = np.array(STATE_VERSION, np.int32), np.zeros((), np.int32)
-    return TrackerState(version, none, [], None, none.astype(np.uint32), memory)
+    version, none = np.array(stored.VERSION, np.int32), np.zeros((), np.int32)
+    return TrackerState(version, none, [], None, none.astype(np.uint32), stored.plain(memory))
 
 
 def _check_budget(p: int, budget: int) -> None:
@@ -328,10 +316,10 @@ def _check_budget(p: int, budget: int) -> None:
 
 
 def _check_state(state: TrackerState, inputs: Layout) -> None:
-    if not is_traced(state.version) and state.version > STATE_VERSION:
+    if not is_traced(state.version) and state.version > stored.VERSION:
         raise ValueError(
             f"this state has format {state.version}, and this version of jaxsimplex reads formats "
-            f"up to {STATE_VERSION}; upgrade jaxsimplex"
+            f"up to {stored.VERSION}; upgrade jaxsimplex"
         )
     if (shapes := tuple(leaf.shape for leaf in state.x)) != inputs.shapes:
         raise ValueError(

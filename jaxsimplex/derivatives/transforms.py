@@ -47,12 +47,12 @@ def _dense(target: Target, x: PyTree, options: Options) -> Triple:
 def _second(pattern: Pattern | None, target: Target, x: PyTree, options: Options) -> Triple:
     found = estimate_hessians(target, x, options, _NAME, pattern)
     hessian = found.per_pair(found.hessian, found.layout, pattern)
-    return None, found.problem.aux, hessian if pattern else exported(hessian)
+    return None, found.problem.aux, exported(hessian)
 
 
 def _sparse(pattern: Pattern, target: Target, x: PyTree, options: Options) -> Triple:
     problem, entries = estimate_sparse_jacobian(target, x, pattern, options, _NAME)
-    return None, problem.aux, pattern.filled(entries)
+    return None, problem.aux, exported(pattern.filled(entries))
 
 
 def _is_whole(leaf: PyTree) -> bool:

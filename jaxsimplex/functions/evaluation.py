@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -14,10 +14,8 @@ import numpy as np
 from ..core.arguments import is_leaf, is_traced
 from ..core.backend import full_products, map_rows, namespace, numpy_rules
 from ..core.pytrees import map_leaves
-from ..core.symbols import stopped
-from ..core.tape import Tape
 from . import results
-from .blackbox import BlackBox, blackbox, without_warnings
+from .blackbox import BlackBox, without_warnings
 from .calls import DOMAIN_ERRORS, FAILED, Call
 from .variables import Layout, box
 
@@ -120,16 +118,6 @@ class Pinned(NamedTuple):
     values: Float[AnyArray, " n"]
 
 
-class Outline(NamedTuple):
-    """All that the rules which choose the points know of a function. It can be hashed."""
-
-    # The sizes of the leaves, and their dtypes.
-    inputs: tuple[tuple[int, ...], tuple[np.dtype, ...]]
-    outputs: tuple[tuple[int, ...], tuple[np.dtype, ...]]
-    can_forgive: bool
-    searching: bool
-
-
 class Evaluator(NamedTuple):
     target: Target
     xp: Namespace
@@ -141,31 +129,8 @@ class Evaluator(NamedTuple):
     # The caller's floating-point error settings, which hold inside their function.
     errstate: PyTree
     pinned: Pinned | None
-    # Whether the native kernel may run the rules that choose the points.
-    native: bool
     # Whether a `ValueError` or an `ArithmeticError` counts as a failed point.
     searching: bool = False
-    # The tape on which evaluations are recorded as stops, in place of being made.
-    tape: Tape | None = None
-
-    def outline(self) -> Outline:
-        return Outline(self.inputs.outline, self.outputs.outline, self.can_forgive, self.searching)
-
-    @classmethod
-    def on_tape(cls, tape: Tape, outline: Outline, pinned: Pinned | None) -> Evaluator:
-        """For any function with this outline. Its own function is never called."""
-        box = blackbox(float, on_error=None if outline.can_forgive else "raise")
-        target = Target(box, lambda x: ((x,), {}))
-        inputs, outputs = Layout.of_outline(*outline.inputs), Layout.of_outline(*outline.outputs)
-        return cls(
-            target, np, inputs, outputs, 1, None, None, pinned, True, outline.searching, tape
-        )
-
-    def for_tape(self, searching: Hashable, given: Float[np.ndarray, " given"]) -> np.ndarray:
-        """The values that a stop asks for. It gives 1 for each wanted point, then the points."""
-        count, own = len(given) // (self.inputs.size + 1), self._replace(searching=bool(searching))
-        points = given[count:].reshape(count, -1)
-        return np.ravel(own._where_wanted(own._eager, [points], given[:count] != 0))
 
     @property
     def is_black_box(self) -> bool:
@@ -197,18 +162,14 @@ class Evaluator(NamedTuple):
             own = points(*part)
             return own if self.pinned is None else self.xp.where(*self.pinned, own)
 
-        if self.tape is not None:
-            shape = len(wanted), self.outputs.size
-            return stopped(self.tape, self.searching, (wanted, built(*rows)), shape)
         if self.xp is not np:
             both = (*rows, wanted if self.skips else None)
             values = map_rows(lambda *x: self._mapped(built(*x[:-1]), x[-1]), both, self.chunk)
             return jnp.where(wanted[:, None], values, np.nan)
-        return self._where_wanted(lambda *x: self._eager(np.asarray(built(*x))), rows, wanted)
 
-    def _where_wanted(
-        self, evaluate: Callable[..., AnyArray], rows: Sequence[AnyArray], wanted: AnyArray
-    ) -> Float[AnyArray, "k m"]:
+        def evaluate(*part: AnyArray) -> AnyArray:
+            return self._eager(np.asarray(built(*part)))
+
         if (count := np.count_nonzero(wanted)) == len(wanted):
             return map_rows(evaluate, rows, self.chunk)
         values = np.full((len(wanted), self.outputs.size), np.nan)

@@ -89,15 +89,6 @@ class Layout:
             raise ValueError(f"{name} must hold at least one number, got {tree!r}")
         return layout
 
-    @classmethod
-    def of_outline(cls, sizes: tuple[int, ...], dtypes: tuple[np.dtype, ...]) -> Layout:
-        return cls(list, tuple((size,) for size in sizes), dtypes, (None,) * len(sizes))
-
-    @functools.cached_property
-    def outline(self) -> tuple[tuple[int, ...], tuple[np.dtype, ...]]:
-        """The leaves' sizes and dtypes, without the containers."""
-        return tuple(self.sizes), self.dtypes
-
     @functools.cached_property
     def sizes(self) -> list[int]:
         return list(map(math.prod, self.shapes))

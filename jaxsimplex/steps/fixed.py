@@ -10,7 +10,7 @@ from ..core.backend import leading_bits, lowest_bit, namespace, possibly, stop_g
 from ..core.norms import divide, norm
 from ..core.status import Status, first_status
 from .lines import Curvatures, Extent, Lines, Samples, Slopes
-from .noise import Noise, Stated, of_digits
+from .noise.model import Noise, Stated, of_digits
 
 if TYPE_CHECKING:
     from jaxtyping import Float

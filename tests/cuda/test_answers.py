@@ -214,4 +214,7 @@ def test_scratch_memory_is_enough_for_every_shape(way, cuda, monkeypatch):
     shapes = itertools.product([1, 2, 3, 4, 6, 9, 16, 63], repeat=2)
     systems = [hostile_systems(9, p, n, "float32") for p, n in shapes]
     statuses = jax.jit(lambda given: [run(a, b[:, 1:]) for a, b in given])(systems)
-    assert all(np.all(x[0] <= jsx.Status.RANK_DEFICIENT) and np.all(x >= 0) for x in jax.device_get(statuses))
+    assert all(
+        np.all(x[0] <= jsx.Status.RANK_DEFICIENT) and np.all(x >= 0)
+        for x in jax.device_get(statuses)
+    )

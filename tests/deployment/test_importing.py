@@ -20,7 +20,6 @@ def test_optax_the_sweep_and_the_backend_wait_until_they_are_used():
         jax.config.update("jax_num_cpu_devices", 3)
         assert jax.device_count() == 3 and {"optim", "sweep"} <= set(dir(jsx))
         assert callable(jsx.optim.in_place) and callable(jsx.sweep.run)
-        from jaxsimplex.cli import main
     """
     fresh.run(script, PYTHONWARNINGS="error::DeprecationWarning:jaxsimplex")
 

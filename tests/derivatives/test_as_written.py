@@ -235,6 +235,9 @@ def test_a_fine_ripple_on_a_steep_trend(ulps, frequency):
         found = estimate(lambda t: 1e6 * t + height * np.sin(frequency * t), x)
         truth = 1e6 + height * frequency * np.cos(frequency * x)
         assert found.status or abs(found.gradient - truth) <= found.error
+        # The ripple moves the slope by at most this, so even a flagged answer must be as near.
+        assert abs(found.gradient - truth) <= 2 * height * frequency + 1e-5
+        assert not found.status or height * frequency > 10
 
 
 @pytest.mark.parametrize(

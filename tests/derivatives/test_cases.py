@@ -43,6 +43,7 @@ def alike():
 
 @pytest.mark.slow_cases("^(?!hidden)")
 @pytest.mark.parametrize("names", alike(), ids=", ".join)
+@pytest.mark.optimised
 def test_under_jit(names):
     funs, options = [CASES[name].fun for name in names], CASES[names[0]].options
 

@@ -18,6 +18,7 @@ BOX = jsx.blackbox(lambda x, weights: layer(x, weights, np))
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_one_layer_in_a_model_under_jit_and_vmap():
     def loss(middle):
         def of(scale, weights, batch):

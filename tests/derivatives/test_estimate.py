@@ -153,6 +153,7 @@ def test_conventions_are_those_of_jax(name, argnums):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_jacobian_of_pytrees_under_jit_and_vmap(without_x64):
     def outputs(params, scale):
         return model(params, scale)[1] | {"sum": jnp.sum(params["w"] ** 2)}
@@ -223,18 +224,24 @@ def test_standard_problems(mode, digits):
 
 
 def test_misleading_functions_are_not_answered_wrongly_in_silence():
-    rng = np.random.default_rng(0)
+    rng, flagged = np.random.default_rng(0), 0
     for _ in range(10):
         for kind, (fun, x, truth) in misleading.draws(rng):
             with np.errstate(all="ignore"):
                 found = jsx.estimate(jsx.blackbox(fun), x)
             assert found.status or np.max(np.abs(found.gradient - truth)) <= 10 * found.error, kind
+            flagged += bool(found.status)
+    assert flagged <= 3
 
 
 @pytest.mark.parametrize(
     ("call", "error", "words"),
     [
         (lambda: jsx.estimate(jnp.sum, np.zeros(10**7, "float32")), ValueError, "limit.*jsx.optim"),
+        (lambda: jsx.grad(BOX, step=0.1, guess={}), ValueError, "guess would have no effect"),
+        (lambda: jsx.grad(BOX, hessian_norm=1.0), ValueError, "hessian_norm.*lipschitz"),
+        (lambda: jsx.hessian(BOX, solver="qr"), ValueError, "solver would have no effect"),
+        (lambda: jsx.estimate(BOX, X, guess={}, max_evaluations=8), ValueError, "guess.*13"),
         (lambda: jsx.estimate(BOX, X, method="newton"), ValueError, "method"),
         (lambda: jsx.estimate(BOX, X, step="slow"), ValueError, "step"),
         (lambda: jsx.estimate(BOX, X, step=-1.0), ValueError, "step"),

@@ -15,7 +15,6 @@ import jaxsimplex as jsx
 from jaxsimplex import Status
 from testbed.models import column_errors, models
 
-pytestmark = pytest.mark.usefixtures("search_path")
 WAYS = ["eager", pytest.param("jit", marks=pytest.mark.slow)]
 both_ways = pytest.mark.parametrize("way", WAYS)
 

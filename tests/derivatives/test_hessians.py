@@ -81,6 +81,7 @@ def test_an_entry_that_cannot_be_determined_is_nan():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_conventions_are_those_of_jax_under_jit_and_vmap():
     def model(params, scale):
         hidden = jnp.tanh(params["w"] * scale) * params["b"]

@@ -15,7 +15,6 @@ from scipy.optimize import least_squares, minimize, rosen, rosen_der
 import jaxsimplex as jsx
 from jaxsimplex import Status
 
-pytestmark = pytest.mark.usefixtures("search_path")
 X = np.array([0.3, -1.2, 2.0, 0.9])
 PATH = X + 0.02 * np.arange(1, 11)[:, None]
 UNTIL_THE_END = {"ftol": 0, "gtol": 0}
@@ -378,8 +377,8 @@ def test_bad_input_is_named():
         track.update(state, X[:3])
     with pytest.raises(ValueError, match=r"shape.*\(2, 2\)"):
         track.update(state, X.reshape(2, 2))
-    with pytest.raises(ValueError, match="format 3"):
-        track.update(state._replace(version=3), X)
+    with pytest.raises(ValueError, match="format 4"):
+        track.update(state._replace(version=4), X)
     with pytest.raises(TypeError, match="unknown option 'lowr'"):
         jsx.objective(sines, lowr=0)
     found, after = track.update(state, X * np.nan)
@@ -396,7 +395,16 @@ def test_a_pickled_state_resumes():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["traced", "black box", "parallel", "sparse", "float32"])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        pytest.param("traced", marks=pytest.mark.optimised),
+        "black box",
+        "parallel",
+        "sparse",
+        "float32",
+    ],
+)
 def test_under_jit_vmap_and_scan(kind):
     def fun(x, rate, xp=jnp):
         return xp.sin(rate * x).sum(-1, keepdims=True)

@@ -59,6 +59,7 @@ OPTIMIZERS = {
 @pytest.mark.slow_cases("lbfgs|polyak")
 @pytest.mark.parametrize("name", OPTIMIZERS)
 @pytest.mark.lenient
+@pytest.mark.optimised
 def test_it_trains_inside_scan(name, without_x64):
     params, _ = train(OPTIMIZERS[name](), START, repeated(5 if name == "lbfgs" else 200))
     np.testing.assert_allclose(params["w"], TARGET, atol=2e-3)

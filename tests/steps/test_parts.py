@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 
-from jaxsimplex.steps import probe, weights
-from jaxsimplex.steps.extrapolate import Deviation, Ladder, extrapolate, tabulate
+from jaxsimplex.steps import weights
 from jaxsimplex.steps.lines import Samples
-from jaxsimplex.steps.noise import of_digits
+from jaxsimplex.steps.noise import probe
+from jaxsimplex.steps.noise.model import of_digits
+from jaxsimplex.steps.search.extrapolate import Deviation, Ladder, extrapolate, tabulate
 
 EPS, ONE = np.finfo(float).eps, np.ones((1, 1))
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")

@@ -14,7 +14,6 @@ from jax.experimental import serialize_executable
 import jaxsimplex as jsx
 from jaxsimplex import Status
 
-pytestmark = pytest.mark.usefixtures("search_path")
 X = np.array([0.3, -1.2, 2.0, 0.9])
 
 
@@ -115,6 +114,7 @@ def test_a_guess_of_another_shape_is_refused():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_guess_is_carried_through_a_scan():
     def fun(x):
         return jnp.sum(jnp.sin(x))

@@ -14,7 +14,6 @@ from jax import Array
 
 from ...core.batching import set_count
 from ...core.precision import parse_format
-from ...core.recording import Recording
 from .. import thresholds
 from ..system import (
     Constant,
@@ -193,27 +192,3 @@ class CpuLeastSquares(KernelLeastSquares):
         like = jax.ShapeDtypeStruct((len(matrix), values.shape[1], matrix.shape[2]), matrix.dtype)
         call = jax.ffi.ffi_call("jaxsimplex_multiply", like)
         return call(matrix, places, values, instruction_set=self.library.pinned_set)
-
-
-def play_on_sets(
-    library: Library,
-    recording: Recording,
-    arrays: Sequence[Array],
-    places: Int[Array, " c"] | None = None,
-) -> Sequence[Array]:
-    """The leaves of a tape's result for each set. The tape has no loops and no stops.
-
-    With `places`, the sets are those rows of the first array, and the result replaces them in it.
-    """
-    program, like = recording.program, recording.traced_like(arrays, (set_count(arrays),))
-    # The constants go as pairs of words, which JAX cannot narrow.
-    tape = program.code[...], program.constants.view(np.int32)
-    in_place = {} if places is None else {len(tape) + 1: 0}
-    return jax.ffi.ffi_call("jaxsimplex_play_on_sets", like, input_output_aliases=in_place)(
-        *tape,
-        np.zeros(0, np.int32) if places is None else places,
-        *arrays,
-        size=np.int64(program.size),
-        results=np.int64(program.results.start),
-        instruction_set=library.pinned_set,
-    )

@@ -16,12 +16,9 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
-
-if TYPE_CHECKING:
-    from ...core.tape import Player
 
 # Names an instruction set to use in place of the best, or "none".
 ENVIRONMENT_VARIABLE = "JAXSIMPLEX_KERNEL"
@@ -32,7 +29,6 @@ HANDLERS = (
     "jaxsimplex_measure_steps",
     "jaxsimplex_regress",
     "jaxsimplex_multiply",
-    "jaxsimplex_play_on_sets",
 )
 CUDA_HANDLER = "jaxsimplex_launch"
 # `kInterface` in src/task.h.
@@ -53,7 +49,6 @@ class Library(NamedTuple):
     shared_size: Callable[[int, int], int]
     # `scratch_entries` in src/task.h.
     scratch_entries: Callable[[int, int, int, bool], int]
-    play_tape: Player
 
     @property
     def instruction_set(self) -> str:
@@ -161,16 +156,11 @@ def _open(path: Path, wanted: str) -> Library | Missing:
         return warn_of(Missing(cause, remedy))
     if not _accepted(library):
         return Missing("this version of jaxlib refused it")
-    whole, address = ctypes.c_int64, ctypes.c_void_p
+    whole = ctypes.c_int64
     shared_size = ctypes.CFUNCTYPE(whole, whole, whole)(("jaxsimplex_shared_size", library))
     scratch_entries = ctypes.CFUNCTYPE(*[whole] * 5)(("jaxsimplex_scratch_entries", library))
-    play_tape = ctypes.CFUNCTYPE(whole, address, whole, address, whole, whole)(
-        ("jaxsimplex_play_tape", library)
-    )
     # A partial can be hashed.
-    return Library(
-        runnable, wanted, *map(functools.partial, (shared_size, scratch_entries, play_tape))
-    )
+    return Library(runnable, wanted, *map(functools.partial, (shared_size, scratch_entries)))
 
 
 @functools.cache

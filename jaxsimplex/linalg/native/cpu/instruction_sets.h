@@ -8,27 +8,25 @@
 
 #include "kernels.h"
 #include "processor.h"
-#include "tape.h"
 
 namespace jaxsimplex {
 
 struct InstructionSet {
   const char* name;
   Kernels kernels;
-  Players players;
 };
 
 // The best comes first.
 inline std::vector<InstructionSet> instruction_sets() {
   std::vector<InstructionSet> found;
 #if defined(JAXSIMPLEX_HAS_avx512)
-  if (runs_avx512()) found.push_back({"avx512", avx512::kernels(), avx512::players()});
+  if (runs_avx512()) found.push_back({"avx512", avx512::kernels()});
 #endif
 #if defined(JAXSIMPLEX_HAS_avx2)
-  if (runs_avx2()) found.push_back({"avx2", avx2::kernels(), avx2::players()});
+  if (runs_avx2()) found.push_back({"avx2", avx2::kernels()});
 #endif
 #if defined(JAXSIMPLEX_HAS_baseline)
-  found.push_back({"baseline", baseline::kernels(), baseline::players()});
+  found.push_back({"baseline", baseline::kernels()});
 #endif
   return found;
 }

@@ -42,7 +42,7 @@ _SETS_FOR_A_HARD_THREAD, _LEAST_HARD_BYTES = 64, 2**26
 _MOST_SETS, _CHUNK_BYTES = 2**27, 2**31
 
 
-class Pass(NamedTuple):
+class Launch(NamedTuple):
     program: compiler.Program
     # The entries of XLA's scratch memory for each thread, and the threads that it should have.
     entries: int
@@ -67,7 +67,7 @@ class CudaLeastSquares(KernelLeastSquares):
         """A branch would make the device wait for the host."""
         return work()
 
-    def passes(self, call: KernelCall, registers: bool = True) -> list[Pass]:
+    def passes(self, call: KernelCall, registers: bool = True) -> list[Launch]:
         p, n, sets, dtype = call.p, call.n, call.results[0].shape[0], call.results[0].dtype
         fmt, held = self.format, parse_format(dtype)
         fmt = held if call.operation == "extremes" else fmt
@@ -80,11 +80,11 @@ class CudaLeastSquares(KernelLeastSquares):
         least, most = (self.library.scratch_entries(p, n, call.sides, x) for x in (True, False))
         threads = min(sets, _MOST_THREADS)
         first, whole = (
-            Pass(easy, least, threads),
-            Pass(easy._replace(easy_only=False), most, threads),
+            Launch(easy, least, threads),
+            Launch(easy._replace(easy_only=False), most, threads),
         )
         if registers and p * (n + call.sides) <= _MOST_IN_REGISTERS:
-            first = Pass(easy._replace(in_registers=least, fixed=_fixed(call)), 0, 0)
+            first = Launch(easy._replace(in_registers=least, fixed=_fixed(call)), 0, 0)
         if call.operation == "extremes":
             return [first]
         if call.all_hard:
@@ -94,7 +94,7 @@ class CudaLeastSquares(KernelLeastSquares):
             whole = whole._replace(threads=min(threads, few))
         return [first, whole]
 
-    def compiled(self, call: KernelCall) -> dict[tuple[Pass, int], compiler.Cubin]:
+    def compiled(self, call: KernelCall) -> dict[tuple[Launch, int], compiler.Cubin]:
         """Each pass for each architecture. A set that did not fit the registers gets scratch."""
         for registers in (True, False):
             wanted = list(itertools.product(self.passes(call, registers), self.architectures))
@@ -116,7 +116,7 @@ class CudaLeastSquares(KernelLeastSquares):
         return call.through(CUDA_HANDLER, scratch, **attributes)[:-1]
 
 
-def _scratch(wanted: Pass, dtype: np.dtype) -> int:
+def _scratch(wanted: Launch, dtype: np.dtype) -> int:
     """The entries for whole warps of a pass's threads."""
     each = _WARP * wanted.entries
     fitting = _MOST_SCRATCH_BYTES // max(1, each * dtype.itemsize)

@@ -1,0 +1,143 @@
+"""Choosing the lines and the levels of the next round."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...core.backend import (
+    absolute,
+    namespace,
+    octaves,
+    possibly,
+    power_of_two,
+    stop_gradient,
+    together,
+)
+from . import stairs, stopping
+from .extrapolate import (
+    LEAST_DESCENT,
+)
+from .plan import CALLS_TO_RAISE, MARGIN, Plan
+from .state import State
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
+
+    from ...core.typing import AnyArray
+
+    PerEntry = Float[AnyArray, "p m *batch"]
+    EntryFlag = Bool[AnyArray, "p m *batch"]
+
+# Enough to descend through the whole range of steps, test for stairs, and bisect the way back.
+_MOST_ROUNDS = 16
+# Octaves of the first descent from a rough ladder; later ones grow as the square of the round.
+_FIRST_DESCENT = 5
+# A ladder shorter than this share of x's reach may be flat only because its steps are too short.
+_SHORT = 1 / 64
+# The top step, as a share of the reach, at which such a line is tried again.
+RETRY_SHARE = 1 / 8
+# Flat values are accepted once a ladder this many octaves longer has proved too long.
+_FLAT_BRACKET = 8
+# Steps of few bits can be multiples of the stairs' width. This factor gives them all their bits.
+_IRREGULAR = 0.9 + np.pi / 100
+
+
+def _lowest(plan: Plan, state: State) -> Float[AnyArray, "p 1 *batch"]:
+    xp, extent = namespace(state.level), state.setting.extent
+    # At zero the resolution is no limit, but no function has a scale as fine as this.
+    finest = xp.maximum(2 * extent.resolution, extent.scale * plan.eps**1.5)
+    return xp.minimum(octaves(finest, state.first_top) + plan.rungs, 0)[:, None]
+
+
+def _targets(plan: Plan, state: State) -> PerEntry:
+    """The level that each entry asks for next, or inf if it is done."""
+    xp, setting, entries = namespace(state.level), state.setting, state.entries
+    best, level, extent = entries.best, entries.level, setting.extent
+    highest = octaves(extent.room, state.first_top)[:, None]
+    at_reach = octaves(setting.reach, state.first_top[:, None])
+
+    descent = _FIRST_DESCENT + state.rounds * state.rounds - 1
+    # Beyond x's reach the step grows slowly if the function is hardly above its noise.
+    change = best.steepness * state.first_top[:, None] * power_of_two(level)
+    standing = (
+        octaves(absolute(stop_gradient(setting.centre)) + change, state.deviation) - LEAST_DESCENT
+    )
+    climb = xp.fmax(xp.maximum(standing, at_reach - level), 1)
+    target = level + xp.minimum(xp.maximum(best.shift, -descent), climb)
+    target = xp.minimum(xp.maximum(target, _lowest(plan, state)), highest)
+    target = xp.where(target >= entries.ceiling, xp.floor((level + entries.ceiling) / 2), target)
+    target = xp.where(target <= entries.floor, xp.ceil((level + entries.floor) / 2), target)
+    headroom = power_of_two(plan.order * (xp.minimum(entries.ceiling - 1, highest) - level))
+    gain = xp.where(best.shift > 0, xp.minimum(best.gain, headroom), best.gain)
+    wanting = stopping.wants_more(plan, state, best, gain) & (target != level)
+    target = xp.where(wanting, target, np.inf)
+
+    # Values that do not change at a short step are no evidence, however small their error.
+    flat = best.smooth & (best.steepness == 0)
+    if not possibly(flat):
+        return target
+    retry = xp.minimum(at_reach + np.log2(RETRY_SHARE), highest)
+    flat &= level < retry + np.log2(_SHORT / RETRY_SHARE)
+    untried = state.longest_top[:, None] < state.first_top[:, None] * power_of_two(retry - 1)
+    apart = (entries.ceiling < np.inf) & (entries.ceiling - level > _FLAT_BRACKET)
+    halfway = xp.where(apart, xp.floor((level + entries.ceiling) / 2), target)
+    return xp.where(flat, xp.where(untried, retry, halfway), target)
+
+
+def aimed(plan: Plan, state: State) -> State:
+    """The state with the next round's levels."""
+    xp, setting, entries = namespace(state.level), state.setting, state.entries
+    best, probe, first_top = entries.best, setting.probe, state.first_top
+    target = xp.full_like(best.error, np.inf)
+    if possibly((best.gain > stopping.least_gain(plan, state)) | (best.steepness == 0)):
+        target = _targets(plan, state)
+    suspect = ~xp.isnan(entries.suspect_level)
+    if possibly(suspect):
+        target = xp.where(suspect, entries.suspect_level, target)
+    if possibly(entries.provisional):
+        target = xp.where(entries.provisional, state.level[:, None], target)
+    wanting = (target < np.inf) & setting.open[:, None] & xp.isfinite(setting.centre)
+
+    target, wanting = together(xp, (target, wanting))
+
+    contradiction, rechecked = state.contradiction, state.rechecked
+    if probe is not None:
+        # Five points can underestimate the noise by far. The ladders' errors then show more of it.
+        deviation = xp.fmax(state.deviation, best.slope_error * best.step / MARGIN).max(0)
+        contradiction = probe.contradiction(best, 2 * MARGIN, deviation)
+        if possibly(contradiction > 0):
+            # Something finer than the ladders is hidden by their truncation. Shorter ones show it.
+            recheck = (contradiction > 0) & ~rechecked & ~wanting.any((0, 1))
+            shorter = xp.maximum(entries.level - _FIRST_DESCENT, _lowest(plan, state))
+            again = recheck & setting.open[:, None] & (shorter < entries.level)
+            target, wanting = xp.where(again, shorter, target), wanting | again
+            first_top = xp.where(again.any(1), first_top * _IRREGULAR, first_top)
+            rechecked = rechecked | recheck
+
+    active = wanting.any(1)
+    state = state._replace(
+        contradiction=contradiction, rechecked=rechecked, wanting=wanting, active=active
+    )
+    if not possibly(active):
+        return state
+    # A test for stairs goes first while its ladder is at hand. Then the shortest steps go first,
+    # since what they find can overrule the others.
+    apart = stairs.twin_distances(state, plan.eps) if possibly(suspect) else 0 * entries.level
+    apart, target = together(xp, (apart, xp.where(wanting, target, np.inf)))
+    apart = apart.max(1)
+    active = affordable(plan, active & (state.rounds < _MOST_ROUNDS), state.evaluations)
+    level = xp.where(active & (apart == 0), target.min(1), state.level)
+    first_top, active, level, apart = together(xp, (first_top, active, level, apart * active))
+    return state._replace(first_top=first_top, active=active, level=level, twin_distance=apart)
+
+
+def affordable(
+    plan: Plan, wanted: Bool[AnyArray, "p *batch"], evaluations: Int[AnyArray, "*batch"]
+) -> Bool[AnyArray, "p *batch"]:
+    """As many of the wanted lines as the budget has room for."""
+    if plan.budget is None:
+        return wanted
+    spare = plan.budget - CALLS_TO_RAISE - evaluations
+    return wanted & (2 * plan.rungs * wanted.cumsum(0, dtype=np.int32) <= spare)

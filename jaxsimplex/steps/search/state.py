@@ -1,0 +1,95 @@
+"""The state of a step search: one pytree of arrays, with any batch on the last axis.
+
+An entry is one output's derivative along one line. A ladder's level is the number of octaves by
+which it is longer than the line's first ladder.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+from ..lines import Extent, Samples
+from ..noise.model import Noise
+from ..noise.probe import Probe
+from .extrapolate import Extrapolation
+from .plan import Tolerance
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
+
+    from ...core.typing import AnyArray
+
+    PerEntry = Float[AnyArray, "p m *batch"]
+    EntryFlag = Bool[AnyArray, "p m *batch"]
+
+
+class Setting(NamedTuple):
+    """What no round changes."""
+
+    centre: Float[AnyArray, "m *batch"]
+    extent: Extent
+    # The length over which each entry is expected to change: `extent.reach`, if no line is shared.
+    reach: Float[AnyArray, "p #m *batch"]
+    # The lines that can be evaluated.
+    open: Bool[AnyArray, "p *batch"]
+    # The noise that the caller stated, or that the dtype implies.
+    stated: Noise
+    probe: Probe | None
+    tolerance: Tolerance | None
+
+
+class Findings(NamedTuple):
+    """The best extrapolation of each entry, and the levels that could still improve it."""
+
+    best: Extrapolation
+    level: PerEntry
+    # The nearest levels below and above that were tried and were no better.
+    floor: PerEntry
+    ceiling: PerEntry
+    # Whether the next ladder replaces `best` whatever it finds.
+    provisional: EntryFlag
+    # The slope with the least error of all rounds. It is returned if the search ends unresolved.
+    fallback_slope: PerEntry
+    fallback_error: PerEntry
+    fallback_rough: EntryFlag
+    # That slope's level if its ladder was rough around a visible trend, and otherwise -inf.
+    trend_level: PerEntry
+    # The largest error so far while each descent has at least halved it, and otherwise 0.
+    faded_from: PerEntry
+    # The level at which to test for stairs, or NaN; and the highest at which none were found.
+    suspect_level: PerEntry
+    cleared_level: PerEntry
+
+
+class State(NamedTuple):
+    setting: Setting
+    entries: Findings
+    # The noise, with what the values' digits show.
+    noise: Noise
+    # Each entry's measured deviation, and its whole deviation at x, which also counts rounding.
+    measured: PerEntry
+    deviation: PerEntry
+    # By how much the probe contradicts the slopes, and whether shorter ladders were tried for it.
+    contradiction: Float[AnyArray, "m *batch"]
+    rechecked: Bool[AnyArray, "m *batch"]
+    # The points of the next ladder that the latest one had. The others' offsets are 0.
+    offsets: Float[AnyArray, "points p *batch"]
+    values: Float[AnyArray, "points p m *batch"]
+    # A pair of points no further out than any entry's shortest step, if a bound needs it.
+    pair: Samples | None
+    # The top step at level 0, and the longest top step so far.
+    first_top: Float[AnyArray, "p *batch"]
+    longest_top: Float[AnyArray, "p *batch"]
+    # The next round: its lines and their levels, and the distance of the twins that a line gets in
+    # place of a ladder, or 0.
+    active: Bool[AnyArray, "p *batch"]
+    level: Float[AnyArray, "p *batch"]
+    twin_distance: Float[AnyArray, "p *batch"]
+    # The entries that want another round, even if the budget allows none.
+    wanting: EntryFlag
+    rounds: Float[AnyArray, "*batch"]
+    evaluations: Int[AnyArray, "*batch"]
+
+    @property
+    def twinned(self) -> Bool[AnyArray, "p *batch"]:
+        return self.twin_distance > 0

@@ -1,0 +1,95 @@
+"""The final slope, error and status of each entry."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...core.backend import absolute, namespace, possibly, stop_gradient, together
+from ...core.status import Status, first_status
+from .plan import MARGIN, Plan
+from .state import State
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
+
+    from ...core.typing import AnyArray
+
+    PerEntry = Float[AnyArray, "p m"]
+
+# A kink or a contradiction gets a status if it is at least this share of its own entry.
+_SIGNIFICANT = 1e-3
+# It must also be this many times the noise, or halfway in digits from the noise to the function.
+_FAR_ABOVE_NOISE = 1e4
+# A smooth ladder refutes a kink only if it could have seen one this many times fainter.
+_REFUTING = 4
+
+
+def _stands_out(state: State, roughness: PerEntry) -> Bool[AnyArray, "p m"]:
+    """Whether a roughness, over the size of x, is far more than rounding could explain."""
+    xp, scale = namespace(roughness), state.setting.extent.scale[:, None]
+    change = (state.entries.best.steepness * scale).sum(0)
+    least = xp.minimum(
+        _FAR_ABOVE_NOISE * state.deviation, xp.sqrt(state.deviation) * xp.sqrt(change)
+    )
+    return roughness * scale > least
+
+
+def _is_vague(plan: Plan, state: State, error: PerEntry, own: PerEntry) -> Bool[AnyArray, "p m"]:
+    """Whether an error is too large to say even that the entry is close to zero."""
+    xp, setting, best = namespace(error), state.setting, state.entries.best
+    typical = xp.where(best.error < np.inf, own, 0).max(0)
+    if plan.order == 2:
+        slope = xp.fmax(absolute(stop_gradient(best.slope)), 1).max(0)
+        return error > xp.maximum(typical, slope / setting.extent.scale[:, None])
+    # Where longer steps proved too long, x's own size is the function's scale.
+    length = xp.where(state.entries.ceiling < np.inf, setting.extent.scale[:, None], setting.reach)
+    # The size of the terms behind a value, which a residual's own size does not show.
+    terms = state.deviation / state.noise.share
+    matters = error * length > _SIGNIFICANT * xp.minimum(terms, 1)
+    return matters & (error > xp.where(best.steepness.max(0) > 0, typical / 2, 1))
+
+
+def judge(plan: Plan, state: State) -> tuple[PerEntry, PerEntry, Int[AnyArray, "p m"]]:
+    """The slope, and the error and status of the derivative that was sought."""
+    xp, setting, entries = namespace(state.level), state.setting, state.entries
+    best, size = entries.best, absolute(entries.best.derivative(plan.order))
+    # The noise may have been found to be larger after an entry's best round.
+    error = MARGIN * xp.fmax(best.error, state.deviation / best.step**plan.order)
+    error += plan.working_eps * size
+    own = xp.maximum(size, best.steepness) if plan.order == 1 else size
+    contradicted = state.contradiction > 0
+    if not possibly(entries.fallback_rough | contradicted | ~(best.smooth & (2 * error <= own))):
+        return best.slope, error, xp.zeros(error.shape, np.int32)
+
+    found, rough = best.error < np.inf, best.roughness > 0
+    # Half the margin takes a kink's error to both of its slopes.
+    error = xp.where(rough, error / 2, error)
+    unexplained = rough & state.wanting
+    if setting.probe is not None:
+        missed = 2 * state.contradiction / absolute(setting.probe.unit).max()
+        error += xp.where(contradicted, missed / best.step ** (plan.order - 1), 0)
+        unexplained |= contradicted & ~rough.any(0)
+    # A kink is reported if the smooth ladders below it were too noisy to have seen it.
+    moved = absolute(stop_gradient(entries.fallback_slope - best.slope))
+    unrefuted = entries.fallback_rough & (_REFUTING * best.slope_error > entries.fallback_error)
+    unrefuted &= best.smooth & (moved < MARGIN * best.slope_error)
+    kink = (rough | unrefuted) & _stands_out(
+        state, xp.where(rough, best.slope_error, entries.fallback_error)
+    )
+    # Roughness that faded on the way down belongs to a higher derivative.
+    faded = best.error < _SIGNIFICANT * entries.faded_from
+    significant = (error > _SIGNIFICANT * own) & ~(rough & faded)
+    vague = (2 * error > own) & _is_vague(plan, state, error, own)
+    status = first_status(
+        (~found & setting.extent.cramped[:, None] & xp.isfinite(setting.centre), Status.NO_ROOM),
+        (~found, Status.NONFINITE_VALUE),
+        (significant & kink & ~unexplained, Status.NOT_SMOOTH),
+        (significant & (vague | (unexplained & (kink | ~rough))), Status.UNRESOLVED),
+    )
+    slope = best.slope
+    if plan.order == 1:
+        slope = xp.where(rough & significant, entries.fallback_slope, slope)
+        error += xp.where(rough & significant, moved, 0)
+    return together(xp, (slope, xp.where(found, error, np.inf), status))

@@ -1,0 +1,78 @@
+"""Which entries would gain enough from another ladder to justify its evaluations."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from ...core.backend import absolute, namespace, possibly, reduce_each, stop_gradient, together
+from .extrapolate import Extrapolation
+from .plan import MARGIN, Plan, Tolerance
+from .state import State
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float
+
+    from ...core.typing import AnyArray
+
+    PerEntry = Float[AnyArray, "p m *batch"]
+
+# The least gain for which a line takes a second round, and for which it takes each later one.
+_WORTH_STARTING, _WORTH_CONTINUING = 6, 1.9
+# An error is negligible below this share of the largest that will remain in any case.
+_NEGLIGIBLE = 0.5
+# So is one within this many roundings of the whole gradient.
+_FEW_ROUNDINGS = 32
+# However small beside the others, each entry is pursued to this share of the values' digits.
+_OWN_DIGITS = {1: 0.75, 2: 0.6}
+# For that purpose the values count as having at least five digits.
+_MOST_NOISE_LEVEL = 1e-5
+
+
+def tolerated(plan: Plan, tolerance: Tolerance, size: PerEntry, whole: AnyArray) -> PerEntry:
+    """Each entry's share of the error that the caller allows. `whole` is the largest `size`."""
+    shared = (tolerance.atol + tolerance.rtol * whole) / plan.p**0.5
+    return namespace(size).maximum(shared, tolerance.rtol * size) / (2 * MARGIN)
+
+
+def least_gain(plan: Plan, state: State) -> Float[AnyArray, "*batch"]:
+    """The factor by which a round must cut an error to be worth its calls."""
+    starting = _WORTH_STARTING / plan.order
+    worth = starting + (state.rounds > 1) * (_WORTH_CONTINUING - starting)
+    # Among many outputs one would always gain a little, and a round evaluates them all.
+    return worth * plan.outputs**0.25
+
+
+def wants_more(
+    plan: Plan, state: State, best: Extrapolation, gain: PerEntry
+) -> Bool[AnyArray, "p m *batch"]:
+    """`gain` is the factor by which the next ladder should cut each entry's error."""
+    xp, setting, error = namespace(gain), state.setting, best.error
+    wanting = gain > least_gain(plan, state)
+    if not possibly(wanting):
+        return wanting
+
+    size, smooth = absolute(best.derivative(plan.order)), best.smooth
+    hidden = ~(size > MARGIN * error)
+    whole, remaining = reduce_each(
+        "max", xp.where(smooth & ~hidden, size, 0), xp.where(smooth, error / xp.maximum(gain, 1), 0)
+    )
+    negligible = _NEGLIGIBLE * xp.maximum(remaining, _FEW_ROUNDINGS * plan.eps * whole)
+    level = xp.minimum(state.noise.level(setting.centre), _MOST_NOISE_LEVEL)
+    negligible, own_share, harmless = together(
+        xp, (negligible, level ** _OWN_DIGITS[plan.order], xp.sqrt(level))
+    )
+    allowed = xp.minimum(negligible, own_share * size)
+    if possibly(hidden):
+        # Where no derivative shows, f is taken to change by its size, or 1, within reach.
+        expected = xp.fmin(absolute(stop_gradient(setting.centre)), 1) / setting.reach**plan.order
+        if plan.order == 2:
+            expected = xp.fmax(expected, absolute(stop_gradient(best.slope)) / setting.reach)
+        harmless = harmless * xp.where(whole > 0, whole, expected)
+        allowed = xp.where(hidden & (best.shift > 0), harmless, allowed)
+    # Within a rounding of the derivative itself nothing is left to gain.
+    enough = plan.eps * size
+    if setting.tolerance is not None:
+        # A rough ladder that was left would be taken for a kink.
+        met = xp.where(smooth, tolerated(plan, setting.tolerance, size, whole), 0)
+        enough = xp.maximum(enough, met)
+    return wanting & ~(error <= enough) & ((error > allowed) | ~smooth)

@@ -1,0 +1,212 @@
+"""One point of a path: the cheapest rule on each line, and costlier ones where it fails.
+
+1. Each line gets one point, or a pair if one point is predicted to be too inaccurate.
+2. A line gets a new pair if its point failed, or if its error is too large and a pair would do
+   better. The error grows where the change in the slopes shows that a curvature is stale.
+3. A line is searched if its pairs keep contradicting each other. All lines are searched after a
+   jump in x or in the value.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import numpy as np
+
+from ..core.backend import absolute, largest, possibly, select, some
+from ..core.status import Status
+from .differences import single_error
+from .entries import Entries, Readings
+from .memory import Bending, Derivative, Memory, NoiseTrend
+from .point import Point, Requirements
+from .refine import Progress
+from .rounds import finished_rounds
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
+
+    from ..core.typing import AnyArray
+
+    PerEntry = Float[AnyArray, "*#entries"]
+    LineFlag = Bool[AnyArray, " p"]
+
+# A move of this many radii is a jump.
+_JUMP = 100
+# A value that grows or falls by this factor at once has a new scale.
+_NEW_SCALE = 1e8
+# A point whose value is this many times the last is not remembered, unless the next stays within
+# the second factor of it.
+_OVERSHOOT, _STAYING = 30, 3
+# After a value falls by this factor at once, the curvatures may have fallen with it.
+_PLUNGE = 1e3
+# A value that changes by less than this share has stalled, and better slopes may restart it.
+_STALLED = 1e-9
+# At one point in this many all lines get a pair, so that every curvature is measured again.
+_REFRESH_EVERY = 16
+
+
+class Followed(NamedTuple):
+    derivative: Derivative
+    memory: Memory
+    value: Float[AnyArray, " m"]
+    # Without the call at x.
+    evaluations: Int[AnyArray, ""]
+
+
+def _first_points(point: Point, wanted: LineFlag) -> tuple[Float[AnyArray, "k p"], PerEntry]:
+    """The first round's points, and the deviation that they were chosen for."""
+    entries, memory, extent = point.entries, point.memory, point.extent
+    xp, curvatures, slope = entries.lines.xp, memory.curvatures, memory.derivative.slope
+    if possibly(risen := point.size > _OVERSHOOT * point.earlier):
+        # Such a value may have grown as a parabola does, or as an exponential. This lies between.
+        growth = xp.where(risen & (point.earlier > 0), point.size / (_OVERSHOOT * point.earlier), 1)
+        curvatures = curvatures._replace(bend=curvatures.bend * xp.sqrt(growth))
+    steps, deviation = point.steps(curvatures, memory.noise, slope)
+    paired = memory.paired | point.far | (_PLUNGE * point.size < point.earlier)
+    if possibly(memory.derivative.status):
+        paired |= entries.line_any(memory.derivative.status == Status.NOT_SMOOTH.value)
+    if point.requirements.budget is not None:
+        paired &= paired.cumsum() < point.requirements.budget - len(paired)
+    asked = steps.points(paired, extent, point.requirements.centred)
+    return xp.where(wanted, asked, 0) if possibly(~wanted) else asked, deviation
+
+
+def _with_digits(point: Point, points: Readings) -> NoiseTrend:
+    entries, noise = point.entries, point.memory.noise
+    values = [points.centre[None], entries.some_values(points.values[0])]
+    eps = entries.lines.evaluate.outputs.finest_eps
+    return select(
+        noise.printed, noise.with_digits(entries.lines.xp.concatenate(values), eps), noise
+    )
+
+
+def _jumps(point: Point, changed: Bool[AnyArray, ""]) -> LineFlag:
+    """The lines to search without trying the remembered steps."""
+    memory, lines, distance = point.memory, point.entries.lines, point.distance
+    radius, earlier = memory.curvatures.radius, point.earlier
+    jumped = distance >= _JUMP * radius
+    if possibly(~(point.size <= _NEW_SCALE * earlier)):
+        # The earlier value may have been small only because it passed through zero.
+        change = (absolute(memory.derivative.slope) * point.entries.of_lines(radius)).max()
+        changed = changed | ~(point.size <= _NEW_SCALE * (earlier + change))
+    changed = changed | ((point.size > 0) & (_NEW_SCALE * point.size < earlier))
+    if possibly(jumped):
+        reach = lines.xp.maximum(absolute(memory.x), 1) if lines.on_axes else radius
+        far = (distance > _JUMP * reach) | (point.requirements.budget is not None)
+        changed = changed | (jumped & point.open & far).any()
+    return (jumped | changed) & point.open
+
+
+def follow(
+    entries: Entries,
+    requirements: Requirements,
+    memory: Memory,
+    changed: Bool[AnyArray, ""],
+    has_value: bool,
+) -> Followed:
+    """The slopes at `entries.lines.x`. `changed` says that the function is no longer the same.
+
+    Without `has_value` the lines hold the previous value, and x is evaluated with the first points.
+    """
+    lines, xp, extent = entries.lines, entries.lines.xp, entries.lines.extent()
+    point = Point(entries, requirements, memory, extent)
+    to_search, no, zero = _jumps(point, changed), xp.zeros(len(extent.scale), bool), np.int32(0)
+    # The same point with the same value needs no calls.
+    same, repeated = no, ~some(lines.x != memory.x)
+    if possibly(repeated):
+        same = repeated & (lines.value == memory.value).all() & ~to_search
+    asked, deviation = _first_points(point, point.open & ~(to_search | same))
+    points = entries.sample(asked, not has_value)
+    if not has_value:
+        point = dataclasses.replace(point, entries=entries.with_value(points.centre))
+        same, to_search = same & (points.centre == memory.value).all(), _jumps(point, changed)
+    noise = _with_digits(point, points) if possibly(memory.noise.printed) else memory.noise
+    if noise is not memory.noise or not has_value:
+        deviation = point.deviation(noise, absolute(memory.derivative.slope), memory.curvatures)
+
+    now = Progress(
+        points=points,
+        derivative=memory.derivative,
+        curvatures=memory.curvatures,
+        noise=noise,
+        extent=extent,
+        pairs=no.astype(np.int32),
+        searched=no,
+        settled=same,
+        asked=0 * asked,
+        to_search=to_search,
+        to_measure=noise.is_stale(points.centre, memory.value) & lines.usable,
+        rounds=xp.asarray(zero),
+        deviation=deviation,
+        unsure=xp.zeros((), bool),
+    )
+    now = finished_rounds(point, now)
+    return _finished(point, now, possibly(now.unsure), changed)
+
+
+def _remembered(point: Point, now: Progress, unsure: bool) -> Memory:
+    entries, lines, old, derivative = (
+        point.entries,
+        point.entries.lines,
+        point.memory,
+        now.derivative,
+    )
+    xp, curvatures, count = lines.xp, now.curvatures, old.points + 1
+    if lines.on_axes:
+        # The radius grows with its variable.
+        grown = xp.fmax(point.lever / xp.maximum(absolute(old.x), curvatures.radius), 1)
+        curvatures = Bending(
+            *curvatures[:2],
+            curvatures.radius * (xp.where(now.searched, 1, grown) if unsure else grown),
+        )
+    stalled = largest(absolute(lines.value - old.value)) < _STALLED * point.size
+    paired = point.open & ((stalled & some(point.distance)) | (count % _REFRESH_EVERY == 0))
+    if unsure:
+        known = xp.isfinite(derivative.slope)
+        error = xp.where(known, derivative.error, np.inf)
+        derivative = derivative._replace(slope=xp.where(known, derivative.slope, 0), error=error)
+        steps, deviation = point.steps(curvatures, now.noise, derivative.slope)
+        error = single_error(curvatures.bend, deviation, entries.of_lines(steps.single))
+        error = xp.where(entries.of_lines(point.open), error, 0)
+        paired |= point.inaccurate(error, derivative.slope, steps.single)
+    noise = now.noise._replace(age=now.noise.age + 1)
+    return Memory(
+        lines.x, lines.value, derivative, curvatures, noise, count, 0 * point.size, paired
+    )
+
+
+def _finished(point: Point, now: Progress, unsure: bool, changed: Bool[AnyArray, ""]) -> Followed:
+    entries, lines, old, derivative = (
+        point.entries,
+        point.entries.lines,
+        point.memory,
+        now.derivative,
+    )
+    xp, size, memory = lines.xp, point.size, _remembered(point, now, unsure)
+    # A line search returns from a far higher value, and needs what was known before it.
+    overshoot = size > _OVERSHOOT * point.earlier
+    if possibly(overshoot):
+        staying = absolute(xp.log(size / old.overshoot)) < np.log(_STAYING)
+        overshoot &= ~(staying | changed)
+    # A point without a value is not remembered either.
+    if possibly(forgotten := overshoot | ~(size < np.inf) | ~lines.usable):
+        old = old._replace(overshoot=xp.where(overshoot, size, 0))
+        memory = jax.tree.map(lambda a, b: xp.where(forgotten, a, b), old, memory)
+    if unsure or not point.all_open:
+        inside = entries.of_lines(point.open)
+        known = (
+            inside & xp.isfinite(derivative.slope) & entries.of_outputs(xp.isfinite(lines.value))
+        )
+        reason = xp.where(inside, Status.NONFINITE_VALUE.value, Status.NO_ROOM.value)
+        derivative = Derivative(
+            xp.where(known, derivative.slope, np.nan),
+            xp.where(known, derivative.error, np.inf),
+            xp.where(known, derivative.status, reason).astype(np.int32),
+            derivative.step,
+        )
+    if point.requirements.reports_errors:
+        further = point.further_error(now.derivative, now.curvatures, now.noise)
+        derivative = derivative._replace(error=derivative.error + further)
+    return Followed(derivative, memory, lines.value, now.points.evaluations)

@@ -1,0 +1,196 @@
+"""Judging the points so far, and choosing the lines that need a pair or a search."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ..core.backend import absolute, largest, possibly
+from ..core.status import Status
+from ..steps.lines import Extent
+from .differences import MARGIN, Differences, differences
+from .entries import Readings
+from .memory import Bending, Derivative, NoiseTrend
+from .point import Point
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
+
+    from ..core.typing import AnyArray
+
+    PerEntry = Float[AnyArray, "*#entries"]
+    LineFlag = Bool[AnyArray, " p"]
+
+# A change in value is a jump if it is this many times what the slopes at both ends explain.
+_UNEXPLAINED = 10
+# A growing curvature is this many times larger at the end of a move than on average.
+_AT_THE_END = 2
+# A slope's change counts as coming from at least this share of the longest move, in radii.
+_SADDLE = 0.1
+# A point that was already evaluated is replaced only if its error is this many times too large.
+_WORTH_REDOING = 2
+# A pair is repeated if its step was off by more than this factor.
+_WRONG_STEP = 4
+# The pairs that are added on one line before it is searched.
+_MOST_PAIRS = 2
+# After a far move, a curvature that has grown by this factor belongs to another region.
+_NEW_BEND = 100
+# After a point fails, steps on that side are at most this share of it.
+_RETREAT = 1 / 64
+# A kink is the same while half the jump in its slope is within this factor of the remembered one.
+_SAME_KINK = 3
+
+
+class Progress(NamedTuple):
+    """The state of the loop for one point."""
+
+    points: Readings
+    derivative: Derivative
+    curvatures: Bending
+    noise: NoiseTrend
+    # The room on each side, which a failed point lessens.
+    extent: Extent
+    # The pairs that were added on each line, whether it was searched, and whether it is finished.
+    pairs: Int[AnyArray, " p"]
+    searched: LineFlag
+    settled: LineFlag
+    # The next round: its points, the lines to search, and whether to measure the noise.
+    asked: Float[AnyArray, "k p"]
+    to_search: LineFlag
+    to_measure: Bool[AnyArray, ""]
+    rounds: Int[AnyArray, ""]
+    # Of the latest values.
+    deviation: PerEntry
+    # False while one point on each line has been enough, so that NumPy can skip much.
+    unsure: Bool[AnyArray, ""]
+
+
+def _secant_checks(
+    point: Point, found: Differences, deviation: PerEntry
+) -> tuple[PerEntry, AnyArray]:
+    """What the move from the previous point shows at no cost.
+
+    The first result is the least curvature with which a convex function's slopes could have changed
+    as they did. The second says whether the value changed by more than the slopes explain.
+    """
+    entries, lines, old = point.entries, point.entries.lines, point.memory.derivative
+    xp, distance = lines.xp, entries.of_lines(point.distance)
+    change, errors = absolute(found.slope - old.slope), found.error + old.error
+    seen, work = xp.maximum(change - errors, 0), entries.output_sums(change * distance)
+    # A saddle's slopes can change with no work, so the move's length in radii also sets a limit.
+    radius = point.memory.curvatures.radius
+    least = change * entries.of_lines(
+        radius * (_SADDLE * (point.distance / (radius + ~point.open)).max())
+    )
+    implied = seen * (seen / xp.maximum(entries.of_outputs(work), least))
+    if lines.directions.p < lines.directions.n:
+        return implied, xp.zeros((), bool)
+    explained = work + entries.output_sums((2 * absolute(old.slope) + errors) * distance)
+    allowed = entries.of_outputs(explained) + (2 * MARGIN) * deviation
+    # The largest output decides, since a narrow peak can pass through a small one unseen.
+    return implied, largest(absolute(lines.value - point.memory.value)) > _UNEXPLAINED * largest(
+        allowed
+    )
+
+
+def refined(point: Point, now: Progress) -> Progress:
+    """With the slopes that the points give, and the next round."""
+    entries, xp, (offsets, values, *_) = point.entries, point.entries.lines.xp, now.points
+    found, used = (
+        differences(entries, offsets, values, now.curvatures, now.deviation),
+        absolute(offsets[0]),
+    )
+    if not point.all_open:
+        inside = entries.of_lines(point.open)
+        slope, error = (xp.where(inside, x, 0) for x in found[:2])
+        found = found._replace(slope=slope, error=error)
+    implied, jumped = _secant_checks(point, found, now.deviation)
+    error = found.error
+    if possibly(stale := implied > now.curvatures.bend):
+        more = (implied - now.curvatures.bend) * entries.of_lines(used * _AT_THE_END)
+        error = xp.where(stale & ~found.paired, error + more, error)
+        bend = xp.where(stale & (implied < np.inf), implied, now.curvatures.bend)
+        now = now._replace(curvatures=point.with_bend(now.curvatures, bend, bend))
+    derivative = Derivative(found.slope, error, xp.zeros(error.shape, np.int32), used)
+    if len(offsets) == 1 and not (
+        possibly(jumped) or possibly(point.inaccurate(error, found.slope, used))
+    ):
+        return now._replace(derivative=derivative, unsure=now.unsure | now.to_measure)
+    now = _with_pairs_read(point, now._replace(unsure=xp.ones((), bool)), found, derivative)
+    return _with_next_round(point, now, found, jumped & (now.rounds == 0))
+
+
+def _with_pairs_read(
+    point: Point, now: Progress, found: Differences, derivative: Derivative
+) -> Progress:
+    entries, old, xp = point.entries, point.memory.derivative, point.entries.lines.xp
+    fresh = found.paired
+    if possibly(kink := old.status == Status.NOT_SMOOTH.value):
+        # A kink that is still at x keeps its status, and its jump in slope is not a curvature.
+        half_jump = absolute(found.curvature) * entries.of_lines(derivative.step) / 2
+        kink &= fresh & (_SAME_KINK * half_jump > old.error) & (half_jump < _SAME_KINK * old.error)
+        error, status = xp.where(kink, old.error, derivative.error), old.status * kink
+        derivative, fresh = derivative._replace(error=error, status=status), fresh & ~kink
+    if possibly(now.settled):
+        settled = entries.of_lines(now.settled)
+        masks, fresh = (settled, settled, settled, now.settled), fresh & ~settled
+        derivative = Derivative(*map(xp.where, masks, now.derivative, derivative))
+    bend = absolute(found.curvature) + found.curvature_noise
+    curvatures = now.curvatures._replace(
+        curvature=xp.where(fresh, found.curvature, now.curvatures.curvature)
+    )
+    certain = xp.maximum(bend - MARGIN * found.curvature_noise, 0)
+    bend, certain = (xp.where(fresh, x, curvatures.bend) for x in (bend, certain))
+    curvatures = point.with_bend(curvatures, bend, certain)
+    return now._replace(derivative=derivative, curvatures=curvatures)
+
+
+def _retreated(point: Point, now: Progress) -> Extent:
+    """The room that is left on each side of the points that failed."""
+    entries, xp, extent = point.entries, point.entries.lines.xp, now.extent
+    finite = entries.of_outputs(xp.isfinite(entries.lines.value))
+    for offsets, values in zip(*now.points[:2], strict=True):
+        lost = finite & ~xp.isfinite(values) & entries.of_lines(offsets != 0)
+        if possibly(lost):
+            failed, room = entries.line_any(lost), _RETREAT * absolute(offsets)
+            ahead = xp.where(failed & (offsets > 0), room, extent.ahead)
+            behind = xp.where(failed & (offsets < 0), room, extent.behind)
+            extent = extent._replace(ahead=ahead, behind=behind)
+    return extent
+
+
+def _with_next_round(
+    point: Point, now: Progress, found: Differences, jumped: Bool[AnyArray, ""]
+) -> Progress:
+    entries, derivative, xp = point.entries, now.derivative, point.entries.lines.xp
+    known, extent = xp.isfinite(derivative.slope), _retreated(point, now)
+    missing = entries.line_any(~known & entries.of_outputs(xp.isfinite(entries.lines.value)))
+    slope = xp.where(known, derivative.slope, 0)
+    error = xp.where(known & (derivative.status != Status.NOT_SMOOTH.value), derivative.error, 0)
+    steps, _ = point.steps(now.curvatures, now.noise, slope)
+    redo = _WORTH_REDOING if point.requirements.tolerance is None else 1
+    inaccurate = point.inaccurate(error / redo, slope, steps.single)
+
+    paired, best = entries.line_any(found.paired), xp.minimum(steps.pair, extent.room)
+    off = paired & (derivative.step > _WRONG_STEP * best)
+    off |= inaccurate & (~paired | (_WRONG_STEP * derivative.step < best))
+    # Nothing is added before the noise is known.
+    pending = point.open & ~now.settled & ~now.to_measure
+    suspect = off & (now.pairs >= _MOST_PAIRS)
+    if possibly(point.far):
+        bend, earlier = (
+            entries.line_sums(x.bend) for x in (now.curvatures, point.memory.curvatures)
+        )
+        failed = (extent.ahead < point.extent.ahead) | (extent.behind < point.extent.behind)
+        suspect |= point.far & ((bend > _NEW_BEND * earlier) | failed)
+    if point.requirements.tolerance is not None:
+        suspect |= inaccurate & ~off
+    to_search = now.to_search | (pending & suspect & ~missing) | (point.open & jumped)
+    to_search &= ~now.searched
+    again = pending & ~to_search & ~extent.cramped & (missing | (off & (now.pairs < _MOST_PAIRS)))
+    asked = xp.zeros_like(now.asked)
+    if possibly(again):
+        asked = xp.where(again, steps.points(again, extent, point.requirements.centred), 0)
+        asked = point.affordable(asked, now.points.evaluations)
+    return now._replace(extent=extent, asked=asked, to_search=to_search)

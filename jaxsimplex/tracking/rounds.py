@@ -1,0 +1,166 @@
+"""The rounds after a point's first: measuring the noise, adding pairs and searching lines."""
+
+from __future__ import annotations
+
+import functools
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..core.backend import absolute, possibly, repeat, some, when
+from ..core.status import Status
+from ..steps.noise import probe
+from ..steps.search.machine import STEPS_IN_RADIUS
+from .differences import DRIFT
+from .entries import Readings
+from .memory import Bending, Derivative
+from .point import Point
+from .refine import Progress, refined
+
+if TYPE_CHECKING:
+    from ..core.typing import AnyArray
+
+# Noise is measured over at most this many times the step that it is predicted to call for.
+_WIDER = 4
+# One measurement lowers the noise by at most this factor, beyond its fall with the value.
+_MOST_FALL = 4
+# Enough rounds to search a line, and then to retreat from failed points through eight decades.
+_MOST_ROUNDS = 8
+# Digits explain the noise if it is at most this many times theirs.
+_EXPLAINED = 2
+# A radius is at most this many times the room between the limits.
+_BEYOND_LIMITS = 4
+# The radius of a line whose search found none, as a share of the size of x.
+_ASSUMED_RADIUS = 0.25
+
+
+def _with_noise_measured(point: Point, now: Progress) -> Progress:
+    lines, xp, noise = point.entries.lines, point.entries.lines.xp, now.noise
+    slope = xp.where(xp.isfinite(now.derivative.slope), now.derivative.slope, 0)
+    # The points must be far enough apart even if the noise has not fallen with |f|.
+    larger = noise.with_power(noise.power * (noise.change(lines.value) > 1))
+    wide, narrow = (point.steps(now.curvatures, each, slope)[0].single for each in (larger, noise))
+    span = xp.minimum(wide, _WIDER * narrow) / lines.directions.p**0.5
+    scatter = probe.scatter_within(lines, now.extent, xp.where(point.open, span, 0), now.to_measure)
+    # Values that are all alike, or that failed, give no measurement.
+    scatter = xp.where(scatter > 0, scatter, larger.at(lines.value))
+    # Five values can lie on a parabola by chance, and rounded ones can do so exactly.
+    least = noise.with_power(noise.change(lines.value) < 1)
+    scatter = xp.maximum(scatter, least.at(lines.value) / _MOST_FALL)
+    # Unmeasured noise can have made the new slopes far too large.
+    size = xp.minimum(absolute(slope), absolute(point.memory.derivative.slope))
+    rounding = point.rounding(size, now.curvatures, noise.precision)
+    return now._replace(
+        noise=noise.measured(scatter, rounding, lines.value),
+        points=now.points._replace(evaluations=now.points.evaluations + probe.POINTS),
+        to_measure=xp.zeros((), bool),
+    )
+
+
+def _with_points_added(point: Point, now: Progress) -> Progress:
+    entries, xp, old = point.entries, point.entries.lines.xp, now.points
+    fresh, asked = entries.sample(now.asked, False), now.asked[0] != 0
+    if len(old.offsets) == 1:
+        old = old._replace(
+            offsets=xp.concatenate([old.offsets, 0 * old.offsets]),
+            values=xp.concatenate([old.values, np.nan * old.values]),
+        )
+    useful, had = (entries.line_any(xp.isfinite(x.values).any(0)) for x in (fresh, old))
+    taken = asked & (useful | ~had)
+    points = Readings(
+        xp.where(taken, fresh.offsets, old.offsets),
+        xp.where(entries.of_lines(taken), fresh.values, old.values),
+        old.centre,
+        old.evaluations + fresh.evaluations,
+    )
+    return now._replace(points=points, pairs=now.pairs + asked)
+
+
+def _with_lines_searched(point: Point, now: Progress) -> Progress:
+    entries, lines, xp = point.entries, point.entries.lines, point.entries.lines.xp
+    found, wanted = entries.search(now.to_search), entries.of_lines(now.to_search)
+    finite = xp.isfinite(found.slope) & xp.isfinite(found.error)
+    lost = entries.line_any(~finite & entries.of_outputs(xp.isfinite(lines.value)))
+    sound = wanted & finite & (found.status == Status.OK.value)
+
+    visible = absolute(found.slope) + absolute(found.curvature) * found.radius > found.error
+    assumed = _ASSUMED_RADIUS * xp.where(lost, point.extent.scale, point.extent.reach)
+    # Where the search had to go beyond x's reach, shorter steps would show only noise.
+    assumed = xp.where(
+        ~lost & (found.step > point.extent.reach), STEPS_IN_RADIUS * found.step, assumed
+    )
+    radius = 1 / entries.line_max(xp.where(sound & visible, 1 / found.radius, 0))
+    radius = xp.minimum(
+        xp.where(radius < np.inf, radius, assumed), point.extent.room * _BEYOND_LIMITS
+    )
+    bend = absolute(found.curvature) + found.error / entries.of_lines(found.step)
+    # A curvature may be small here only by chance, and a path starts with long moves.
+    length = entries.of_lines(xp.maximum(radius, point.extent.scale))
+    bend = xp.fmax(bend, DRIFT * absolute(found.slope) / length)
+    typical = entries.of_outputs(xp.fmax(absolute(lines.value), 1)) / entries.of_lines(radius) ** 2
+    curvature, bend = xp.where(sound, found.curvature, 0), xp.where(sound, bend, typical)
+    masks = wanted, wanted, wanted, now.to_search
+    derivative = Derivative(*map(xp.where, masks, (*found[:3], found.step), now.derivative))
+
+    count = entries.output_sums((wanted & finite).astype(bend.dtype))
+    deviation = entries.output_sums(xp.where(wanted & finite, found.deviation, 0)) / count
+    precision = xp.maximum(found.noise.precision, point.stated.precision)
+    size = xp.where(xp.isfinite(derivative.slope), absolute(derivative.slope), 0)
+    curvatures = Bending(*map(xp.where, masks[1:], (curvature, bend, radius), now.curvatures))
+    noise = now.noise.measured(deviation, point.rounding(size, curvatures, precision), lines.value)
+    explained = deviation <= _EXPLAINED * found.noise.at(lines.value)
+    printed = xp.all(explained & (found.noise.floor > point.stated.floor))
+    return now._replace(
+        points=now.points._replace(evaluations=now.points.evaluations + found.evaluations),
+        derivative=derivative,
+        curvatures=curvatures,
+        noise=noise._replace(precision=precision, printed=printed),
+        searched=now.searched | now.to_search,
+        settled=now.settled | (now.to_search & ~lost),
+        to_search=xp.zeros_like(now.to_search),
+    )
+
+
+def _within_budget(point: Point, now: Progress) -> Progress:
+    """A search needs the whole budget, so once calls were spent it waits for the next point."""
+    xp, spent, budget = point.entries.lines.xp, now.points.evaluations, point.requirements.budget
+    if budget is None:
+        return now
+    later = now.to_search & (spent > 0)
+    status = xp.where(point.entries.of_lines(later), Status.UNRESOLVED.value, now.derivative.status)
+    return now._replace(
+        derivative=now.derivative._replace(status=status),
+        curvatures=now.curvatures._replace(radius=xp.where(later, 0, now.curvatures.radius)),
+        settled=now.settled | later,
+        to_search=now.to_search & ~later,
+        to_measure=now.to_measure & (spent + probe.POINTS < budget),
+    )
+
+
+def _with_next_calls(point: Point, now: Progress) -> Progress:
+    xp, now = point.entries.lines.xp, _within_budget(point, now)
+    searching = some(now.to_search)
+    now = now._replace(to_measure=now.to_measure & ~searching)
+    now = when(searching, functools.partial(_with_lines_searched, point), now)
+    now = when(now.to_measure, functools.partial(_with_noise_measured, point), now)
+    if possibly(now.asked):
+        asked = point.affordable(now.asked, now.points.evaluations)
+        now = _with_points_added(point, now._replace(asked=asked))
+    size = xp.where(xp.isfinite(now.derivative.slope), absolute(now.derivative.slope), 0)
+    deviation = point.deviation(now.noise, size, now.curvatures)
+    return now._replace(rounds=now.rounds + 1, asked=0 * now.asked, deviation=deviation)
+
+
+def finished_rounds(point: Point, first: Progress) -> Progress:
+    """Each turn judges the points so far, and then makes any calls that they ask for."""
+
+    def turn(carry: tuple[AnyArray, Progress]) -> tuple[AnyArray, Progress]:
+        now = refined(point, carry[1])
+        if not possibly(now.unsure):
+            return now.unsure, now
+        wanting = some(now.asked != 0) | some(now.to_search) | now.to_measure
+        more = wanting & (now.rounds < _MOST_ROUNDS)
+        return more, when(more, functools.partial(_with_next_calls, point), now)
+
+    start: tuple[AnyArray, Progress] = ~first.unsure, first
+    return repeat(lambda carry: carry[0], turn, start)[1]
