@@ -165,7 +165,7 @@ void check_steps(const char* build, const Kernel<T>& kernel, Index p, Index n, I
                 n,
                 {x.data(), sets, n},
                 {steps.matrix.data(), sets, p * n},
-                {measures == kAdaptedMeasures ? backward.data() : nullptr, 1, p * n},
+                {backward.data(), 1, measures == kAdaptedMeasures ? p * n : 0},
                 {}};
   for (Index k = 0; k < measures; ++k) task.found[k] = &found[k * sets * p];
   kernel.measure_steps(task, 0, sets);
