@@ -16,7 +16,7 @@ from jaxsimplex.linalg.native import loader
 from jaxsimplex.linalg.native.kernel import CpuLeastSquares
 from jaxsimplex.linalg.system import System
 from jaxsimplex.simplex import gradients
-from testbed.sets import conditioned
+from testbed.sets import METHODS, conditioned, stencil
 
 pytestmark = pytest.mark.usefixtures("kernel", "on_cpu")
 
@@ -123,6 +123,26 @@ def test_it_forms_adapted_pairs_as_xla_does(p, n, dtype):
     np.testing.assert_array_equal(native.status, xla.status)
     assert len(np.unique(xla.status)) >= 4 and np.all(native.gradient[6] != 0)
     np.testing.assert_allclose(native.gradient, xla.gradient, atol=1000 * eps)
+
+
+@pytest.mark.parametrize(("p", "n"), [(100, 100), (131, 131), (150, 70), (70, 150), (3300, 3)])
+@pytest.mark.parametrize(("dtype", "solver"), [("float32", "svd"), ("float64", "qr")])
+def test_sets_that_are_too_large_for_the_lanes(p, n, dtype, solver):
+    """The second set lacks one direction, and the third lacks two."""
+    rng, k = np.random.default_rng(0), min(p, n)
+    steps, slope = conditioned(rng, p, n, np.full(3, 10.0)).astype(dtype), rng.normal(size=n)
+    upright = steps if p >= n else steps.mT
+    upright[1, :, 1], upright[2, :, 1:3] = upright[1, :, 0], 2 * upright[2, :, :1]
+    inverse = np.linalg.pinv(steps.astype(float), 1e-6)
+    assert np.linalg.matrix_rank(inverse).tolist() == [k, k - 1, k - 2]
+    for method in METHODS:
+        s = stencil(method, np.zeros(n, dtype), steps, steps / 2)
+        values = (np.asarray(s.points, float) @ slope).astype(dtype)
+        found = jsx.solve(s, values, solver=solver, lipschitz=0.0, hessian_norm=0.0)
+        found = jax.device_get(found)
+        off = np.linalg.norm(found.gradient - (inverse @ steps) @ slope, axis=1)
+        assert found.status.tolist() == [0, 1, 1] and off[0] <= found.bound[0] < 0.1
+        assert off.max() < 200 * np.finfo(dtype).eps * np.linalg.norm(slope)
 
 
 def test_each_instruction_set_agrees_with_numpy(kernel):
