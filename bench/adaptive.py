@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+import functools
+import re
 import statistics
 import time
 
@@ -89,6 +91,35 @@ def eager(n: int) -> None:
     print(f"one black box, n = {n}: {mean:.2f} times the faster peer's speed ({each})")
 
 
+def programs(n: int = 65) -> None:
+    """Their StableHLO operations other than constants and broadcasts, and the time to compile."""
+    fun, x = functools.partial(smooth, xp=jnp), np.linspace(1, 2, n)
+    track = jsx.tracker(fun)
+    jobs = {"grad": (jsx.grad(fun), x), "a tracker's update": (track.update, track.init(x), x)}
+    for name, (function, *arguments) in jobs.items():
+        start = time.perf_counter()
+        lowered = jax.jit(function).lower(*arguments)
+        lowered.compile()
+        taken, kinds = time.perf_counter() - start, r"(?!constant|broadcast_in_dim)"
+        count = len(re.findall(rf'= "?(?:stablehlo|chlo)\.{kinds}', lowered.as_text()))
+        print(f"{name}, n = {n}: {count} operations, compiled in {taken:.1f} s")
+
+
+_JOB = """
+import numpy as np, jaxsimplex as jsx
+from scipy.optimize import minimize, rosen
+assert minimize(jsx.objective(rosen), np.zeros({}), jac=True, method="L-BFGS-B").fun < 1e-6
+"""
+
+
+def whole_jobs(commit: str) -> None:
+    """L-BFGS-B on Rosenbrock's function in a fresh process, with its imports."""
+    for n in (2, 10, 50):
+        runs = {x: functools.partial(run_at, x, _JOB.format(n)) for x in (None, commit)}
+        now, then = interleaved(runs, 5).values()
+        print(f"a whole job, n = {n}: {now:.2f} s, and {then:.2f} s at {commit}")
+
+
 def reuse() -> None:
     """The calls that a tolerance saves, and a guess from a point 0.1% away."""
     rng, rows = np.random.default_rng(0), []
@@ -111,8 +142,8 @@ def reuse() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["batched", "eager", "reuse"])
-    parser.add_argument("--against", metavar="COMMIT", help="also the batch as it was then")
+    parser.add_argument("parts", nargs="*", default=["batched", "programs", "eager", "reuse"])
+    parser.add_argument("--against", metavar="COMMIT", help="also the batch and whole jobs then")
     options = parser.parse_args()
     parts = options.parts
     jax.config.update("jax_enable_x64", True)
@@ -122,6 +153,9 @@ def main() -> None:
     if options.against:
         print(f"at {options.against}:", flush=True)
         run_at(options.against, "from bench.adaptive import batched; batched()")
+        whole_jobs(options.against)
+    if "programs" in parts:
+        programs()
     for n in (2, 8, 64) if "eager" in parts else ():
         eager(n)
     if "reuse" in parts:
