@@ -90,6 +90,7 @@ def seconds_to_install(commit: str) -> float:
     def used() -> float:
         return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
 
+    commit = subprocess.check_output(["git", "rev-parse", commit], text=True).strip()
     before, source = used(), f"git+{Path.cwd().as_uri()}@{commit}"
     with tempfile.TemporaryDirectory() as folder:
         pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--no-cache-dir"]
