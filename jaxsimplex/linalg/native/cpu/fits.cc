@@ -1,7 +1,6 @@
 // Regressions, for `fit` and the gradient operator.
 #include "../src/regression.h"
-#include "routines.h"
-#include "workspace.h"
+#include "ranges.h"
 
 namespace jaxsimplex::JAXSIMPLEX_ISA {
 

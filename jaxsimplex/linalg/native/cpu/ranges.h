@@ -12,6 +12,11 @@ extern template void solve_carefully(const Hardware&, const Task<float>&, Index,
 extern template void solve_carefully(const Hardware&, const Task<double>&, Index, Index, Arena);
 extern template float balanced_bound(const Task<float>&, Index, float, Arena);
 extern template double balanced_bound(const Task<double>&, Index, double, Arena);
+extern template Bidiagonal<float> reduced(Matrix<float>, Arena&);
+extern template Bidiagonal<double> reduced(Matrix<double>, Arena&);
+// And sets.cc these.
+extern template Bidiagonal<Lanes<float>> reduced(Matrix<Lanes<float>>, Arena&);
+extern template Bidiagonal<Lanes<double>> reduced(Matrix<Lanes<double>>, Arena&);
 
 template <class V>
 void solve_range(const Task<Scalar<V>>& task, Index p, Index n, Index first, Index last) {

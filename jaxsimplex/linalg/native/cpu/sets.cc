@@ -9,5 +9,7 @@ template void extremes_of_range<Lanes<float>>(const Spectra<float>&, Index, Inde
 template void extremes_of_range<Lanes<double>>(const Spectra<double>&, Index, Index);
 template void bound_block(const Task<float>&, const Block<Lanes<float>>&, Arena);
 template void bound_block(const Task<double>&, const Block<Lanes<double>>&, Arena);
+template Bidiagonal<Lanes<float>> reduced(Matrix<Lanes<float>>, Arena&);
+template Bidiagonal<Lanes<double>> reduced(Matrix<Lanes<double>>, Arena&);
 
 }  // namespace jaxsimplex::JAXSIMPLEX_ISA

@@ -21,5 +21,7 @@ template void bound_block(const Task<float>&, const Block<float>&, Arena);
 template void bound_block(const Task<double>&, const Block<double>&, Arena);
 template float balanced_bound(const Task<float>&, Index, float, Arena);
 template double balanced_bound(const Task<double>&, Index, double, Arena);
+template Bidiagonal<float> reduced(Matrix<float>, Arena&);
+template Bidiagonal<double> reduced(Matrix<double>, Arena&);
 
 }  // namespace jaxsimplex::JAXSIMPLEX_ISA
