@@ -19,7 +19,7 @@ sweep: kernel
 
 # Only what has changed is compiled again.
 kernel: $(VENV)/installed-plot
-	@echo "Building the C++ kernel, which takes about a minute the first time."
+	@echo "Building the C++ kernel, which takes a minute or two the first time."
 	@$(call build_kernel,$(abspath $(VENV))/bin/python,build/kernel)
 
 # For the owner of a GPU. A Python that already has JAX for CUDA is used as it is, with no network.

@@ -49,8 +49,6 @@ struct Job {
         done.CountDown();
       } catch (const std::bad_alloc&) {
         done.CountDown(out_of_memory());
-      } catch (const std::out_of_range&) {
-        done.CountDown(ffi::Error::InvalidArgument("a faulty tape"));
       }
     }
   }
