@@ -40,8 +40,7 @@ def _dense(target: Target, x: PyTree, options: Options) -> Triple:
     problem = found.problem
     with numpy_rules():
         derivative = problem.per_entry(found.determined, found.layout)
-    value, derivative = exported((problem.value, derivative))
-    return value, problem.aux, derivative
+    return exported(problem.value), problem.aux, exported(derivative)
 
 
 def _second(pattern: Pattern | None, target: Target, x: PyTree, options: Options) -> Triple:

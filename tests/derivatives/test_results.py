@@ -54,6 +54,11 @@ def test_a_jax_functions_are_jaxs(without_x64):
     assert libraries(jsx.estimate(lambda x: jnp.sin(x).sum(), X, directions="simplex")) == {"JAX"}
 
 
+def test_a_float64_value_does_not_keep_a_bare_gradient_from_jax(without_x64):
+    slopes = jsx.grad(jsx.blackbox(lambda x: float(x @ x)))(jnp.ones(2))
+    assert isinstance(slopes, jax.Array) and slopes.tolist() == pytest.approx([2, 2], 1e-4)
+
+
 @pytest.mark.parametrize("sparsity", [None, np.eye(2)], ids=["dense", "sparse"])
 def test_each_entry_of_a_hessian_has_a_status(sparsity):
     kinked = jsx.blackbox(lambda x: abs(x[0]) + x[1] ** 3)
