@@ -14,7 +14,7 @@ from tests.deployment import fresh
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="NVRTC is for Linux")
 IN_REGISTERS = {
     **{f"{x} {n}x{n}": solving(n, n, solver=x) for x in ("svd", "qr") for n in range(1, 9)},
-    "16x4": solving(16, 4),
+    "12x3": solving(12, 3),
     "4x8": solving(4, 8, method="gcsg", solver="qr"),
     "adapted": solving(8, 8, method="gacsg"),
     "bound": solving(6, 6, bound=True),
