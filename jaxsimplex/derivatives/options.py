@@ -67,16 +67,21 @@ class Options:
         _check_step(self.step)
         self._refuse_idle()
 
+    @property
+    def _solves(self) -> bool:
+        """Whether anything is factorised."""
+        name = self.directions if isinstance(self.directions, str | None) else "given"
+        # Steps for each variable turn any directions but the axes into stored ones.
+        stepped = name not in (None, "coordinate") and not isinstance(self.step, str)
+        asked = self.lipschitz is not None or self.dtype is not None
+        return name in ("gaussian", "given") or stepped or asked
+
     def _refuse_idle(self) -> None:
         """An option that can have no effect is a mistake."""
-        name = self.directions if isinstance(self.directions, str | None) else "given"
-        solves = name in ("gaussian", "given") or not (self.lipschitz is self.dtype is None)
-        # Steps for each variable turn any directions but the axes into stored ones.
-        solves |= name not in (None, "coordinate") and not isinstance(self.step, str)
         needs = {
             "guess": (self.searches, "step='adaptive'"),
             "hessian_norm": (self.lipschitz is not None, "a bound, which lipschitz turns on"),
-            "solver": (solves, "directions that need a factorisation, a dtype or a bound"),
+            "solver": (self._solves, "directions that need a factorisation, a dtype or a bound"),
         }
         for option, (met, need) in needs.items():
             given, default = getattr(self, option), getattr(Options, option)
@@ -125,7 +130,9 @@ class Options:
         return bool(self._about_x())
 
     def for_any_x(self) -> Options:
-        return dataclasses.replace(self, **self._about_x())
+        # The solver may have been only for the directions that are dropped.
+        plain = dataclasses.replace(self, **self._about_x(), solver=Options.solver)
+        return dataclasses.replace(plain, solver=self.solver) if plain._solves else plain
 
 
 def _check_constant(value: object, name: str) -> None:

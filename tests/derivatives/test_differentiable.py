@@ -79,3 +79,10 @@ def test_a_traced_key_inside_scan(without_x64):
 def test_untraceable_code_is_pointed_to_blackbox():
     with pytest.raises(TypeError, match="blackbox"):
         jax.grad(jsx.differentiable(lambda x: np.sin(x)))(1.0)
+
+
+def test_a_solver_for_the_first_arguments_directions_does_not_stop_the_others():
+    options = {"directions": np.array([[1.0, 0], [1, 1]]), "solver": "qr", "step": 0.125}
+    scaled = jsx.differentiable(lambda x, a: a * jnp.sum(x * x), **options)
+    by_x, by_a = jax.grad(scaled, (0, 1))(jnp.ones(2), 3.0)
+    np.testing.assert_allclose([*by_x, by_a], [6, 6, 2], rtol=1e-12)
