@@ -58,13 +58,6 @@ def describe(implementation: str | None) -> str:
     return f"the native kernel ({build})"
 
 
-def library_on(platform: Platform) -> loader.Library | None:
-    """The native kernel for CPUs, if it can run there."""
-    # An exported program may run where the kernel is not installed.
-    library = loader.load() if platform.cpu and not platform.exported else None
-    return library if isinstance(library, loader.Library) else None
-
-
 class Method(NamedTuple):
     """How the caller wants systems solved."""
 
@@ -74,21 +67,22 @@ class Method(NamedTuple):
 
     def library(self, platform: Platform) -> loader.Library | None:
         """The native kernel for CPUs, if it is wanted and can run there."""
-        return None if self.implementation == "xla" else library_on(platform)
+        library = loader.load() if platform.cpu and self._wants_kernel(platform) else None
+        return library if isinstance(library, loader.Library) else None
 
     def on(self, platform: Platform, p: int, n: int) -> LeastSquares:
-        kernel = (
-            None
-            if self.implementation == "xla" or platform.exported
-            else self._kernel(platform, p, n)
-        )
+        kernel = self._kernel(platform, p, n) if self._wants_kernel(platform) else None
         return kernel or PortableLeastSquares(self.format, self.solver, platform.cpu)
+
+    def _wants_kernel(self, platform: Platform) -> bool:
+        # An exported program may run where the kernel is not installed.
+        return self.implementation != "xla" and not platform.exported
 
     def _kernel(self, platform: Platform, p: int, n: int) -> LeastSquares | None:
         asked = self.implementation == "native"
         if platform.cpu:
             suits = min(p, n) <= _MOST_CPU_SIDE or self.format.emulated
-            library = library_on(platform) if asked or suits else None
+            library = self.library(platform) if asked or suits else None
             return None if library is None else CpuLeastSquares(self.format, self.solver, library)
         if platform.name == "cuda":
             suits = min(p, n) <= _MOST_CUDA_SIDE and p * n <= _MOST_CUDA_ENTRIES

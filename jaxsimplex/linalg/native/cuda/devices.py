@@ -86,9 +86,7 @@ def find() -> Gpus | loader.Missing:
         for architecture, device in devices.items():
             if error_found := pool.submit(_check, library, architecture, device).exception():
                 cause = f"it failed its check on the {device.device_kind} ({error_found})"
-                return loader.Missing(
-                    cause, _INSTALL if isinstance(error_found, ImportError) else _REPORT
-                )
+                return loader.Missing(cause, _REPORT)
     return Gpus(library, tuple(sorted(devices)), checked=True)
 
 
