@@ -334,6 +334,18 @@ def when(wanted: Bool[AnyArray, ""], change: Callable[[State], State], state: St
     return repeat(lambda pair: pair[0], once, start)[1]
 
 
+def seldom(
+    wanted: Bool[AnyArray, "..."], batched: bool, change: Callable[[State], State], state: State
+) -> State:
+    """`change(state)`, which must change nothing unless some entry is `wanted`.
+
+    NumPy then skips it, and so does a program that is `batched` without `vmap`.
+    """
+    if batched:
+        return lax.cond(wanted.any(), change, lambda same: same, state)
+    return change(state) if possibly(wanted) else state
+
+
 def _as_it_will_vary(advance: Callable[[State], State], state: State) -> State:
     """On a mesh an array's type says which devices it differs on, which no loop may change."""
     if jax.sharding.get_abstract_mesh().empty:

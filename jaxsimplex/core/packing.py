@@ -35,20 +35,32 @@ class Packing:
         leaves, structure = jax.tree.flatten(tree)
         return cls(structure, tuple(x.shape for x in leaves), tuple(x.dtype.kind for x in leaves))
 
+    def _groups(self) -> dict[Shape, list[int]]:
+        """The leaves of each shape, which are joined without being reshaped one by one."""
+        shapes = dict.fromkeys(self.shapes)
+        return {shape: [i for i, own in enumerate(self.shapes) if own == shape] for shape in shapes}
+
     def pack(self, tree: PyTree) -> Float[AnyArray, "width *batch"]:
-        parts = []
-        for leaf, shape, kind in zip(jax.tree.leaves(tree), self.shapes, self.kinds, strict=True):
-            flat = leaf.reshape(math.prod(shape), *leaf.shape[len(shape) :])
-            parts += [flat >> _HALF, flat & (2**_HALF - 1)] if kind == "i" else [flat]
-        return namespace(*parts).concatenate([part.astype(parts[0].dtype) for part in parts])
+        leaves, rows = jax.tree.leaves(tree), []
+        xp, dtype = namespace(*leaves), leaves[0].dtype
+        for shape, places in self._groups().items():
+            parts = []
+            for leaf, kind in ((leaves[i], self.kinds[i]) for i in places):
+                parts += [leaf >> _HALF, leaf & (2**_HALF - 1)] if kind == "i" else [leaf]
+            joined = (xp.concatenate if shape else xp.stack)([x.astype(dtype) for x in parts])
+            rows.append(joined.reshape(-1, *joined.shape[max(len(shape), 1) :]))
+        return xp.concatenate(rows)
 
     def unpack(self, packed: Float[AnyArray, "width *batch"]) -> PyTree:
-        leaves, start = [], 0
-        for shape, kind in zip(self.shapes, self.kinds, strict=True):
-            size = math.prod(shape)
-            flat, start = packed[start : start + size], start + size
-            if kind == "i":
-                low, start = packed[start : start + size], start + size
-                flat = flat.astype(np.int32) * 2**_HALF + low.astype(np.int32)
-            leaves.append((flat != 0 if kind == "b" else flat).reshape(shape + packed.shape[1:]))
-        return self.structure.unflatten(leaves)
+        leaves, start = {}, 0
+        for shape, places in self._groups().items():
+            count = sum(1 + (self.kinds[i] == "i") for i in places)
+            joined = packed[start : (start := start + count * math.prod(shape))]
+            joined = joined.reshape(-1, *shape[1:], *packed.shape[1:])
+            rows = len(joined) // count
+            parts = (joined[k * rows : (k + 1) * rows] if shape else joined[k] for k in range(count))
+            for i in places:
+                leaves[i] = next(parts) != 0 if self.kinds[i] == "b" else next(parts)
+                if self.kinds[i] == "i":
+                    leaves[i] = leaves[i].astype(np.int32) * 2**_HALF + next(parts).astype(np.int32)
+        return self.structure.unflatten([leaves[i] for i in sorted(leaves)])

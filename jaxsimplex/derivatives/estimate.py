@@ -200,7 +200,7 @@ def as_estimate(found: Jacobian) -> FunctionEstimate:
             bound=problem.per_output(bound, merge=both_parts),
             value=problem.value,
             step=found.step(),
-            evaluations=problem.xp.asarray(found.slopes.evaluations, np.int32),
+            evaluations=problem.xp.asarray(found.slopes.evaluations + problem.retries, np.int32),
             error=problem.per_output(error, merge=both_parts),
             entry_error=problem.per_entry(
                 entry_error, found.layout.with_dtype(dtype), merge=both_parts

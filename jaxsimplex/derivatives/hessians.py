@@ -94,7 +94,7 @@ def _summary(
     hessian, errors, codes = entries
     error, whole = (norm(stop_gradient(x).reshape(len(x), -1), 1) for x in (errors, hessian))
     status = with_tolerance(problem, worst_status(status), error, whole).astype(np.int32)
-    gradient, calls = found.gradient, found.evaluations
+    gradient, calls = found.gradient, found.evaluations + problem.retries
     return Hessians(
         problem,
         hessian,

@@ -54,6 +54,9 @@ class Problem:
     refusal: Int[AnyArray, ""]
     # How far JAX moved float64 data by narrowing it.
     shift: float
+    # The flat value that differences are taken from, and the calls that replaced one that failed.
+    centre: Float[AnyArray, " m"]
+    retries: Int[AnyArray, ""] | int = 0
 
     @property
     def xp(self) -> Namespace:
@@ -70,7 +73,7 @@ class Problem:
     @property
     def has_value(self) -> Bool[AnyArray, " m"]:
         """The outputs that are finite at a usable x. The others have no slope, not even 0."""
-        return self.usable & self.xp.isfinite(self.outputs.ravel(self.xp, self.value))
+        return self.usable & self.xp.isfinite(self.centre)
 
     def zero_if_fixed(self, entries: Shaped[AnyArray, "m n"]) -> Shaped[AnyArray, "m n"]:
         """With 0, which is also `Status.OK`, for each variable whose limits are equal."""
@@ -94,8 +97,8 @@ class Problem:
 
     def axes(self) -> Lines:
         """The variables' own lines, of any number, for their lengths and limits."""
-        value, n = self.outputs.ravel(self.xp, self.value), self.inputs.size
-        return Lines(self.x, value, self.limits, self.usable, Coordinate(n, n), self.evaluate)
+        n = self.inputs.size
+        return Lines(self.x, self.centre, self.limits, self.usable, Coordinate(n, n), self.evaluate)
 
     def constant(self, name: str) -> Float[AnyArray, ""] | None:
         given = getattr(self.options, name)
@@ -246,7 +249,13 @@ def _pose(
     evaluate = Evaluator(target, xp, passed, outputs, chunk, expected, errstate, pinned)
     shift = 0.0 if on_host else _shift(x, inputs)
     returned = inputs.for_derivatives() if xp is np else passed
-    return Problem(options, returned, evaluate, centre, limits, value, aux, refusal, shift)
+    with numpy_rules():
+        flat = outputs.ravel(xp, value)
+        problem = Problem(options, returned, evaluate, centre, limits, value, aux, refusal, shift, flat)
+        if not (evaluate.is_black_box and options.searches and options.max_evaluations is None):
+            return problem
+        flat, retries = problem.axes().searching(True).value_or_one_nearby()
+        return dataclasses.replace(problem, centre=flat, retries=retries)
 
 
 def _check_chunk(chunk: int | None, n: int) -> None:

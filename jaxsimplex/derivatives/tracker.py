@@ -296,7 +296,7 @@ def _searcher(problem: Problem, lines: Lines, first: bool) -> Searcher:
     zero = problem.xp.zeros((), problem.x.dtype)
     stop = asked or Tolerance(zero + _SEARCH_RTOL, zero)
     request = Request(
-        options.centred, options.max_evaluations, stop, guess=guess, survey=not asked, raises=False
+        options.centred, options.max_evaluations, stop, guess=guess, gathers=False, raises=False
     )
     return Searcher(problem.stated(), request)
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jax import Array
 
-from ..core.backend import absolute, map_rows, namespace, possibly, stop_gradient, together
+from ..core.backend import absolute, map_rows, namespace, possibly, repeat, stop_gradient, together
 from ..core.norms import divide, norm
 from ..core.precision import Format, settle
 from ..functions.evaluation import Evaluator
@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 
 # Entries of the directions' rows to hold at once.
 _MOST_ENTRIES = 2**22
+# The points that are tried in place of one that failed.
+RETRIES = 2
 
 
 class Extent(NamedTuple):
@@ -73,7 +75,7 @@ class Samples(NamedTuple):
     def pair_at(self, step: Float[AnyArray, "p *batch"]) -> Samples:
         """Each line's rung that is nearest this step."""
         xp = namespace(step)
-        gaps = xp.abs(xp.abs(self.asked[0::2]) - step)
+        gaps = xp.where(self.offsets[0::2] != 0, xp.abs(xp.abs(self.asked[0::2]) - step), np.inf)
         chosen = (gaps.argmin(0) == np.arange(len(gaps)).reshape(-1, *[1] * step.ndim))[:, None]
 
         def picked(table: AnyArray) -> AnyArray:
@@ -124,7 +126,9 @@ def _definite(x: Float[AnyArray, "*shape"]) -> Float[AnyArray, "*shape"]:
 
 
 def _at(entries: Float[AnyArray, "n *rest"], index: Index) -> Float[AnyArray, "c *rest"]:
-    return entries if index is None else entries[index]
+    if index is None or not isinstance(entries, Array):
+        return entries if index is None else entries[index]
+    return entries.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 class Shared(NamedTuple):
@@ -274,6 +278,46 @@ class Lines(NamedTuple):
     def sample(self, asked: Float[AnyArray, "k c"], index: Index = None) -> Samples:
         """Evaluate k points on each of some lines in one round. An offset of 0 asks for none."""
         return self.sample_around(asked, index, False)[0]
+
+    def with_failures_replaced(
+        self, samples: Samples, extent: Extent
+    ) -> tuple[Samples, Int[AnyArray, ""]]:
+        """With a point a few roundings away for each stray one that failed, and the calls for that.
+
+        Where more than half of a line's points fail, the function's domain ends.
+        """
+        xp, wanted = self.xp, samples.offsets != 0
+
+        def strays(now: Samples) -> Bool[AnyArray, "k p"]:
+            failed = wanted & ~xp.isfinite(now.values).any(2)
+            return failed & (2 * failed.sum(0) < wanted.sum(0))
+
+        def retried(now: tuple[Samples, AnyArray, AnyArray]) -> tuple[Samples, AnyArray, AnyArray]:
+            failed, offsets = strays(now[0]), now[0].offsets
+            nudge = xp.maximum(extent.resolution, self.layout.finest_eps * absolute(offsets))
+            again = self.sample(xp.where(failed, offsets - 2 * xp.copysign(nudge, offsets), 0))
+            calls = now[2] + (again.offsets != 0).sum(dtype=np.int32)
+            return again._replace(asked=samples.asked).where(failed, now[0]), now[1] + 1, calls
+
+        none = xp.zeros((), np.int32)
+        if not possibly(wanted & ~xp.isfinite(samples.values[..., 0])):
+            return samples, none
+        start = samples, none, none
+        found = repeat(lambda now: (now[1] < RETRIES) & strays(now[0]).any(), retried, start)
+        return found[0], found[2]
+
+    def value_or_one_nearby(self) -> tuple[Float[AnyArray, " m"], Int[AnyArray, ""]]:
+        """The value at x, or if that failed, one a few roundings away; and the calls for that."""
+        xp = self.xp
+
+        def retried(now: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
+            nudge = -xp.sign(self.x) * self.layout.spacing(self.x) * (1 + now[1]).astype(self.x.dtype)
+            return self.evaluate(self.moved, [stop_gradient(nudge)[None]], self.usable[None])[0], now[1] + 1
+
+        start = self.value, xp.zeros((), np.int32)
+        if not possibly(xp.isnan(self.value[0])):
+            return start
+        return repeat(lambda now: self.usable & xp.isnan(now[0]).all() & (now[1] < RETRIES), retried, start)
 
     def confirmed(self, value: Float[AnyArray, " m"]) -> Float[AnyArray, " m"]:
         """The value at x. If it failed in a search, call again to let an exception through."""

@@ -141,6 +141,37 @@ def gains(rungs: int, centred: bool, axes: int) -> Gains:
     return Gains(*(np.reshape(x, np.shape(x) + (1,) * axes) for x in found))
 
 
+@functools.cache
+def completion(rungs: int, centred: bool) -> Float[np.ndarray, "points points"]:
+    """From the secants of the top two rungs to those of all, as the cubic through them has them."""
+    powers = np.vander(places(rungs, centred), 4)
+    return np.pad(powers @ np.linalg.inv(powers[-4:]), ((0, 0), (2 * rungs - 4, 0)))
+
+
+@functools.cache
+def regressions(rungs: int, centred: bool, order: int) -> Float[np.ndarray, "sums points"]:
+    """From the secants to least-squares fits, which treat x as one more point.
+
+    The rows give the slope and the curvature of a fit of degree `order` + 1, and of one with two
+    degrees more. Then come what no cubic explains on each side of x, and the second fit's residuals.
+    """
+    points, fits = np.append(places(rungs, centred), 0), []
+    for degree in (order + 1, order + 3):
+        fits += [*fitted(points, degree)[1:3] * [[1], [2]]]
+    sides = np.zeros((2, len(points)))
+    for side in range(2):
+        own = np.append(np.arange(2 * rungs)[side::2][-4:], -1)
+        sides[side, own] = residuals(np.abs(points[own]), 3)[0]
+    return (np.vstack([fits, sides, summable(residuals(points, order + 3))]) * points)[:, :-1]
+
+
+@functools.cache
+def regression_gains(rungs: int, centred: bool, order: int) -> Float[np.ndarray, " 2"]:
+    """For noise of 1: the deviation of the lower fit's derivative, and of what the higher adds."""
+    low, high = (regressions(rungs, centred, order) / places(rungs, centred))[[order - 1, order + 1]]
+    return np.array([np.hypot(np.linalg.norm(row), row.sum()) for row in (low, high - low)])
+
+
 def residuals(places: Float[np.ndarray, " k"], degree: int) -> Float[np.ndarray, "free k"]:
     """Weights for what no polynomial explains. Their results' norm estimates the deviation."""
     powers = np.vander(places / places.max(), degree + 1)

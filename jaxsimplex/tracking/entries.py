@@ -62,9 +62,7 @@ class Searcher(NamedTuple):
 
     def __call__(self, lines: Lines, wanted: Bool[AnyArray, " p"] | None) -> SearchResult:
         """Along the lines that are `wanted`, or all of them."""
-        # A sparse pattern is checked against the slopes, which must then be accurate.
-        survey = self.request.survey and lines.shared is None
-        request = self.request._replace(wanted=wanted, survey=survey)
+        request = self.request._replace(wanted=wanted)
         return adaptive.find(lines, Noise.of(self.stated, lines.value), request)
 
 

@@ -10,16 +10,19 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ...core.backend import (
+    absolute,
     leading_bits,
     lowest_bit,
     namespace,
+    possibly,
     reduce_each,
+    repeat,
     stop_gradient,
     together,
 )
 
 if TYPE_CHECKING:
-    from jaxtyping import Float
+    from jaxtyping import Bool, Float
 
     from ...core.typing import AnyArray
     from ..lines import Extent
@@ -40,6 +43,10 @@ _SHORT_FORMATS = 2.0**-23, 2.0**-10, 2.0**-7
 _MEAN_BINARY_GAP, _MEAN_DECIMAL_GAP = 0.7, 0.25
 # Trials of a value at a decimal place to make at once, since NumPy stores each.
 _MOST_SHIFTED = 2**20
+# A value is on a grid if it is within this share of its size, which allows for a hidden offset.
+_OFF_GRID = 2.0**-42
+# A grid's gap must be this many times the uncertainty that this leaves in the values' places on it.
+_CLEAR_GRID = 1000
 
 
 class Stated(NamedTuple):
@@ -104,9 +111,10 @@ def _last_decimal(digits: Float[AnyArray, "k *rest"], eps: float) -> Float[AnyAr
         shifted = digits * place
         return xp.where(abs(shifted - xp.rint(shifted)) <= tolerance * shifted, 1 / place, 0)
 
-    if xp is np and 0 < len(places) * digits.size < _MOST_SHIFTED:
-        return if_whole(digits[..., None], places).max(-1)
-    return functools.reduce(xp.maximum, (if_whole(digits, x) for x in places.tolist()), 0 * digits)
+    if xp is np and len(places) * digits.size > _MOST_SHIFTED:
+        return functools.reduce(xp.maximum, (if_whole(digits, x) for x in places.tolist()))
+    places = places.astype(digits.dtype).reshape(-1, *[1] * digits.ndim)
+    return if_whole(digits, places).max(0, initial=0)
 
 
 def of_digits(
@@ -149,3 +157,37 @@ def of_digits(
     gap = xp.maximum(xp.where(binary, bit_gap, 0), xp.where(decimal, digit_gap, 0))
     precision = xp.where(short_format, _SHORT_FORMATS[0], 0 * gap)
     return together(xp, Noise(ROUNDING * share, ROUNDING * gap, precision))
+
+
+def grid_gap(
+    centre: PerOutput, values: Float[AnyArray, "k p *outputs"], wanted: Bool[AnyArray, "*outputs"]
+) -> Float[AnyArray, "p *outputs"]:
+    """The gap of an even grid that holds a line's values and that at x, or 0 if none shows.
+
+    Counts lie on such a grid, and so do rounded numbers after they were scaled or shifted. Each
+    rise over the least is then a fraction, whose denominator a continued fraction finds.
+    """
+    xp, values = namespace(values), stop_gradient(values)
+    if not possibly(wanted):
+        return xp.zeros_like(values[0])
+    known = xp.isfinite(values) & wanted
+    rises = xp.where(known, absolute(values - stop_gradient(centre)), 0)
+    least = xp.where(rises > 0, rises, np.inf).min(0)
+    ratios = rises / least
+    blur = _OFF_GRID * xp.where(known, absolute(values), 0).max(0) * (1 + ratios) / least
+
+    def misses(denominators: AnyArray) -> AnyArray:
+        multiples = ratios * denominators
+        return absolute(multiples - xp.rint(multiples)) > blur * denominators
+
+    def further(now: tuple[AnyArray, AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray, AnyArray]:
+        rest, before, latest = now
+        rest, going = 1 / (rest - xp.floor(rest)), misses(latest)
+        return rest, latest, xp.where(going, before + xp.floor(rest) * latest, latest)
+
+    start = ratios, xp.zeros_like(ratios), xp.ones_like(ratios)
+    gaps = repeat(lambda now: misses(now[2]).any(), further, start)[2].max(0)
+    clear = ~misses(gaps).any(0) & (_CLEAR_GRID * blur.max(0) * gaps < 1)
+    # Any two rises are on some grid, so it takes a third that lies between them.
+    clear &= ((ratios > 1 + blur) & (ratios < ratios.max(0) - blur)).any(0)
+    return xp.where(clear, least / gaps, 0)

@@ -9,6 +9,7 @@ from __future__ import annotations
 import functools
 from typing import TYPE_CHECKING, NamedTuple
 
+import jax
 import numpy as np
 
 from ...core.backend import (
@@ -19,6 +20,7 @@ from ...core.backend import (
     namespace,
     possibly,
     reduce_each,
+    repeat,
     select,
     stop_gradient,
     together,
@@ -29,7 +31,7 @@ from ..weights import fitted, residuals, summable
 from .model import ROUNDING
 
 if TYPE_CHECKING:
-    from jaxtyping import Bool, Float
+    from jaxtyping import Bool, Float, Int
 
     from ...core.typing import AnyArray
 
@@ -43,6 +45,9 @@ _FEWER_FREEDOMS = 4
 _WITHOUT_X = 300
 # The last bit of a float32, and of a number too short to tell anything by.
 _FLOAT32_BIT, _SHORT_BIT = 2.0**-23, 2.0**-16
+# A scatter above this share of the value may be a wave that is shorter than the probe. It is one if
+# the closest points that there are scatter this many times less.
+_SWAMPING, _FINER = 0.02, 30
 
 
 class _Pattern(NamedTuple):
@@ -112,6 +117,7 @@ class Probe(NamedTuple):
     gains: Float[AnyArray, "2 *batch"]
     # Whether the values seem to have fewer digits than their dtype.
     coarse: Bool[AnyArray, "m *batch"]
+    evaluations: Int[AnyArray, "*batch"]
 
     def contradiction(
         self, found: Extrapolation, margin: float, deviation: Float[AnyArray, "m *batch"]
@@ -154,12 +160,13 @@ def measure(
     lines: Lines,
     extent: Extent,
     precision: Float[AnyArray, " m"],
-    wanted: Bool[AnyArray, ""],
-    moving: Bool[AnyArray, " p"] | None = None,
+    moving: Bool[AnyArray, " p"],
+    may_repeat: bool,
 ) -> Probe:
-    """Evaluate the close points, if they are `wanted`, along the lines that are `moving`.
+    """Evaluate the close points along the lines that are `moving`. `precision` is the values' eps.
 
-    `precision` is the values' eps.
+    They are evaluated once more, on the other side of x, if one of them fails. In a short format
+    that is also done, as close to x as can be, if their scatter is much of the value.
     """
     xp, pattern = lines.xp, afresh(_ONE_SCALE, lines.xp)
     hidden: Bool[AnyArray, ""] = xp.zeros((), bool)
@@ -168,9 +175,39 @@ def measure(
         least = lowest_bit(stop_gradient(lines.value)).min()
         hidden = (least >= _FLOAT32_BIT) & (least <= _SHORT_BIT)
         pattern = select(~hidden, afresh(_TWO_SCALES, xp), pattern)
-    unit = _unit_step(lines, extent, pattern.unit, pattern.places[-1].astype(lines.x.dtype))
-    unit = unit if moving is None else unit * moving
-    return _probed(lines, pattern, stop_gradient(unit), precision, wanted, hidden)
+    places = pattern.places.astype(lines.x.dtype)
+    unit = stop_gradient(_unit_step(lines, extent, pattern.unit, places[-1]) * moving)
+
+    def measured(unit: Float[AnyArray, " p"]) -> Probe:
+        return _probed(lines, pattern, unit, precision, moving.any(), hidden)
+
+    def swamped(found: Probe) -> Bool[AnyArray, ""]:
+        sizes = xp.maximum(absolute(found.values).max(0), absolute(lines.value))
+        return (found.scatter > _SWAMPING * sizes).any() & (not lines.is_float64)
+
+    def failed(found: Probe) -> Bool[AnyArray, ""]:
+        return (found.evaluations > 0) & ~xp.isfinite(found.slopes).any() if lines.evaluate.skips else np.False_
+
+    def once_more(last: Probe) -> Probe:
+        closest = xp.copysign(xp.minimum(2 * extent.resolution, absolute(unit)), unit)
+        other_side = -unit if lines.limits is None else unit / 2
+        found = measured(xp.where(swamped(last), closest, xp.where(failed(last), other_side, unit)))
+        noise = swamped(last) & ~(_FINER * found.scatter < last.scatter).any()
+        return select(noise, last, found)._replace(evaluations=last.evaluations + found.evaluations)
+
+    if not may_repeat or (lines.is_float64 and not lines.evaluate.skips):
+        return measured(unit)
+    # A trace makes the first measurement in the loop too, so that its program holds only one.
+    first = measured(unit) if xp is np else _unmeasured(jax.eval_shape(measured, unit))
+    return repeat(
+        lambda now: moving.any() & ((now.evaluations == 0) | ((now.evaluations == POINTS) & (failed(now) | swamped(now)))),
+        once_more,
+        first,
+    )
+
+
+def _unmeasured(like: Probe) -> Probe:
+    return jax.tree.map(jax.numpy.zeros_like, like)
 
 
 def scatter_within(
@@ -179,7 +216,28 @@ def scatter_within(
     """The noise's deviation, from points that go up to `span` along each line."""
     pattern, last = afresh(_ONE_SCALE, lines.xp), _ONE_SCALE.places[-1].item()
     unit = stop_gradient(_unit_step(lines, extent, span / (last * extent.scale), last) * (span > 0))
-    return _probed(lines, pattern, unit, 0 * lines.value, wanted, lines.xp.zeros((), bool)).scatter
+    return _scatter(_sums(lines, pattern, unit, wanted)[0])
+
+
+def _sums(
+    lines: Lines, pattern: _Pattern, unit: Float[AnyArray, " p"], wanted: Bool[AnyArray, ""]
+) -> tuple[Float[AnyArray, "9 m"], Float[AnyArray, "5 m"]]:
+    """The sums that the pattern's weights give, and the values."""
+    xp, centre = lines.xp, stop_gradient(lines.value)
+    places, line = pattern.places.astype(centre.dtype), lines.directions.combine(unit[None])
+    values = stop_gradient(
+        lines.evaluate(
+            lambda t: lines.moved(t[:, None] * line), [places], xp.broadcast_to(wanted, (POINTS,))
+        )
+    )
+    # The chord goes first, or the weights' own rounding would pass for noise.
+    chord = (values[-1] - centre) / places[-1]
+    found = combine(pattern.weights, values - centre - places[:, None] * chord)
+    return found + (np.arange(9) >= 7)[:, None] * chord, values
+
+
+def _scatter(sums: Float[AnyArray, "9 m"]) -> Float[AnyArray, " m"]:
+    return combine(np.repeat(np.eye(3), [3, 2, 2], 1), absolute(sums[:7])).min(0)
 
 
 def _probed(
@@ -191,26 +249,15 @@ def _probed(
     hidden: Bool[AnyArray, ""],
 ) -> Probe:
     """`hidden` says that the pattern was chosen for float32 arithmetic behind float64 values."""
-    xp, centre = lines.xp, stop_gradient(lines.value)
-    places, line = pattern.places.astype(centre.dtype), lines.directions.combine(unit[None])
-    values = stop_gradient(
-        lines.evaluate(
-            lambda t: lines.moved(t[:, None] * line), [places], xp.broadcast_to(wanted, (POINTS,))
-        )
-    )
-
-    rises = values - centre
-    # The chord goes first, or the weights' own rounding would pass for noise.
-    chord = rises[-1] / places[-1]
-    found = combine(pattern.weights, rises - places[:, None] * chord)
+    xp, centre, (found, values) = lines.xp, stop_gradient(lines.value), _sums(lines, pattern, unit, wanted)
+    scatter, slopes = _scatter(found), found[7:]
     if possibly(hidden):
         # If float32 was a wrong guess, the points were too far apart to measure noise.
-        found = xp.where(hidden & (lowest_bit(values) < _FLOAT32_BIT).any(0), np.nan, found)
-    sizes, slopes = absolute(found[:7]), found[7:] + chord
-    scatter = xp.minimum(sizes[0] + sizes[1] + sizes[2], sizes[3] + sizes[4])
-    scatter = xp.minimum(scatter, sizes[5] + sizes[6])
+        scatter = xp.where(hidden & (lowest_bit(values) < _FLOAT32_BIT).any(0), np.nan, scatter)
     rounding = ROUNDING / pattern.unit * precision * absolute(slopes[0])
-    coarse = hidden | (rises[0] == 0) | (rises[1] == rises[0])
+    # Values that failed refute no rounding.
+    coarse = hidden | (values[0] == centre) | (values[1] == values[0]) | xp.isnan(slopes[0])
     spans, gains = pattern.spans.astype(centre.dtype), pattern.gains.astype(centre.dtype)
     scatter, rounding, coarse = together(xp, (scatter, rounding, coarse))
-    return Probe(unit, values[-2:], scatter, rounding, slopes, spans, gains, coarse)
+    calls = (POINTS * wanted).astype(np.int32)
+    return Probe(unit, values[-2:], scatter, rounding, slopes, spans, gains, coarse, calls)

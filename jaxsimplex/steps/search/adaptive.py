@@ -7,18 +7,19 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from ...core.backend import absolute, leading_bits, possibly, stop_gradient, together
+from ...core.backend import absolute, leading_bits, namespace, possibly, select, stop_gradient, together
 from ...core.status import Status
 from ..lines import Extent, Lines, Slopes
 from ..noise import probe
 from ..noise.model import Noise
 from ..noise.probe import Probe
-from . import drivers, machine, survey, two_rungs
+from . import drivers, machine
 from .extrapolate import Ladder
-from .levels import aimed
+from .guess import Guess
+from .levels import affordable
 from .machine import SearchResult
-from .plan import CALLS_TO_RAISE, STEP_BITS, Plan, Request
-from .state import Setting
+from .plan import CALLS_TO_RAISE, MARGIN, STEP_BITS, Plan, Request
+from .state import Setting, State
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float
@@ -32,6 +33,10 @@ _FIRST_STEP, _NOISY_FIRST_STEP = {1: 0.14, 2: 0.28}, {1: 0.45, 2: 0.7}
 _NOISY = 1e-10
 # One side amplifies noise as much as centred steps this many times shorter would.
 _ONE_SIDED_NOISE = 32
+# Two rungs can meet a tolerance that asks for at most this share of the values' digits.
+_SHARE_OF_DIGITS = 0.55
+# The least noise level that a function with too few digits is assumed to have, and the most.
+_LEAST_NOISY, _MOST_NOISY = 1e-7, 1e-3
 
 
 def _is_noisy(lines: Lines, noise: Noise, close: Probe | None) -> Bool[AnyArray, ""]:
@@ -45,7 +50,7 @@ def _first_top(plan: Plan, lines: Lines, extent: Extent, noisy: AnyArray) -> Flo
     share = xp.where(noisy, _NOISY_FIRST_STEP[plan.order], _FIRST_STEP[plan.order])
     top = extent.scale if plan.knows_noise else share * extent.scale
     top = xp.minimum(xp.maximum(top, shortest), extent.room)
-    if plan.sides is None:
+    if plan.centred and lines.limits is not None:
         fits = extent.near_room > xp.maximum(top / _ONE_SIDED_NOISE, shortest)
         top = xp.where(fits, xp.minimum(top, extent.near_room), top)
     return leading_bits(top, STEP_BITS)
@@ -58,7 +63,7 @@ def _raising_if_nothing_helped(plan: Plan, lines: Lines, setting: Setting, found
         return found
     failed = setting.open & lost.all(1)
     first = failed & (failed.cumsum() == 1)
-    ladder = Ladder.within(2, xp.minimum(found.step, extent.room), extent, plan.sides)
+    ladder = Ladder.within(2, xp.minimum(found.step, extent.room), extent, plan.centred)
     pair = lines.searching(False).sample(xp.where(first, ladder.asked[-2:], 0))
     calls = found.evaluations + (pair.offsets != 0).sum(dtype=np.int32)
     # Compiled code drops a call whose result is not used, so these are set to what they were.
@@ -78,6 +83,50 @@ def find(lines: Lines, stated: Noise, request: Request) -> SearchResult:
     return jax.jit(lambda: _found(lines, stated, request))()
 
 
+def _to_save_calls(plan: Plan, state: State, noisy: Bool[AnyArray, ""]) -> State:
+    """With two rungs first, if the budget or the tolerance calls for them."""
+    xp, setting = namespace(noisy), state.setting
+    centre, tolerance = stop_gradient(setting.centre), setting.tolerance
+    level = xp.fmax(state.noise.level(centre), state.measured[0] / absolute(centre))
+    level = xp.maximum(xp.minimum(level.max(), _MOST_NOISY), noisy * _LEAST_NOISY)
+    share, brief = level ** (1 / (4 + plan.order)), xp.ones((), bool)
+    if tolerance is not None and plan.affords():
+        # The size of the derivative is not known yet, so `atol` is read as for one of size 1.
+        loosest = xp.maximum(*tolerance)
+        brief = loosest > level ** (_SHARE_OF_DIGITS / plan.order)
+        # The longest steps that can meet it, since short ones may lie between two jumps.
+        share = xp.maximum(share, loosest ** (1 / (4 - plan.order)) / MARGIN)
+    size = setting.extent.reach if plan.knows_noise else setting.extent.scale
+    return machine.briefly(state, brief, xp.minimum(share * size, state.first_top))
+
+
+def _from_guess(plan: Plan, lines: Lines, setting: Setting, guess: Guess) -> tuple[SearchResult, Bool[AnyArray, " p"]]:
+    """Two rungs at the step that the guess suggests, and the lines on which they bear it out."""
+    xp, plan, ignored = lines.xp, plan._replace(brief=True), ~lines.xp.isfinite(lines.value)
+    wanted = setting.open & ((guess.error < np.inf) | ignored).all(1)
+    top = leading_bits(xp.where(wanted, guess.steps(), 1), STEP_BITS)
+    state = machine.init(plan, setting._replace(open=wanted, tolerance=None), top, xp.ones((), np.int32))
+    state = machine.briefly(state._replace(measured=state.measured + guess.deviation), xp.ones((), bool), top)
+    state = machine.update(plan, state, lines.sample(machine.propose(plan, state)))
+    found = machine.finalize(plan, state)
+    return found, wanted & (guess.is_borne_out(found.guess) | ignored).all(1)
+
+
+def _searched(plan: Plan, lines: Lines, setting: Setting, request: Request, calls: AnyArray) -> SearchResult:
+    """`calls` were made before."""
+    probing, extent = plan.probes & setting.open.any(), setting.extent
+    if plan.probes and possibly(probing):
+        close = probe.measure(lines, extent, setting.stated.precision, setting.open, plan.budget is None)
+        setting, calls = setting._replace(probe=close), calls + close.evaluations
+    noisy = _is_noisy(lines, setting.stated, setting.probe)
+    state = machine.init(plan, setting, _first_top(plan, lines, extent, noisy), calls, request.known_jumps)
+    if request.guess is not None:
+        state = state._replace(active=affordable(plan, state.active, calls))
+    elif plan.brief:
+        state = _to_save_calls(plan, state, noisy)
+    return drivers.run(plan, lines, state, request.gathers)
+
+
 def _found(lines: Lines, stated: Noise, request: Request) -> SearchResult:
     xp, plan, extent = lines.xp, Plan.of(lines, request), together(lines.xp, lines.extent())
     noise = stated if request.known_noise is None else request.known_noise
@@ -85,33 +134,18 @@ def _found(lines: Lines, stated: Noise, request: Request) -> SearchResult:
     usable = usable if request.wanted is None else usable & request.wanted
     # An exception is caught only if the budget allows shorter steps, and a last call to raise it.
     forgiving = not request.raises or plan.affords(2 * plan.rungs + CALLS_TO_RAISE)
-    lines, attempt, unsettled = lines.searching(forgiving), None, usable
-    if request.guess is not None:
-        attempt = two_rungs.from_guess(plan, lines, extent, noise, request.guess, usable)
-        unsettled = usable & ~attempt.settled
-
-    close, probing = None, plan.probes & unsettled.any()
-    if plan.probes and possibly(probing):
-        close = probe.measure(lines, extent, noise.precision, probing, request.wanted)
-    reach = extent.reach[:, None] if lines.shared is None else lines.shared.reach
-    setting = Setting(lines.value, extent, reach, usable, noise, close, request.tolerance)
-    noisy, calls = _is_noisy(lines, noise, close), (1 + probe.POINTS * probing).astype(np.int32)
-    state = machine.init(plan, setting, _first_top(plan, lines, extent, noisy), calls)
-    if attempt is None and request.survey and plan.affords():
-        attempt, state = survey.surveyed(plan, lines, state, noisy)
-    if attempt is None and (request.tolerance is not None or not plan.affords()):
-        attempt = two_rungs.to_save_calls(plan, lines, state, noisy)
-    if attempt is not None:
-        state = aimed(plan, two_rungs.adopted(state, attempt))
-
-    found = drivers.run(plan, lines, state)
-    if forgiving and request.raises and lines.evaluate.can_forgive:
-        found = found._replace(
-            slopes=_raising_if_nothing_helped(plan, lines, setting, found.slopes)
-        )
-    if request.guess is not None and attempt is not None:
+    lines, reach = lines.searching(forgiving), extent.reach[:, None] if lines.shared is None else lines.shared.reach
+    setting = Setting(lines.value, extent, reach, usable, noise, None, request.tolerance)
+    if request.guess is None:
+        found = _searched(plan, lines, setting, request, xp.ones((), np.int32))
+    else:
+        found, settled = _from_guess(plan, lines, setting, request.guess)
         # The earlier search gives a better guess than the two rungs that confirmed it.
-        kept = attempt.settled[:, None] & (found.longest_top == np.inf)[:, None]
-        guess = jax.tree.map(lambda a, b: xp.where(kept, a, b), request.guess, found.guess)
-        found = found._replace(guess=guess)
+        found = found._replace(guess=select(settled[:, None], request.guess, found.guess), brief=found.brief & False)
+        if possibly(unsettled := usable & ~settled):
+            later = _searched(plan, lines, setting._replace(open=unsettled), request, found.slopes.evaluations)
+            # The budget may have had no room for a line's ladder.
+            found = later.where(unsettled & (later.slopes.step > 0), found)
+    if forgiving and request.raises and lines.evaluate.can_forgive:
+        found = found._replace(slopes=_raising_if_nothing_helped(plan, lines, setting, found.slopes))
     return found

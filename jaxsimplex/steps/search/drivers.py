@@ -39,17 +39,22 @@ if TYPE_CHECKING:
 _ROUND = {True: (2**10, 8), False: (2**20, 1)}
 
 
-def run(plan: Plan, lines: Lines, state: State) -> SearchResult:
+def run(plan: Plan, lines: Lines, state: State, gathers: bool) -> SearchResult:
     """The result once no line is active."""
     # A program whose types name a mesh's axes cannot be moved to other elements' devices.
     mesh = jax.sharding.get_abstract_mesh()
-    may_gather = not (lines.evaluate.skips or mesh.manual_axes or mesh.explicit_axes)
+    may_gather = gathers and not (lines.evaluate.skips or mesh.manual_axes or mesh.explicit_axes)
     sample = _gatherable(plan, lines) if may_gather else None
     if sample is not None:
         return finalize(plan, _gathered(plan, state, sample))
 
     def one_round(now: State) -> State:
-        return update(plan, now, lines.sample(propose(plan, now)))
+        fresh = lines.sample(propose(plan, now))
+        # A traced function fails for a reason, and a budget has no calls to spare.
+        if lines.evaluate.skips and plan.budget is None:
+            fresh, calls = lines.with_failures_replaced(fresh, now.setting.extent)
+            now = now._replace(evaluations=now.evaluations + calls)
+        return update(plan, now, fresh)
 
     return finalize(plan, repeat(lambda now: some(now.active), one_round, state))
 
@@ -66,7 +71,7 @@ def _gathered(plan: Plan, state: State, sample: _Sample) -> State:
 class _Rows:
     """The state machine on packed states.
 
-    A row starts with its urgency, which is 0 once it is finished, and with the points it proposes.
+    A row starts with its urgency, which is 0 once it is finished.
     """
 
     plan: Plan
@@ -74,12 +79,12 @@ class _Rows:
 
     @classmethod
     def of(cls, plan: Plan, state: State) -> _Rows:
-        return cls(plan, Packing.of((state.rounds, state.offsets, state)))
+        return cls(plan, Packing.of((state.rounds, state)))
 
     def packed(self, state: State) -> Row:
         # Elements that have had the fewest rounds go first, so that the hard ones end up together.
         urgency = state.active.any(0) / (1 + state.rounds)
-        return self.packing.pack((urgency, propose(self.plan, state), state))
+        return self.packing.pack((urgency, state))
 
 
 class _Sample(NamedTuple):
@@ -135,8 +140,8 @@ class _Gathering:
             data = [x[0] if len(x) == 1 else _take(x, chosen) for x in captured]
             axes = [None if len(x) == 1 else 0 for x in captured]
             # The rules have the batch on the last axis.
-            _, asked, state = self.rows.packing.unpack(_transposed(_take(table, chosen)))
-            later = update(plan, state, self._sampled(data, axes, asked))
+            _, state = self.rows.packing.unpack(_transposed(_take(table, chosen)))
+            later = update(plan, state, self._sampled(data, axes, propose(plan, state)))
             table = _put(table, chosen, self.rows.packed(later).T)
             return table, _put(urgency, chosen, _take(table, chosen, 1)[:, 0].astype(np.float32))
 

@@ -19,6 +19,7 @@ from ...core.backend import (
     combine,
     namespace,
     possibly,
+    seldom,
     select,
     stop_gradient,
     together,
@@ -55,12 +56,12 @@ class Ladder(NamedTuple):
     centred: Bool[AnyArray, "p *batch"] | bool
 
     @classmethod
-    def within(cls, rungs: int, size: AnyArray, extent: Extent, sides: int | None) -> Ladder:
-        """`sides` is 2 or 1 if all lines are alike, and None if the limits decide."""
-        if sides == 2:
+    def within(cls, rungs: int, size: AnyArray, extent: Extent, centred: bool) -> Ladder:
+        """A line is centred if that is wanted, and if it has room on both sides."""
+        if centred and not possibly(~(size <= extent.near_room)):
             return cls(rungs, size, True)
         top = namespace(size).where(size <= extent.ahead, size, -size)
-        return cls(rungs, top, False if sides == 1 else size <= extent.near_room)
+        return cls(rungs, top, size <= extent.near_room if centred else False)
 
     def combine(
         self, rows: Callable[[int, bool], np.ndarray], terms: Float[AnyArray, "points p m *batch"]
@@ -68,13 +69,16 @@ class Ladder(NamedTuple):
         """Weighted sums over the points, with the `rows` that suit each line's sides."""
         if isinstance(self.centred, bool):
             return combine(rows(self.rungs, self.centred), terms)
-        both = (combine(rows(self.rungs, centred), terms) for centred in (True, False))
-        return namespace(terms).where(self.centred[:, None], *both)
+        centred = self.centred[:, None]
+
+        def with_one_sided(found: AnyArray) -> AnyArray:
+            return namespace(terms).where(centred, found, combine(rows(self.rungs, False), terms))
+
+        return seldom(~centred, self.batched, with_one_sided, combine(rows(self.rungs, True), terms))
 
     @property
-    def lowest_share(self) -> float:
-        """The lowest rung's step over the top's."""
-        return weights.places(self.rungs, True)[0].item()
+    def batched(self) -> bool:
+        return self.top.ndim > 1
 
     @property
     def on_both_sides(self) -> Bool[AnyArray, "p 1 *batch"] | bool:
@@ -88,19 +92,24 @@ class Ladder(NamedTuple):
         both = (afresh(weights.gains(self.rungs, centred, axes), xp) for centred in (True, False))
         return select(self.centred[:, None], *both)
 
-    def at(self, shares: Callable[[bool], np.ndarray]) -> Float[AnyArray, "points p *batch"]:
-        """The points at the `shares` of the top step that suit each line's sides."""
+    def choose(self, numbers: Callable[[bool], np.ndarray]) -> Float[AnyArray, "k #p *#batch"]:
+        """The `numbers` that suit each line's sides."""
 
         def column(centred: bool) -> AnyArray:
-            return shares(centred).reshape(-1, *[1] * self.top.ndim)
+            return numbers(centred).reshape(-1, *[1] * self.top.ndim)
 
         if isinstance(self.centred, bool):
-            return column(self.centred) * self.top
-        return namespace(self.top).where(self.centred, column(True), column(False)) * self.top
+            return column(self.centred)
+        return namespace(self.top).where(self.centred, column(True), column(False))
+
+    @property
+    def top_two(self) -> Bool[np.ndarray, "points ..."]:
+        """The points of the top two rungs."""
+        return (np.arange(2 * self.rungs) >= 2 * self.rungs - 4).reshape(-1, *[1] * self.top.ndim)
 
     @property
     def asked(self) -> Float[AnyArray, "points p *batch"]:
-        return self.at(functools.partial(weights.places, self.rungs))
+        return self.choose(functools.partial(weights.places, self.rungs)) * self.top
 
 
 class Table(NamedTuple):
@@ -122,18 +131,29 @@ class Table(NamedTuple):
     lowest_secant: PerEntry
     # The values' deviation, if the widest window's last terms are all noise.
     residual: PerEntry
+    secants: Float[AnyArray, "points p m *batch"]
 
 
-def tabulate(ladder: Ladder, samples: Samples, centre: Float[AnyArray, "m *batch"]) -> Table:
+def tabulate(
+    ladder: Ladder,
+    samples: Samples,
+    centre: Float[AnyArray, "m *batch"],
+    brief: Bool[AnyArray, "p *batch"] | None = None,
+) -> Table:
+    """The `brief` lines have only their top two rungs."""
     count, secants = ladder.rungs - 1, (samples.values - centre) / samples.offsets[:, :, None]
+    if brief is not None and possibly(brief):
+        xp, present = namespace(secants), ladder.top_two[..., None]
+        filled = ladder.combine(weights.completion, xp.where(present, secants, 0))
+        secants = xp.where(brief[:, None], filled, secants)
     found, top = ladder.combine(weights.sums, secants), ladder.top[:, None]
     sizes = absolute(stop_gradient(found[2 * count :]))
     terms = sizes[:-6].reshape(2, 2, count, *sizes.shape[1:])
     as_noise = terms[0, :, 0] * ladder.gains.residual
     residual = (as_noise[0] + as_noise[1]) * absolute(top)
     curvature = found[count : 2 * count] / top
-    secants = sizes[-4] + sizes[-3], sizes[-2] + sizes[-1]
-    rest = terms[0], terms[1], sizes[-6:-4], sizes[-4:-2], *secants, residual
+    steeper = sizes[-4] + sizes[-3], sizes[-2] + sizes[-1]
+    rest = terms[0], terms[1], sizes[-6:-4], sizes[-4:-2], *steeper, residual, secants
     return Table(found[:count], curvature, *rest)
 
 
@@ -163,6 +183,8 @@ class Extrapolation(NamedTuple):
     # Octaves by which to move the ladder, and the factor by which that should cut the error.
     shift: PerEntry
     gain: PerEntry
+    # Octaves by which it could rise before its own Taylor terms would show.
+    headroom: PerEntry
 
     @property
     def smooth(self) -> Bool[AnyArray, "p m *batch"]:
@@ -263,6 +285,7 @@ def extrapolate(ladder: Ladder, table: Table, deviation: Deviation, order: int) 
         rises[0] + rises[1],
         shift,
         gain,
+        free,
     )
 
     if possibly(rough):
@@ -275,6 +298,26 @@ def extrapolate(ladder: Ladder, table: Table, deviation: Deviation, order: int) 
     return select(xp.isfinite(error + slope), found, failure(top * windows.step[0]))
 
 
+def of_two_rungs(
+    ladder: Ladder, table: Table, deviation: Deviation, order: int, found: Extrapolation
+) -> tuple[Extrapolation, PerEntry]:
+    """`found` with the error that two rungs allow, and the part of their misfit above the noise.
+
+    They cannot tell a Taylor term from roughness, so the even term counts in full.
+    """
+    xp, gains, top = namespace(table.slope), ladder.gains, absolute(ladder.top)[:, None]
+    odd, even = table.last[:, -1]
+    noise = gains.steady[-1] * deviation.at_x / top
+    noise += gains.growing[-1] * deviation.per_rise * table.top_secant
+    error = slope_error = noise + even + odd * xp.fmin(xp.sqrt(odd / table.top_secant), 1)
+    if order == 2:
+        error = error * gains.curvature[-1] / top
+    known = found.error < np.inf
+    error, slope_error = (xp.where(known, x, np.inf) for x in (error, slope_error))
+    found = found._replace(error=error, slope_error=slope_error, step=top / 2 + 0 * found.step)
+    return found, xp.maximum(odd + even - _CERTAIN * noise, 0)
+
+
 def failure(step: AnyArray | float) -> Extrapolation:
     """What is known of an entry that has no finite values."""
-    return Extrapolation(np.nan, np.nan, np.inf, np.inf, step, 0.0, 0.0, -np.inf, np.inf)  # type: ignore[arg-type]
+    return Extrapolation(np.nan, np.nan, np.inf, np.inf, step, 0.0, 0.0, -np.inf, np.inf, 0.0)  # type: ignore[arg-type]

@@ -11,7 +11,7 @@ from ...core.backend import absolute, namespace, stop_gradient
 from ...functions.variables import to_working
 
 if TYPE_CHECKING:
-    from jaxtyping import Float
+    from jaxtyping import Bool, Float
 
     from ...core.typing import AnyArray, Namespace
 
@@ -22,6 +22,10 @@ VERSION = 1
 _LADDER_CONSTANT = 750
 # The radius of convergence is taken to be at most this many times the top step.
 _MOST_RADIUS = 32
+# A guess fits while the error and the slope are within this factor of what it predicts.
+_FITTING = 16
+# The noise in the slope of two rungs, for a deviation of 1 and a top step of 1.
+_TWO_RUNGS_GAIN = 3
 
 
 class Guess(NamedTuple):
@@ -53,6 +57,26 @@ class Guess(NamedTuple):
         xp = namespace(self.top)
         reached = xp.fmin((_LADDER_CONSTANT * self.error / self.size) ** (1 / 8), 1)
         return self.top / xp.maximum(reached, 1 / _MOST_RADIUS)
+
+    def _slope_and_noise(self) -> tuple[PerEntry, PerEntry]:
+        """The size of the slopes within the radius, and the deviation that the error implies."""
+        xp = namespace(self.top)
+        size = xp.maximum(absolute(self.slope), absolute(self.curvature) * self.radius())
+        return size, xp.maximum(self.deviation, self.error * self.top / _FITTING)
+
+    def steps(self) -> Float[AnyArray, " p"]:
+        """For two rungs: where their even term, size·(step / radius)³, equals the noise."""
+        xp, radius, (size, noise) = namespace(self.top), self.radius(), self._slope_and_noise()
+        steps = xp.fmin(radius * (noise / (size * radius)) ** 0.25, self.top / 2)
+        return xp.where(self.error < np.inf, steps, np.inf).min(1)
+
+    def is_borne_out(self, found: Guess) -> Bool[AnyArray, "p m"]:
+        """Whether two rungs found about the slopes that this predicts, and no larger an error."""
+        xp, radius, (size, noise) = namespace(self.top), self.radius(), self._slope_and_noise()
+        now = xp.maximum(absolute(found.slope), absolute(found.curvature) * radius)
+        scatter = _TWO_RUNGS_GAIN * noise / found.top
+        alike = (now <= _FITTING * (size + scatter)) & (size <= _FITTING * (now + scatter))
+        return alike & (found.error <= _FITTING * scatter)
 
 
 def checked(guess: object, xp: Namespace, p: int, outputs: int | None) -> Guess:

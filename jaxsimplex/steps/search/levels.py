@@ -15,7 +15,7 @@ from ...core.backend import (
     stop_gradient,
     together,
 )
-from . import stairs, stopping
+from . import stopping
 from .extrapolate import (
     LEAST_DESCENT,
 )
@@ -30,14 +30,14 @@ if TYPE_CHECKING:
     PerEntry = Float[AnyArray, "p m *batch"]
     EntryFlag = Bool[AnyArray, "p m *batch"]
 
-# Enough to descend through the whole range of steps, test for stairs, and bisect the way back.
+# Enough to descend through the whole range of steps, test for jumps, and bisect the way back.
 _MOST_ROUNDS = 16
-# Octaves of the first descent from a rough ladder; later ones grow as the square of the round.
-_FIRST_DESCENT = 5
+# Octaves of the first descent from a rough ladder. Later ones add this share of the way so far.
+_FIRST_DESCENT, _FURTHER_DESCENT = 5, 0.62
 # A ladder shorter than this share of x's reach may be flat only because its steps are too short.
 _SHORT = 1 / 64
 # The top step, as a share of the reach, at which such a line is tried again.
-RETRY_SHARE = 1 / 8
+_RETRY_SHARE = 1 / 8
 # Flat values are accepted once a ladder this many octaves longer has proved too long.
 _FLAT_BRACKET = 8
 # Steps of few bits can be multiples of the stairs' width. This factor gives them all their bits.
@@ -58,7 +58,7 @@ def _targets(plan: Plan, state: State) -> PerEntry:
     highest = octaves(extent.room, state.first_top)[:, None]
     at_reach = octaves(setting.reach, state.first_top[:, None])
 
-    descent = _FIRST_DESCENT + state.rounds * state.rounds - 1
+    descent = _FIRST_DESCENT - xp.ceil(_FURTHER_DESCENT * xp.minimum(level, 0))
     # Beyond x's reach the step grows slowly if the function is hardly above its noise.
     change = best.steepness * state.first_top[:, None] * power_of_two(level)
     standing = (
@@ -78,12 +78,14 @@ def _targets(plan: Plan, state: State) -> PerEntry:
     flat = best.smooth & (best.steepness == 0)
     if not possibly(flat):
         return target
-    retry = xp.minimum(at_reach + np.log2(RETRY_SHARE), highest)
-    flat &= level < retry + np.log2(_SHORT / RETRY_SHARE)
-    untried = state.longest_top[:, None] < state.first_top[:, None] * power_of_two(retry - 1)
+    # A variable that changes nothing at all may be rounded, with stairs nearly as wide as its reach.
+    idle = (flat | ~xp.isfinite(setting.centre)).all(1, keepdims=True) & (not plan.knows_noise)
+    retry = xp.minimum(at_reach + np.log2(_RETRY_SHARE).item() * ~idle, highest)
+    short = flat & (level < at_reach + np.log2(_SHORT).item())
+    untried = state.longest_top[:, None] < state.first_top[:, None] * power_of_two(retry - 1 + idle)
     apart = (entries.ceiling < np.inf) & (entries.ceiling - level > _FLAT_BRACKET)
-    halfway = xp.where(apart, xp.floor((level + entries.ceiling) / 2), target)
-    return xp.where(flat, xp.where(untried, retry, halfway), target)
+    target = xp.where(short & apart, xp.floor((level + entries.ceiling) / 2), target)
+    return xp.where((short | idle) & untried, xp.where(target < np.inf, xp.maximum(target, retry), retry), target)
 
 
 def aimed(plan: Plan, state: State) -> State:
@@ -93,11 +95,10 @@ def aimed(plan: Plan, state: State) -> State:
     target = xp.full_like(best.error, np.inf)
     if possibly((best.gain > stopping.least_gain(plan, state)) | (best.steepness == 0)):
         target = _targets(plan, state)
-    suspect = ~xp.isnan(entries.suspect_level)
-    if possibly(suspect):
-        target = xp.where(suspect, entries.suspect_level, target)
+    if possibly(suspect := state.roughness.apart > 0):
+        target = xp.where(suspect, state.roughness.test_level, target)
     if possibly(entries.provisional):
-        target = xp.where(entries.provisional, state.level[:, None], target)
+        target = xp.where(entries.provisional, entries.level, target)
     wanting = (target < np.inf) & setting.open[:, None] & xp.isfinite(setting.centre)
 
     target, wanting = together(xp, (target, wanting))
@@ -105,11 +106,17 @@ def aimed(plan: Plan, state: State) -> State:
     contradiction, rechecked = state.contradiction, state.rechecked
     if probe is not None:
         # Five points can underestimate the noise by far. The ladders' errors then show more of it.
-        deviation = xp.fmax(state.deviation, best.slope_error * best.step / MARGIN).max(0)
+        deviation = xp.fmax(state.deviation, best.slope_error * best.step / MARGIN)
+        deviation = xp.where(state.roughness.jumpy, np.inf, deviation).max(0)
         contradiction = probe.contradiction(best, 2 * MARGIN, deviation)
         if possibly(contradiction > 0):
-            # Something finer than the ladders is hidden by their truncation. Shorter ones show it.
             recheck = (contradiction > 0) & ~rechecked & ~wanting.any((0, 1))
+            if state.brief is not None:
+                unfit = state.brief & setting.open & recheck.any(0)
+                state, recheck = with_whole_ladders(state, unfit), recheck & ~unfit.any(0)
+                target = xp.where(unfit[:, None], state.entries.level, target)
+                wanting = wanting | (unfit[:, None] & xp.isfinite(setting.centre))
+            # Something finer than the ladders is hidden by their truncation. Shorter ones show it.
             shorter = xp.maximum(entries.level - _FIRST_DESCENT, _lowest(plan, state))
             again = recheck & setting.open[:, None] & (shorter < entries.level)
             target, wanting = xp.where(again, shorter, target), wanting | again
@@ -122,15 +129,24 @@ def aimed(plan: Plan, state: State) -> State:
     )
     if not possibly(active):
         return state
-    # A test for stairs goes first while its ladder is at hand. Then the shortest steps go first,
-    # since what they find can overrule the others.
-    apart = stairs.twin_distances(state, plan.eps) if possibly(suspect) else 0 * entries.level
-    apart, target = together(xp, (apart, xp.where(wanting, target, np.inf)))
-    apart = apart.max(1)
+    # The shortest steps go first, since what they find can overrule the others.
     active = affordable(plan, active & (state.rounds < _MOST_ROUNDS), state.evaluations)
-    level = xp.where(active & (apart == 0), target.min(1), state.level)
+    level = xp.where(active, xp.where(wanting, target, np.inf).min(1), state.level)
+    apart = xp.where(state.roughness.test_level == level[:, None], state.roughness.apart, 0).max(1)
     first_top, active, level, apart = together(xp, (first_top, active, level, apart * active))
     return state._replace(first_top=first_top, active=active, level=level, twin_distance=apart)
+
+
+def with_whole_ladders(state: State, unfit: Bool[AnyArray, "p *batch"]) -> State:
+    """The lines for which two rungs were not enough start again, no shorter than at level 0."""
+    xp, entries = namespace(unfit), state.entries
+    assert state.brief is not None
+    entries = entries._replace(
+        level=xp.where(unfit[:, None], xp.maximum(state.level[:, None], 0), entries.level),
+        provisional=entries.provisional | unfit[:, None],
+        fallback_error=xp.where(unfit[:, None], np.inf, entries.fallback_error),
+    )
+    return state._replace(entries=entries, brief=state.brief & ~unfit)
 
 
 def affordable(

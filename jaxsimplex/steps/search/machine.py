@@ -17,23 +17,27 @@ import numpy as np
 from ...core.backend import (
     absolute,
     namespace,
+    octaves,
     possibly,
     power_of_two,
+    select,
     stop_gradient,
     together,
 )
 from ..lines import Curvatures, Samples, Slopes
+from ..noise import twins
 from ..noise.model import Noise, input_rounding
-from . import stairs, status
+from . import roughness, status, stopping
 from .extrapolate import (
     Deviation,
     Extrapolation,
     Ladder,
     extrapolate,
+    of_two_rungs,
     tabulate,
 )
 from .guess import Guess
-from .levels import aimed
+from .levels import aimed, with_whole_ladders
 from .plan import Plan
 from .revision import with_revised_noise
 from .selection import recorded
@@ -49,6 +53,10 @@ if TYPE_CHECKING:
 
 # Two rungs that fit a parabola show a radius of at most this many top steps.
 STEPS_IN_RADIUS = 4
+# Their error, as a share of the slope, is (top step / radius)³ over this number.
+_TWO_RUNGS_CONSTANT = 9
+# A side on which every point failed keeps this share of the top step as its room.
+_FAILED_ROOM = 2.0**-13
 
 
 def init(
@@ -56,20 +64,22 @@ def init(
     setting: Setting,
     first_top: Float[AnyArray, " p"],
     evaluations: Int[AnyArray, ""],
+    jumpy: Bool[AnyArray, " m"] | None = None,
 ) -> State:
     """The state in which every open line asks for its first ladder."""
     xp, shape = namespace(first_top), (plan.p, plan.outputs)
     zeros, no = xp.zeros(shape, first_top.dtype), xp.zeros(shape, bool)
     nan, inf = zeros + np.nan, zeros + np.inf
-    best = Extrapolation(nan, nan, inf, inf, zeros, zeros, zeros, -inf, inf)
-    entries = Findings(best, zeros, -inf, inf, ~no, nan, inf, no, -inf, zeros, nan, -inf)
+    best = Extrapolation(nan, nan, inf, inf, zeros, zeros, zeros, -inf, inf, zeros)
     points = xp.zeros((2 * plan.rungs, plan.p), first_top.dtype)
     values = points[:, :, None] + nan
     measured = zeros if setting.probe is None else xp.fmax(zeros, setting.probe.scatter)
     return State(
         setting=setting,
-        entries=entries,
+        entries=Findings(best, zeros, -inf, inf, ~no, nan, inf, no, zeros),
+        roughness=roughness.unknown(zeros, no if jumpy is None else no | jumpy),
         noise=setting.stated,
+        grid=zeros if plan.reads_digits else None,
         measured=measured,
         deviation=measured,
         contradiction=zeros[0],
@@ -79,6 +89,7 @@ def init(
         pair=Samples(points[:2], points[:2], values[:2]) if plan.keep_pair else None,
         first_top=first_top,
         longest_top=points[0],
+        brief=no[:, 0] if plan.brief else None,
         active=setting.open,
         level=points[0],
         twin_distance=points[0],
@@ -88,31 +99,48 @@ def init(
     )
 
 
+def briefly(state: State, brief: Bool[AnyArray, ""], top: Float[AnyArray, " p"]) -> State:
+    """The first state, but if `brief` with only two rungs on each line, at about this top step."""
+    xp, extent = namespace(top), state.setting.extent
+    top = xp.minimum(xp.maximum(top, 8 * extent.resolution), extent.room)
+    level = xp.where(brief, octaves(top, state.first_top), 0)
+    entries = state.entries._replace(level=state.entries.level + level[:, None])
+    return state._replace(entries=entries, level=level, brief=brief & state.active)
+
+
 def ladder_of(plan: Plan, state: State) -> Ladder:
     size = state.first_top * power_of_two(state.level)
-    return Ladder.within(plan.rungs, size, state.setting.extent, plan.sides)
+    return Ladder.within(plan.rungs, size, state.setting.extent, plan.centred)
 
 
 def propose(plan: Plan, state: State) -> Float[AnyArray, "points p *batch"]:
     """The next round's points, as multiples of each line's direction. 0 stands for no point."""
     xp, ladder = namespace(state.level), ladder_of(plan, state)
-    asked = ladder.asked
+    wanted = state.active & (state.offsets == 0)
+    if state.brief is not None:
+        wanted &= ladder.top_two | ~state.brief
+    asked = xp.where(wanted, ladder.asked, 0)
     if possibly(state.twinned):
-        asked = xp.where(state.twinned, stairs.twins(ladder, state.twin_distance), asked)
-    return xp.where(state.active & (state.twinned | (state.offsets == 0)), asked, 0)
+        asked = xp.where(state.twinned, twins.points(twins.placed(ladder, state.rounds), state.twin_distance), asked)
+    return asked
 
 
 def update(plan: Plan, state: State, fresh: Samples) -> State:
     """The state after the points that `propose` asked for were evaluated."""
     xp, ladder, samples = namespace(state.level), ladder_of(plan, state), fresh
-    if possibly(known := state.offsets != 0):
+    if possibly(known := (state.offsets != 0) | state.twinned):
         samples = Samples(ladder.asked, state.offsets, state.values).where(known, fresh)
-    table = tabulate(ladder, samples, state.setting.centre)
-    state = with_revised_noise(plan, state, ladder, table, samples, fresh)
+    table = tabulate(ladder, samples, state.setting.centre, state.brief)
+    state = with_revised_noise(plan, state, table, samples)
     rounding = input_rounding(state.noise.precision, state.setting.extent, plan.eps)
     deviation = Deviation(state.deviation, state.noise.share, 2 * rounding)
-    new = together(xp, extrapolate(ladder, table, deviation, plan.order))
-    entries, taken = together(xp, recorded(plan, state, ladder, table, new))
+    new, unfit = together(xp, extrapolate(ladder, table, deviation, plan.order)), None
+    if state.brief is not None and possibly(state.brief):
+        short, misfit = of_two_rungs(ladder, table, deviation, plan.order, new)
+        new = select(state.brief[:, None], short, new)
+        unfit = state.brief & state.sampled & ~stopping.two_rungs_do(plan, state, new, misfit)
+    known_roughness, new, jumpy = roughness.read(plan, state, ladder, table, new)
+    entries, taken = together(xp, recorded(plan, state, ladder, new))
     pair = state.pair
     if pair is not None:
         shortest = entries.best.step.min(1)
@@ -120,28 +148,47 @@ def update(plan: Plan, state: State, fresh: Samples) -> State:
         pair = samples.pair_at(shortest).where(renewed[None], pair)
     state = state._replace(
         entries=entries,
+        roughness=known_roughness,
         pair=pair,
         longest_top=xp.maximum(state.longest_top, abs(ladder.top)),
         rounds=state.rounds + 1,
         evaluations=state.evaluations + (fresh.offsets != 0).sum((0, 1), dtype=np.int32),
     )
-    state = aimed(plan, state)
+    state = roughness.concluded(plan, state, ladder, fresh, jumpy)
+    state = _off_failed_sides(state, ladder, samples)
+    state = aimed(plan, state if unfit is None else with_whole_ladders(state, unfit))
     return _with_shared_points(plan, state, ladder, samples) if possibly(state.active) else state
+
+
+def _off_failed_sides(state: State, ladder: Ladder, samples: Samples) -> State:
+    """At the edge of a domain, an entry that is not yet smooth tries again on the other side of x."""
+    xp, entries, extent = namespace(state.level), state.entries, state.setting.extent
+    if not possibly(lost := ~entries.best.smooth & state.sampled[:, None]):
+        return state
+    ahead, behind = xp.isfinite(samples.values).reshape(-1, 2, *lost.shape).any(0)
+    lost &= (ahead != behind) & ladder.on_both_sides & (state.level[:, None] <= entries.level)
+    room = _FAILED_ROOM * ladder.top
+    extent = extent._replace(
+        ahead=xp.where((lost & behind).any(1), room, extent.ahead),
+        behind=xp.where((lost & ahead).any(1) & ~(lost & behind).any(1), room, extent.behind),
+    )
+    entries = entries._replace(
+        level=xp.where(lost, state.level[:, None], entries.level),
+        floor=xp.where(lost, -np.inf, entries.floor),
+        provisional=entries.provisional | lost,
+    )
+    return state._replace(entries=entries, setting=state.setting._replace(extent=extent))
 
 
 def _with_shared_points(plan: Plan, state: State, ladder: Ladder, samples: Samples) -> State:
     """The state with those points of the next ladder that the latest one already has."""
-    old, new = ladder.asked, ladder_of(plan, state).asked
-    found = samples.where(new == old, Samples(new, 0 * new, samples.values))
+    xp, own = namespace(state.level), np.arange(2 * plan.rungs).reshape(-1, *[1] * state.level.ndim)
     # All rungs but the lowest are an octave apart, and each has two points.
-    for places in (sign * 2 * k for k in range(1, plan.rungs - 1) for sign in (1, -1)):
-        if possibly(same := new == _rolled(old, places)):
-            found = Samples(*(_rolled(x, places) for x in samples)).where(same, found)
-    return state._replace(offsets=found.offsets, values=found.values)
-
-
-def _rolled(points: Float[AnyArray, "k *rest"], places: int) -> Float[AnyArray, "k *rest"]:
-    return namespace(points).concatenate([points[places:], points[:places]])
+    new = ladder_of(plan, state)
+    places = (own + 2 * octaves(absolute(new.top), absolute(ladder.top)).astype(np.int32)) % len(own)
+    asked, offsets = (xp.take_along_axis(x, places, 0) for x in (ladder.asked, samples.offsets))
+    values = xp.take_along_axis(samples.values, places[:, :, None], 0)
+    return state._replace(offsets=xp.where(asked == new.asked, offsets, 0), values=values)
 
 
 class SearchResult(NamedTuple):
@@ -150,24 +197,33 @@ class SearchResult(NamedTuple):
     slopes: Slopes
     guess: Guess
     noise: Noise
-    # The longest top step on each line, which is inf where two rungs settled it.
-    longest_top: Float[AnyArray, " p"]
+    # The entries that are trends of many jumps, and the lines that had only two rungs.
+    jumpy: EntryFlag
+    brief: Bool[AnyArray, " p"]
     # The size of x along each line.
     scale: Float[AnyArray, " p"]
 
     def radius(self) -> PerEntry:
-        """The length over which each entry's Taylor series converges.
+        """The length over which each entry's Taylor series converges, or its trend holds.
 
         Two rungs cannot show that it exceeds the size of x, unless their step had to grow so far.
         """
-        xp, guess = namespace(self.longest_top), self.guess
-        # The error of two rungs is (slope·share + curvature·step)·share, for share = step / radius.
-        slope, half = absolute(guess.slope), absolute(guess.curvature) * guess.top / 2
-        share = guess.error / (half + xp.hypot(half, xp.sqrt(slope) * xp.sqrt(guess.error)))
-        scale, spanned = self.scale[:, None], STEPS_IN_RADIUS * guess.top
-        most = xp.where(spanned > scale, xp.maximum(spanned, 1), scale)
-        brief = xp.fmin(guess.top / xp.minimum(share, 1), most)
-        return xp.where(self.longest_top[:, None] == np.inf, brief, guess.radius())
+        xp, guess = namespace(self.scale), self.guess
+        share = xp.fmin(xp.cbrt(_TWO_RUNGS_CONSTANT * guess.error / guess.size), 1)
+        brief = xp.fmin(guess.top / share, xp.maximum(STEPS_IN_RADIUS * guess.top, self.scale[:, None]))
+        return xp.where(self.jumpy, 2 * guess.top, xp.where(self.brief[:, None], brief, guess.radius()))
+
+    def where(self, lines: Bool[AnyArray, " p"], other: SearchResult) -> SearchResult:
+        """This result on some lines and the other on the rest, with this one's noise and calls."""
+        xp, entries, own, rest = namespace(lines), lines[:, None], self.slopes, other.slopes
+        slopes = Slopes(
+            *(xp.where(entries, a, b) for a, b in zip(own[:4], rest[:4], strict=True)),
+            xp.where(lines, own.step, rest.step),
+            own.pair and rest.pair and own.pair.where(lines[None], rest.pair),
+            own.pair and xp.where(entries, own.deviations, rest.deviations),
+            own.evaluations,
+        )
+        return self._replace(slopes=slopes, guess=select(entries, self.guess, other.guess))
 
     @property
     def curvatures(self) -> Curvatures:
@@ -190,8 +246,10 @@ def finalize(plan: Plan, state: State) -> SearchResult:
     if pair is not None:
         deviations = xp.maximum(state.noise.at(pair.values), state.measured)
     slopes = Slopes(slope, error, best.curvature, codes, step, pair, deviations, state.evaluations)
-    trusted = xp.where(best.smooth & (codes == 0), best.error, np.inf)
-    guess = Guess(
-        top, stop_gradient(slope), stop_gradient(best.curvature), trusted, state.deviation
-    )
-    return SearchResult(slopes, guess, state.noise, state.longest_top, state.setting.extent.scale)
+    jumpy = state.roughness.jumpy
+    trusted = xp.where(best.smooth & (codes == 0) & ~jumpy, best.error, np.inf)
+    # A trend's error shows how rough the function is at its step.
+    deviation = xp.fmax(state.deviation, jumpy * best.slope_error * best.step)
+    guess = Guess(top, stop_gradient(slope), stop_gradient(best.curvature), trusted, deviation)
+    brief = xp.zeros_like(state.active) if state.brief is None else state.brief
+    return SearchResult(slopes, guess, state.noise, jumpy, brief, state.setting.extent.scale)

@@ -45,10 +45,12 @@ class Request(NamedTuple):
     # The noise that a search along the axes found, for lines whose lengths suit the function.
     # There is then no probe, and the first ladders' top step is 1.
     known_noise: Noise | None = None
+    # The outputs that it found to have many jumps.
+    known_jumps: Bool[AnyArray, " m"] | None = None
     # The lines to search, if not all.
     wanted: Bool[AnyArray, " p"] | None = None
-    # Whether to stop once each line's scale is known.
-    survey: bool = False
+    # Whether a batch under `vmap` is worth the larger program that gathers its unfinished elements.
+    gathers: bool = True
     # Whether an exception that no shorter step avoids is passed on.
     raises: bool = True
 
@@ -65,11 +67,15 @@ class Plan(NamedTuple):
     outputs: int
     order: int
     rungs: int
-    # 2 or 1 if all lines are alike, and None if the limits decide.
-    sides: int | None
+    centred: bool
+    # Whether a line may start with only the top two rungs of its ladder.
+    brief: bool
     budget: int | None
     keep_pair: bool
     probes: bool
+    # Whether to read the noise from the values' digits. That only saves calls, which a compiled
+    # function does not count.
+    reads_digits: bool
     # Whether the noise, with the rounding of all of x, is known from another search.
     knows_noise: bool
     # Of the finest format among x's, and among the values'.
@@ -81,20 +87,23 @@ class Plan(NamedTuple):
     @classmethod
     def of(cls, lines: Lines, request: Request) -> Plan:
         p, budget, known = lines.directions.p, request.budget, request.known_noise is not None
-        return cls(
+        plan = cls(
             p=p,
             outputs=len(lines.value),
             order=request.order,
             rungs=RUNGS[request.order],
-            sides=1 if not request.centred else 2 if lines.limits is None else None,
+            centred=request.centred,
+            brief=False,
             budget=budget,
             keep_pair=request.keep_pair,
             probes=not known and (budget is None or budget >= least_budget(p) + probe.POINTS),
+            reads_digits=lines.evaluate.skips and not known,
             knows_noise=known,
             eps=lines.layout.finest_eps,
             value_eps=lines.evaluate.outputs.finest_eps,
             working_eps=float(np.finfo(lines.x.dtype).eps),
         )
+        return plan._replace(brief=request.tolerance is not None or not plan.affords())
 
     def affords(self, more: int = 0) -> bool:
         """Whether the budget has room for a whole ladder on every line, and `more` calls."""

@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
-from jax import lax
 
 from ...core.backend import (
     absolute,
@@ -16,14 +15,12 @@ from ...core.backend import (
     together,
 )
 from ..lines import Samples
-from ..noise.model import Noise, input_rounding, of_digits
-from . import stairs
+from ..noise.model import Noise, ROUNDING, grid_gap, input_rounding, of_digits
 from .extrapolate import (
-    Ladder,
     Table,
 )
 from .plan import Plan
-from .state import Setting, State
+from .state import State
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float
@@ -40,58 +37,40 @@ _FAR_BELOW, _ABOVE_RESIDUAL = 300, 30
 _CONVINCING = 10
 # Values from the ladders whose digits are examined.
 _DIGIT_SAMPLES = 10
+# Ladders that were rough count for nothing once the noise has grown by this factor.
+_NEW_NOISE = 30
 
 
-def _with_ladders_digits(plan: Plan, setting: Setting, samples: Samples) -> Noise:
-    """The noise that the digits show, for the outputs whose close values had too few."""
-    xp, centre, probe = namespace(setting.centre), setting.centre, setting.probe
-    close = [centre[None]] if probe is None else [centre[None], probe.values]
-    far = samples.values[-2:, : _DIGIT_SAMPLES // 2].reshape(-1, *centre.shape)
-    lower = samples.values[: min(_DIGIT_SAMPLES - len(far), len(samples.values) - 2), 0]
-    values = xp.concatenate([*close, far, lower])
+def _with_digits(plan: Plan, state: State, samples: Samples) -> State:
+    """With the noise that the digits show, for the outputs whose close values had too few."""
+    xp, setting = namespace(state.level), state.setting
+    centre, probe = setting.centre, setting.probe
+    close = centre[None] if probe is None else xp.concatenate([centre[None], probe.values])
     coarse = xp.ones(centre.shape, bool) if probe is None else probe.coarse
 
-    def read(values: AnyArray) -> Noise:
-        return of_digits(values, plan.value_eps, sum(map(len, close)))
+    far = samples.values[-2:, : _DIGIT_SAMPLES // 2].reshape(-1, *centre.shape)
+    lower = samples.values[:-2, 0][len(far) - _DIGIT_SAMPLES - 1 :]
+    shown, grid = of_digits(xp.concatenate([close, far, lower]), plan.value_eps, len(close)), state.grid
+    if plan.value_eps == np.finfo(float).eps:
+        gap = grid_gap(centre, samples.values, coarse & (shown.floor == 0))
+        # Evenly spaced points give a straight line evenly spaced values, but not the probe's.
+        least = xp.where(close == centre, np.inf, absolute(close - centre)).min(0)
+        grid = xp.where((gap > 0) & (gap < 2 * least), gap, grid)
+    noise = select(coarse, setting.stated.at_least(shown), setting.stated)
+    return state._replace(noise=together(xp, noise), grid=grid)
 
-    if centre.ndim == 1:
-        shown = read(values)
-    else:  # a batch that was gathered can skip this, and seldom needs it
-        some = coarse.ravel()[coarse.argmax()]
-        shown = lax.cond(some, read, lambda x: Noise(*[xp.zeros_like(x[0])] * 3), values)
-    return together(xp, select(coarse, setting.stated.at_least(shown), setting.stated))
 
-
-def with_revised_noise(
-    plan: Plan, state: State, ladder: Ladder, table: Table, samples: Samples, twins: Samples
-) -> State:
+def with_revised_noise(plan: Plan, state: State, table: Table, samples: Samples) -> State:
     """The state with its hypothesis about the noise revised by this round's values."""
     xp, setting, entries = namespace(state.level), state.setting, state.entries
-    noise, measured, probe = state.noise, state.measured, setting.probe
-    if not plan.knows_noise and (probe is None or possibly(probe.coarse)):
-        noise = _with_ladders_digits(plan, setting, samples)
+    if plan.reads_digits and (setting.probe is None or possibly(setting.probe.coarse)):
+        state = _with_digits(plan, state, samples)
+    noise, measured = state.noise, state.measured
 
-    changing = table.top_secant > 0
-    refuted = changing & (_FAR_BELOW * table.residual < measured)
+    refuted = (table.top_secant > 0) & (_FAR_BELOW * table.residual < measured)
     if possibly(refuted):
-        refuted &= state.active[:, None]
+        refuted &= state.whole[:, None] & ~state.roughness.jumpy
         measured = xp.where(refuted, _ABOVE_RESIDUAL * table.residual, measured)
-    if possibly(state.twinned):
-        tested = state.twinned[:, None] & (entries.suspect_level == state.level[:, None])
-        found = xp.where(
-            tested, stairs.deviation(ladder, table, samples, twins, state.deviation), 0
-        )
-        found, measured = together(xp, (found, xp.maximum(measured, found)))
-        entries = entries._replace(
-            provisional=entries.provisional | (found > 0),
-            fallback_error=xp.where(found > 0, np.inf, entries.fallback_error),
-            floor=xp.where(found > 0, -np.inf, entries.floor),
-            ceiling=xp.where(found > 0, np.inf, entries.ceiling),
-            suspect_level=xp.where(tested, np.nan, entries.suspect_level),
-            cleared_level=xp.where(
-                tested & (found == 0), entries.suspect_level, entries.cleared_level
-            ),
-        )
 
     # Rounding x inside the function moves a value by about eps·Σ|gᵢ·xᵢ|.
     slope = absolute(stop_gradient(table.slope[0]))
@@ -102,4 +81,10 @@ def with_revised_noise(
     inside = slope * input_rounding(noise.precision, setting.extent, plan.eps)
     inside = inside if plan.knows_noise else inside.sum(0)
     deviation = xp.maximum(noise.at(setting.centre) + inside, measured)
-    return state._replace(entries=entries, noise=noise, measured=measured, deviation=deviation)
+    if state.grid is not None and possibly(state.grid > 0):  # a line that shows no grid may just be too short for it
+        deviation = xp.maximum(deviation, ROUNDING * xp.where(state.grid > 0, state.grid, state.grid.max(0)))
+    # The noise may have been found to be larger after an entry's best round.
+    best = entries.best
+    error = xp.fmax(best.error, deviation / best.step**plan.order)
+    ceiling = xp.where(deviation > _NEW_NOISE * state.deviation, np.inf, entries.ceiling)
+    return state._replace(entries=entries._replace(best=best._replace(error=error), ceiling=ceiling), measured=measured, deviation=deviation)

@@ -7,12 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...core.backend import absolute, namespace, possibly, select, stop_gradient
-from . import stairs
 from .extrapolate import (
     LEAST_DESCENT,
     Extrapolation,
     Ladder,
-    Table,
 )
 from .plan import Plan
 from .state import Findings, State
@@ -32,39 +30,35 @@ _STEADY = 0.15
 # A longer ladder overrules flat values, or counts beyond x's reach, only if its derivative is this
 # many times its error. A bounded function looks flat from far away.
 _OUTSTANDING = 16
-# A roughness is as high as another if it is within this factor of it.
-_AS_HIGH = 8
+# An entry that starts again takes any ladder that is fewer than this many octaves too short.
+_NEAR_ENOUGH = 3
+# A longer trend is taken while its error is below this multiple of the shorter one's.
+_TREND_SLACK = 1.6
 
 
 def recorded(
-    plan: Plan, state: State, ladder: Ladder, table: Table, new: Extrapolation
+    plan: Plan, state: State, ladder: Ladder, new: Extrapolation
 ) -> tuple[Findings, EntryFlag]:
     """The entries with the new extrapolation in place wherever it is preferred, and where that is.
 
     Shorter steps overrule longer ones, unless their values have stopped changing.
     """
     xp, setting, entries = namespace(state.level), state.setting, state.entries
-    old, level, active = entries.best, state.level[:, None], state.active[:, None]
-    taken = first = active & entries.provisional
+    old, level, active = entries.best, state.level[:, None], state.sampled[:, None]
+    taken = first = active & entries.provisional & (level > entries.level - _NEAR_ENOUGH)
     floor, ceiling, faded_from = entries.floor, entries.ceiling, entries.faded_from
-    suspect_level, trend_level = entries.suspect_level, entries.trend_level
-    rough = new.roughness > 0
-    suspect: AnyArray | bool = False
 
     if possibly(~entries.provisional):
-        lower = active & ~first & (level < entries.level)
-        higher = active & ~first & (level > entries.level)
+        lower = active & ~entries.provisional & (level < entries.level)
+        higher = active & ~entries.provisional & (level > entries.level)
         gap = absolute(new.derivative(plan.order) - old.derivative(plan.order))
         agrees = new.smooth & (gap <= _AGREEING * (new.error + old.error))
-        better = agrees & (new.error < old.error)
+        # A trend's error is uncertain, and a longer one is mostly the better.
+        slack = 1 + (_TREND_SLACK - 1) * (higher & state.roughness.jumpy)
+        better = agrees & (new.error < slack * old.error)
         flat, was_flat = new.smooth & (new.steepness == 0), old.smooth & (old.steepness == 0)
         outstanding = absolute(new.derivative(plan.order)) > _OUTSTANDING * new.error
 
-        # A shorter ladder that is smooth with another slope may lie between two stairs.
-        conflict = (
-            absolute(stop_gradient(new.slope - entries.fallback_slope)) > entries.fallback_error
-        )
-        conflict &= lower & new.smooth & ~old.smooth & (trend_level > entries.cleared_level)
         overrules = (new.error < np.inf) & ~(old.smooth & (agrees | flat))
         overrules |= old.error == np.inf
         near = absolute(ladder.top)[:, None] <= setting.reach
@@ -73,7 +67,7 @@ def recorded(
         # One that is not clear may be a step on the way up, but it does not cut the error.
         improves = better & (clear | (new.shift >= LEAST_DESCENT))
         improves |= was_flat & new.smooth & (outstanding | (unchanged & near))
-        taken = first | (lower & ~conflict & (better | (state.wanting & overrules)))
+        taken = first | (lower & (better | (state.wanting & overrules)))
         taken |= higher & old.smooth & improves
 
         new = new._replace(
@@ -90,7 +84,7 @@ def recorded(
         kink = taken & lower & (change < _STEADY * new.roughness) & (new.shift >= -LEAST_DESCENT)
         floor = xp.where(taken & (floor >= level), -np.inf, floor)
         floor = xp.where(taken & higher, entries.level, floor)
-        floor = xp.where(lower & ~taken & ~conflict, xp.maximum(floor, level), floor)
+        floor = xp.where(lower & ~taken, xp.maximum(floor, level), floor)
         floor = xp.where(kink, level - 1, floor)
         ceiling = xp.where(taken & (ceiling <= level), np.inf, ceiling)
         ceiling = xp.where(taken & lower, entries.level, ceiling)
@@ -100,30 +94,15 @@ def recorded(
             taken, xp.where(halved, xp.maximum(faded_from, old.error), 0), faded_from
         )
 
-        # Stairs and noise are as high at one scale as at another, and a Taylor term is not.
-        as_high = _AS_HIGH * new.roughness * new.step > old.roughness * old.step
-        suspect = (lower & as_high) | (higher & was_flat)
-        suspect_level = xp.where(conflict, trend_level, suspect_level)
-
     least = active & (new.slope_error < entries.fallback_error)
-    trend_level = xp.where(least, -np.inf, trend_level)
-    if possibly(rough):
-        trend = rough & active & stairs.can_be_tested(ladder, table, setting.extent)
-        trend_level = xp.where(least & trend, level, trend_level)
-        suspect = trend & (suspect | stairs.is_faint(ladder, table))
-        suspect &= state.wanting & ~state.twinned[:, None] & (level > entries.cleared_level)
-        suspect_level = xp.where(suspect, level, suspect_level)
     return Findings(
         best=select(taken, new, old),
         level=xp.where(taken, level, entries.level),
         floor=floor,
         ceiling=ceiling,
-        provisional=entries.provisional & ~active,
+        provisional=entries.provisional & ~first,
         fallback_slope=xp.where(least, new.slope, entries.fallback_slope),
         fallback_error=xp.where(least, new.slope_error, entries.fallback_error),
-        fallback_rough=xp.where(least, rough, entries.fallback_rough),
-        trend_level=trend_level,
+        fallback_rough=xp.where(least, new.roughness > 0, entries.fallback_rough),
         faded_from=faded_from,
-        suspect_level=suspect_level,
-        cleared_level=entries.cleared_level,
     ), taken

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 
 class Setting(NamedTuple):
-    """What no round changes."""
+    """What is known before the first round. Only a failed side changes it, by having less room."""
 
     centre: Float[AnyArray, "m *batch"]
     extent: Extent
@@ -52,20 +52,37 @@ class Findings(NamedTuple):
     fallback_slope: PerEntry
     fallback_error: PerEntry
     fallback_rough: EntryFlag
-    # That slope's level if its ladder was rough around a visible trend, and otherwise -inf.
-    trend_level: PerEntry
     # The largest error so far while each descent has at least halved it, and otherwise 0.
     faded_from: PerEntry
-    # The level at which to test for stairs, or NaN; and the highest at which none were found.
-    suspect_level: PerEntry
-    cleared_level: PerEntry
+
+
+class Roughness(NamedTuple):
+    """What each entry's ladders have shown that is rough on both sides of x."""
+
+    # The lowest level of such a ladder, or inf, and the deviation of its values from a smooth curve.
+    level: PerEntry
+    size: PerEntry
+    # The trend of the first whose values scattered around one, with its error and level.
+    trend: PerEntry
+    trend_error: PerEntry
+    trend_level: PerEntry
+    # The test for jumps that is due: its level, and how far apart its twins are, which is 0 if none
+    # is due. Then the evidence of the tests so far, and how many of the two occasions have come.
+    test_level: PerEntry
+    apart: PerEntry
+    evidence: PerEntry
+    occasions: PerEntry
+    # Whether there are many jumps, so that the answer is the trend.
+    jumpy: EntryFlag
 
 
 class State(NamedTuple):
     setting: Setting
     entries: Findings
-    # The noise, with what the values' digits show.
+    roughness: Roughness
+    # The noise, with what the values' digits show; and the gap of a grid that holds them, or 0.
     noise: Noise
+    grid: PerEntry | None
     # Each entry's measured deviation, and its whole deviation at x, which also counts rounding.
     measured: PerEntry
     deviation: PerEntry
@@ -80,6 +97,8 @@ class State(NamedTuple):
     # The top step at level 0, and the longest top step so far.
     first_top: Float[AnyArray, "p *batch"]
     longest_top: Float[AnyArray, "p *batch"]
+    # The lines whose ladders have had only their top two rungs, if the plan allows that.
+    brief: Bool[AnyArray, "p *batch"] | None
     # The next round: its lines and their levels, and the distance of the twins that a line gets in
     # place of a ladder, or 0.
     active: Bool[AnyArray, "p *batch"]
@@ -93,3 +112,13 @@ class State(NamedTuple):
     @property
     def twinned(self) -> Bool[AnyArray, "p *batch"]:
         return self.twin_distance > 0
+
+    @property
+    def sampled(self) -> Bool[AnyArray, "p *batch"]:
+        """The lines that get a ladder in this round."""
+        return self.active & ~self.twinned
+
+    @property
+    def whole(self) -> Bool[AnyArray, "p *batch"]:
+        """Those among them that get all its rungs."""
+        return self.sampled if self.brief is None else self.sampled & ~self.brief

@@ -55,12 +55,14 @@ def judge(plan: Plan, state: State) -> tuple[PerEntry, PerEntry, Int[AnyArray, "
     """The slope, and the error and status of the derivative that was sought."""
     xp, setting, entries = namespace(state.level), state.setting, state.entries
     best, size = entries.best, absolute(entries.best.derivative(plan.order))
-    # The noise may have been found to be larger after an entry's best round.
-    error = MARGIN * xp.fmax(best.error, state.deviation / best.step**plan.order)
-    error += plan.working_eps * size
+    error = MARGIN * best.error + plan.working_eps * size
     own = xp.maximum(size, best.steepness) if plan.order == 1 else size
     contradicted = state.contradiction > 0
-    if not possibly(entries.fallback_rough | contradicted | ~(best.smooth & (2 * error <= own))):
+    # Twins may not have told whether there are many jumps, and the trend may be another slope.
+    known = state.roughness
+    off_trend = xp.fmax(absolute(best.derivative(plan.order) - known.trend) - MARGIN * known.trend_error, 0)
+    untested = ((known.apart > 0) | (known.evidence > 1)) & ~known.jumpy & (off_trend > error)
+    if not possibly(entries.fallback_rough | contradicted | untested | ~(best.smooth & (2 * error <= own))):
         return best.slope, error, xp.zeros(error.shape, np.int32)
 
     found, rough = best.error < np.inf, best.roughness > 0
@@ -81,14 +83,17 @@ def judge(plan: Plan, state: State) -> tuple[PerEntry, PerEntry, Int[AnyArray, "
     # Roughness that faded on the way down belongs to a higher derivative.
     faded = best.error < _SIGNIFICANT * entries.faded_from
     significant = (error > _SIGNIFICANT * own) & ~(rough & faded)
-    vague = (2 * error > own) & _is_vague(plan, state, error, own)
+    # A trend's error is close to its true one, where an extrapolation's is several times that.
+    doubt = xp.where(state.roughness.jumpy, error / 2, error)
+    vague = (2 * doubt > own) & _is_vague(plan, state, doubt, own)
     status = first_status(
         (~found & setting.extent.cramped[:, None] & xp.isfinite(setting.centre), Status.NO_ROOM),
         (~found, Status.NONFINITE_VALUE),
+        (untested, Status.UNRESOLVED),
         (significant & kink & ~unexplained, Status.NOT_SMOOTH),
         (significant & (vague | (unexplained & (kink | ~rough))), Status.UNRESOLVED),
     )
-    slope = best.slope
+    slope, error = best.slope, error + xp.where(untested, off_trend + 2 * MARGIN * known.trend_error, 0)
     if plan.order == 1:
         slope = xp.where(rough & significant, entries.fallback_slope, slope)
         error += xp.where(rough & significant, moved, 0)

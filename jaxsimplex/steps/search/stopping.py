@@ -26,6 +26,10 @@ _FEW_ROUNDINGS = 32
 _OWN_DIGITS = {1: 0.75, 2: 0.6}
 # For that purpose the values count as having at least five digits.
 _MOST_NOISE_LEVEL = 1e-5
+# Beyond the reach of x they count as having three.
+_MOST_FAR_LEVEL = 1e-3
+# Two rungs must fit a parabola to within this share of their change, whatever the tolerance.
+_MOST_MISFIT = 1 / 8
 
 
 def tolerated(plan: Plan, tolerance: Tolerance, size: PerEntry, whole: AnyArray) -> PerEntry:
@@ -62,6 +66,10 @@ def wants_more(
         xp, (negligible, level ** _OWN_DIGITS[plan.order], xp.sqrt(level))
     )
     allowed = xp.minimum(negligible, own_share * size)
+    if possibly(far := (best.shift > 0) & (2 * best.step > setting.reach)):
+        # Steps beyond the reach are a risk to the function, so only missing digits call for them.
+        coarseness = xp.fmin(state.deviation / absolute(stop_gradient(setting.centre)), _MOST_FAR_LEVEL)
+        allowed = xp.where(far, coarseness ** _OWN_DIGITS[plan.order] * size, allowed)
     if possibly(hidden):
         # Where no derivative shows, f is taken to change by its size, or 1, within reach.
         expected = xp.fmin(absolute(stop_gradient(setting.centre)), 1) / setting.reach**plan.order
@@ -76,3 +84,17 @@ def wants_more(
         met = xp.where(smooth, tolerated(plan, setting.tolerance, size, whole), 0)
         enough = xp.maximum(enough, met)
     return wanting & ~(error <= enough) & ((error > allowed) | ~smooth)
+
+
+def two_rungs_do(
+    plan: Plan, state: State, found: Extrapolation, misfit: PerEntry
+) -> Bool[AnyArray, "p *batch"]:
+    """The lines that need no whole ladder. `misfit` is what a parabola leaves above the noise."""
+    xp, setting = namespace(misfit), state.setting
+    if setting.tolerance is None:
+        return xp.zeros_like(state.active)
+    size = absolute(found.derivative(plan.order))
+    whole = xp.where(size > MARGIN * found.error, size, 0).max(0)
+    met = found.error <= tolerated(plan, setting.tolerance, size, whole)
+    fits = found.smooth & ((misfit == 0) | (met & (misfit <= _MOST_MISFIT * found.steepness)))
+    return (fits | ~xp.isfinite(setting.centre)).all(1)

@@ -1,0 +1,121 @@
+"""Telling many jumps from a function's own shape, by its local slopes.
+
+A twin very close to each of four points gives the local slope there. A continuous function changes
+between two of the points by what its slopes add up to. Whatever is left over was jumped.
+
+- With many jumps, most of the three stretches between the points have something left over.
+- With one jump, one stretch has. On a ripple or beside kinks, the slopes scatter too much to tell.
+- Under noise, or if a value depends on earlier calls, twins differ by as much as a ladder is rough.
+- For a second derivative, the jumps of the slope count too.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...core.backend import absolute, namespace, stop_gradient
+from .. import weights
+from ..lines import Extent, Samples
+from ..search.extrapolate import Ladder
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+    from ...core.typing import AnyArray
+
+    PerEntry = Float[AnyArray, "p m *batch"]
+
+# As shares of the top step, on both sides of x and on one. They share no period with each other.
+_PLACES = {True: np.array([-1, -1 / np.e, 1 / np.pi, 0.9]), False: np.sqrt([0.02, 0.19, 0.53, 1])}
+_GOLDEN = (5**0.5 - 1) / 2
+# A twin's distance in roundings of x: enough for a local slope, but too close for any wave to pass
+# for noise. Shorter formats than float64 have few to spare.
+_ROUNDINGS, _ROUNDINGS_IF_SHORT = 2**13, 8
+# It is far enough for the trend to change the value by this many deviations, or at least that.
+_SIGNAL, _LEAST_SIGNAL = 64, 16
+# It is at most this share of the top step, or it would often straddle a jump or a kink.
+_MOST_SHARE = 2.0**-11
+# The twins' scatter explains a roughness up to this many times as large. Both are uncertain.
+_SAME_NOISE = 4
+# Kinks are many if no stretch has under this share of the largest one's.
+_EVEN_SHARE = 1 / 16
+
+
+def distance(
+    extent: Extent, eps: float, visible: PerEntry, order: int, top: PerEntry
+) -> Float[AnyArray, "p m *batch"]:
+    """How far apart twins should be, or 0 if none would show anything.
+
+    Over the length `visible` the function changes by one deviation.
+    """
+    xp, most = namespace(visible), _MOST_SHARE * top
+    share = eps * (_ROUNDINGS if eps == np.finfo(float).eps else _ROUNDINGS_IF_SHORT)
+    apart = xp.maximum(share * xp.maximum(extent.scale[:, None], top), _SIGNAL * visible)
+    # The slopes' own changes need more digits.
+    apart = apart if order == 1 else xp.maximum(apart, most / 8)
+    roomy = most >= xp.maximum(2 * extent.resolution[:, None], _LEAST_SIGNAL * visible)
+    return xp.where(roomy, xp.minimum(apart, most), 0)
+
+
+def placed(ladder: Ladder, rounds: Float[AnyArray, "*batch"]) -> Ladder:
+    """A little shorter, and in each round by another share, so that no wave fits two tests."""
+    return ladder._replace(top=ladder.top * (1 - (rounds * _GOLDEN) % 1 / 2))
+
+
+def points(ladder: Ladder, apart: Float[AnyArray, "p *batch"]) -> Float[AnyArray, "points p *batch"]:
+    """The four points, then their twins, and 0 for the rest of a round.
+
+    The twins come in the reverse order, so that a solver that resumes reaches each from the other side.
+    """
+
+    def shares(centred: bool) -> np.ndarray:
+        return np.concatenate([_PLACES[centred], _PLACES[centred][::-1], np.zeros(2 * ladder.rungs - 8)])
+
+    places = ladder.choose(shares) * ladder.top
+    is_twin = (np.arange(len(places)) // 4 == 1).reshape(-1, *[1] * apart.ndim)
+    return places - is_twin * apart * namespace(places).sign(places)
+
+
+@functools.cache
+def _slope_sums(_: int, centred: bool) -> Float[np.ndarray, "8 4"]:
+    """From the local slopes to a line's mean on each stretch, its residuals, and their own slopes."""
+    places = _PLACES[centred]
+    means = np.vander((places[1:] + places[:-1]) / 2, 2, increasing=True) @ weights.fitted(places, 1)
+    changes = np.diff(np.eye(4), axis=0) / np.diff(places)[:, None]
+    return np.vstack([means, weights.summable(weights.residuals(places, 1)), changes])
+
+
+def _middle(three: Float[AnyArray, "3 *rest"]) -> Float[AnyArray, "*rest"]:
+    xp, (a, b, c) = namespace(three), three
+    return xp.maximum(xp.minimum(a, b), xp.minimum(xp.maximum(a, b), c))
+
+
+def evidence(
+    ladder: Ladder,
+    twins: Samples,
+    deviation: PerEntry,
+    share: Float[AnyArray, "m *batch"],
+    roughness: PerEntry,
+    curvature: PerEntry | None,
+) -> PerEntry:
+    """What most stretches have left over, as a multiple of the slopes' scatter; inf under noise.
+
+    Without jumps it exceeds r about once in (2r)² times. The known noise is `deviation` at x, and
+    `share` of a value. `curvature` is the local one if it is sought, and NaN until it is known.
+    """
+    xp, offsets, values = namespace(deviation), twins.offsets[:, :, None], stop_gradient(twins.values)
+    apart = offsets[7:3:-1] - offsets[:4]
+    sums = ladder.combine(_slope_sums, (values[7:3:-1] - values[:4]) / apart)
+    secants = (values[1:4] - values[:3]) / (offsets[1:4] - offsets[:3])
+    scatter, gap = absolute(sums[3]) + absolute(sums[4]), absolute(apart[0])
+    rounding = 2 * (deviation + share * absolute(values[:4]).max(0)) / gap
+    found = _middle(absolute(secants - sums[:3])) / xp.maximum(scatter, rounding)
+    certain = _SAME_NOISE * (scatter - rounding) * gap > roughness
+    certain &= scatter > _LEAST_SIGNAL * absolute(secants[0] - 2 * secants[1] + secants[2])
+    if curvature is not None:
+        kinks = absolute(sums[5:] - curvature * ladder.top[:, None])
+        certain |= kinks.min(0) > _EVEN_SHARE * kinks.max(0) + _LEAST_SIGNAL * rounding
+    return xp.where(certain, np.inf, found)

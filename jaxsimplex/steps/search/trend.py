@@ -1,0 +1,99 @@
+"""The trend of a rough ladder: a least-squares fit, whose residuals are the noise at that length.
+
+Between many jumps a function wanders off its trend as a random walk does, so no one deviation holds
+for every step. Each ladder therefore measures its own.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ...core.backend import absolute, namespace, octaves, stop_gradient
+from .. import weights
+from .extrapolate import Extrapolation, Ladder, Table
+from .plan import MARGIN
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float
+
+    from ...core.typing import AnyArray
+
+    PerEntry = Float[AnyArray, "p m *batch"]
+    EntryFlag = Bool[AnyArray, "p m *batch"]
+
+# The error, in the standard deviations that independent noise would give. A random walk leaves
+# small residuals, and for it this is two and a half.
+_DEVIATIONS = 18
+# The higher fit gets half the weight once it differs from the lower by this many variances.
+_HALF_WEIGHT = 8
+# The most octaves to climb at once.
+_MOST_CLIMB = 3
+# A trend that is known to this share of its size does not try steps that change the sign of x.
+_WELL_KNOWN = 0.5
+# While noise leaves more than this share open, the next octave is worth a try too.
+_KNOWN = 0.1
+# One side is smooth if it has under this share of the other's misfit, or only noise while the other
+# has this many deviations.
+_ONE_SIDE, _STANDING_OUT = 1e-3, 30
+# Scattered values leave at least this share of their misfit to the last Taylor terms, and this
+# share of the even term's to the odd one. Only the even term has f(x), which may stand apart.
+_IN_LAST_TERMS, _IN_ODD_TERM = 1 / 6, 1 / 30
+
+
+class Trend(NamedTuple):
+    found: Extrapolation
+    # The deviation of the values from the fit.
+    misfit: PerEntry
+    # Whether neither side of x is smooth; and whether the misfit also has no shape.
+    on_both_sides: EntryFlag
+    scattered: EntryFlag
+
+
+def fitted(
+    ladder: Ladder, table: Table, least: PerEntry, scale: AnyArray, order: int, plain: Extrapolation
+) -> Trend:
+    """`least` is the known deviation, `scale` the size of x, and `plain` the extrapolation."""
+    xp, top = namespace(table.slope), absolute(ladder.top)[:, None]
+    sums = ladder.combine(functools.partial(weights.regressions, order=order), table.secants)
+    sizes = absolute(stop_gradient(sums[4:]))
+    misfit = sizes[2:].sum(0) * top
+    gains = ladder.choose(functools.partial(weights.regression_gains, ladder.rungs, order=order))
+    noise, spread = gains[:, :, None] * (xp.maximum(misfit, least) / top)
+
+    # All in the units of the slope.
+    added = absolute(stop_gradient(sums[order + 1] - sums[order - 1]))
+    weight = 1 / (1 + _HALF_WEIGHT * (spread / added) ** 2)
+    weight = xp.where(added > 0, weight, 0)
+    both = sums[:2] + weight * (sums[2:4] - sums[:2])
+    slope, bend = absolute(stop_gradient(both))
+    size = xp.maximum(slope, bend) if order == 1 else bend
+    # Each Taylor term is taken to be the same share of the one before it.
+    cubic = weight * added
+    if order == 1:
+        cubic = xp.fmax(cubic, xp.minimum(bend * (bend / size) / 6, added + 3 * spread))
+    beyond = xp.fmin(cubic * (cubic / size), cubic)
+    scatter = _DEVIATIONS * noise * (1 + weight / 2)
+    error = (scatter + (1 - weight) * added + beyond) / MARGIN
+
+    up = xp.log2(scatter / beyond) / (4 + order) + (MARGIN * error > _KNOWN * size)
+    up = xp.fmin(xp.floor(up), _MOST_CLIMB)
+    within = octaves(scale[:, None], top)
+    up = xp.maximum(xp.where(MARGIN * error < _WELL_KNOWN * size, xp.minimum(up, within), up), 0)
+    found = plain._replace(
+        slope=both[0],
+        curvature=both[1] / ladder.top[:, None],
+        error=error if order == 1 else error / top,
+        slope_error=error,
+        step=top + 0 * plain.step,
+        roughness=0 * plain.roughness,
+        shift=up,
+        gain=xp.exp2(order * up),
+    )
+    smoother, rougher = sizes[:2].min(0) * top, sizes[:2].max(0) * top
+    on_both_sides = smoother > xp.where(rougher > _STANDING_OUT * least, 2 * least, 0) + _ONE_SIDE * rougher
+    scattered = table.residual > _IN_LAST_TERMS * misfit
+    scattered &= table.last[0, 0] > _IN_ODD_TERM * table.last[1, 0]
+    return Trend(found, misfit, on_both_sides, on_both_sides & scattered)
