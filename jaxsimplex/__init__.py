@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from . import _pickles, bounds
 from .core.precision import Format
 from .core.status import Status
+from .derivatives.check import check_grad
 from .derivatives.differentiable import differentiable
 from .derivatives.estimate import FunctionEstimate, estimate
 from .derivatives.estimate_hessian import FunctionHessian, estimate_hessian
@@ -59,6 +60,7 @@ __all__ = [
     "__version__",
     "blackbox",
     "bounds",
+    "check_grad",
     "differentiable",
     "estimate",
     "estimate_hessian",

@@ -3,10 +3,13 @@
 import importlib
 import sys
 import types
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+
+from .tracking.stored import from_format_2
 
 _MOVED = {
     "blackbox": "functions.blackbox",
@@ -20,11 +23,11 @@ _MOVED = {
 }
 
 
-def _opens_as_dict(fields: str) -> type:
+def _opens_as_dict(fields: str, migrate: Callable[[dict], dict] = dict) -> type:
     """Stands for a named tuple with these fields."""
 
     def as_dict(_: type, *values: object) -> dict[str, object]:
-        return dict(zip(fields.split(), values, strict=True))
+        return migrate(dict(zip(fields.split(), values, strict=True)))
 
     return type("NamedTuple", (), {"__new__": as_dict})
 
@@ -42,7 +45,9 @@ class _Guess(dict):
 _REPLACED: dict[str, dict[str, Any]] = {
     "steps.guess": {"Guess": _Guess},
     "steps.tracking.memory": {
-        "Memory": _opens_as_dict("x value derivative curvatures noise points overshoot paired"),
+        "Memory": _opens_as_dict(
+            "x value derivative curvatures noise points overshoot paired", from_format_2
+        ),
         "Derivative": _opens_as_dict("slope error status step"),
         "Curvatures": _opens_as_dict("curvature bend radius"),
         "NoiseTrend": _opens_as_dict("deviation size power precision age printed"),

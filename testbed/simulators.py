@@ -48,7 +48,9 @@ def digital_option(rng: Rng, paths: int = 10_000) -> Simulator:
 
 def birth_and_death(rng: Rng, end: float = 200.0) -> Simulator:
     """The time average of a population, by Gillespie's method."""
-    events = list(zip(rng.exponential(size=20_000).tolist(), rng.random(20_000).tolist(), strict=True))
+    events = list(
+        zip(rng.exponential(size=20_000).tolist(), rng.random(20_000).tolist(), strict=True)
+    )
 
     def fun(rates: np.ndarray) -> float:
         (birth, death), now, count, area = rates.tolist(), 0.0, 0, 0.0
@@ -62,7 +64,9 @@ def birth_and_death(rng: Rng, end: float = 200.0) -> Simulator:
             count += 1 if choice * total < birth else -1
         return area / now
 
-    return _of_mean(fun, [5, 0.5], lambda r: r[0] / r[1] * (1 + np.expm1(-r[1] * end) / (r[1] * end)))
+    return _of_mean(
+        fun, [5, 0.5], lambda r: r[0] / r[1] * (1 + np.expm1(-r[1] * end) / (r[1] * end))
+    )
 
 
 def matched_share(rng: Rng) -> Simulator:
@@ -100,13 +104,17 @@ def nearest_entry(rng: Rng) -> Simulator:
 
 def quantiser(rng: Rng) -> Simulator:
     levels, weights = int(_size(rng, 4, 256)), rng.uniform(0.5, 2, 2)
-    return Simulator(lambda t: weights @ np.round(levels * t) / levels, rng.normal(size=2), lambda _: weights)
+    return Simulator(
+        lambda t: weights @ np.round(levels * t) / levels, rng.normal(size=2), lambda _: weights
+    )
 
 
 def printed_and_divided(rng: Rng) -> Simulator:
     digits, unit = rng.integers(4, 8), _size(rng, 0.1, 100)
     return Simulator(
-        lambda x: float(f"{np.exp(x).sum():.{digits}g}") / unit, rng.uniform(0.2, 1.5, 3), lambda x: np.exp(x) / unit
+        lambda x: float(f"{np.exp(x).sum():.{digits}g}") / unit,
+        rng.uniform(0.2, 1.5, 3),
+        lambda x: np.exp(x) / unit,
     )
 
 
@@ -173,7 +181,9 @@ def newsvendor(rng: Rng) -> Simulator:
     """Revenue at a price, from customers who each have a limit."""
     limits = rng.exponential(10, size=int(_size(rng, 5e3, 5e4)))
     return _of_mean(
-        lambda p: p[0] * np.mean(limits > p[0]), rng.uniform(2, 6), lambda p: p[0] * np.exp(-p[0] / 10)
+        lambda p: p[0] * np.mean(limits > p[0]),
+        rng.uniform(2, 6),
+        lambda p: p[0] * np.exp(-p[0] / 10),
     )
 
 
@@ -215,7 +225,9 @@ def _near(rng: Rng) -> tuple[np.ndarray, float]:
 def one_kink(rng: Rng) -> Simulator:
     (x, place), size = _near(rng), _size(rng, 0.01, 10)
     return Simulator(
-        lambda t: np.exp(t[0]) + size * abs(t[0] - place), x, lambda t: np.exp(t) + size * np.sign(t - place)
+        lambda t: np.exp(t[0]) + size * abs(t[0] - place),
+        x,
+        lambda t: np.exp(t) + size * np.sign(t - place),
     )
 
 
@@ -244,7 +256,9 @@ def two_regimes(rng: Rng) -> Simulator:
     """Another formula takes over nearby."""
     x, place = _near(rng)
     return Simulator(
-        lambda t: np.exp(t[0]) if t[0] < place else 2 / t[0], x, lambda t: np.where(t < place, np.exp(t), -2 / t**2)
+        lambda t: np.exp(t[0]) if t[0] < place else 2 / t[0],
+        x,
+        lambda t: np.where(t < place, np.exp(t), -2 / t**2),
     )
 
 

@@ -58,7 +58,9 @@ class Packing:
             joined = packed[start : (start := start + count * math.prod(shape))]
             joined = joined.reshape(-1, *shape[1:], *packed.shape[1:])
             rows = len(joined) // count
-            parts = (joined[k * rows : (k + 1) * rows] if shape else joined[k] for k in range(count))
+            parts = (
+                joined[k * rows : (k + 1) * rows] if shape else joined[k] for k in range(count)
+            )
             for i in places:
                 leaves[i] = next(parts) != 0 if self.kinds[i] == "b" else next(parts)
                 if self.kinds[i] == "i":

@@ -99,7 +99,14 @@ def _along_axes(
     def along_others(lines: Lines) -> Curvatures:
         shortest = xp.where(axes.longest > 0, axes.longest, np.inf).min()
         own = stop and stop._replace(atol=stop.atol * shortest**2)
-        request = Request(options.centred, for_others, own, order=2, known_noise=noise, known_jumps=found.jumpy.any(0))
+        request = Request(
+            options.centred,
+            for_others,
+            own,
+            order=2,
+            known_noise=noise,
+            known_jumps=found.jumpy.any(0),
+        )
         return problem.search(lines, request).curvatures
 
     return axes, along_others

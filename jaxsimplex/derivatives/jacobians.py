@@ -18,6 +18,7 @@ from ..functions.variables import Layout, to_working
 from ..steps import directions, fixed
 from ..steps.directions import Coordinate, Dense, Directions
 from ..steps.lines import Lines, Slopes
+from ..steps.noise import probe
 from ..steps.search.guess import Guess, checked
 from ..steps.search.plan import Request, Tolerance, least_budget
 from . import bound, gradients
@@ -31,6 +32,9 @@ if TYPE_CHECKING:
     from jaxtyping import Float, PyTree
 
     from ..core.typing import AnyArray, Namespace
+
+# The most by which a slope's weights add up, for a step of 1.
+_FLUSHED_GAIN = 4
 
 
 class Jacobian(NamedTuple):
@@ -104,16 +108,22 @@ def find_slopes(
     """The slopes, and a guess if a search found them; otherwise they come from one stencil."""
     xp, options, p, guess = problem.xp, problem.options, lines.directions.p, None
     budget, lipschitz = options.max_evaluations, problem.constant("lipschitz")
-    if options.searches and (budget is None or budget >= least_budget(p)):
+    if options.can_search(p):
         asked = options.rtol is not None or options.atol is not None
         stop = tolerance(problem, gradients.amplification(lines, options) if asked else 1.0)
         if options.guess is not None:
             guess = checked(options.guess, xp, p, len(lines.value))
         request = Request(options.centred, budget, stop, 1, lipschitz is not None, guess)
         slopes, guess, *_ = problem.search(lines, request)
-    else:
-        slopes = fixed.slopes(lines, problem.stated(), options.centred, steps, lipschitz)
-    return slopes, guess
+        return slopes, guess
+    stated, calls = problem.stated(), 0
+    # A bound is only as true as the noise that it counts.
+    if lipschitz is not None and (
+        budget is None or budget > p * (1 + options.centred) + probe.POINTS
+    ):
+        stated, calls = probe.with_noise_seen(lines, stated), probe.POINTS
+    slopes = fixed.slopes(lines, stated, options.centred, steps, lipschitz)
+    return slopes._replace(evaluations=slopes.evaluations + calls), None
 
 
 def _delivered(problem: Problem, lines: Lines, found: Gradients) -> tuple[Layout, Gradients]:
@@ -141,7 +151,7 @@ def with_tolerance(problem: Problem, status: AnyArray, error: AnyArray, size: An
     return problem.xp.where(missed, Status.TOLERANCE_NOT_MET.value, status)
 
 
-def _jacobian(chosen: Directions, steps: AnyArray | None, problem: Problem) -> Jacobian:
+def jacobian_of(chosen: Directions, steps: AnyArray | None, problem: Problem) -> Jacobian:
     problem.check_columns(chosen.n)
     lines = problem.along(chosen)
     slopes, guess = find_slopes(problem, lines, steps)
@@ -157,6 +167,9 @@ def assembled(
         known = lines.fixed[:, None] & problem.has_value
         names = "slope", "error", "curvature", "status"
         slopes = slopes._replace(**{k: xp.where(known, 0, getattr(slopes, k)) for k in names})
+    if flushed := problem.evaluate.flushed:
+        hidden = _FLUSHED_GAIN * flushed / xp.clip(slopes.step, problem.inputs.finest_eps, 1)
+        slopes = slopes._replace(error=slopes.error + hidden[:, None])
     found = gradients.gradients(lines, slopes, one_stencil, options)
     if one_stencil and isinstance(chosen, Dense) and not isinstance(options.directions, str):
         slopes, found = gradients.with_slope_across(lines, slopes, found, options)
@@ -204,6 +217,6 @@ def estimate_jacobian(target: Target, x: PyTree, options: Options, name: str = "
         check_budget(chosen.p, options)
         if options.guess is not None:
             checked(options.guess, xp, chosen.p, None)
-        return functools.partial(_jacobian, chosen, steps)
+        return functools.partial(jacobian_of, chosen, steps)
 
     return solve_problem(target, x, options, name, plan)

@@ -3,39 +3,35 @@
 from __future__ import annotations
 
 import copy
+import functools
+import numbers
 import warnings
 from typing import TYPE_CHECKING, NamedTuple
 
-import jax
 import numpy as np
 
-from ..core.backend import numpy_rules
 from ..core.pytrees import flatten, map_leaves
 from ..functions.blackbox import BlackBox, blackbox
-from ..functions.calls import own_copy
+from ..functions.calls import Call, own_copy
 from ..functions.fingerprint import exact_fingerprint
-from ..functions.variables import Layout
-from . import tracker as trackers
-from .jacobians import Jacobian
-from .problem import Problem
-from .tracker import Tracked, TrackerState
+from .estimate import FunctionEstimate
+from .tracked import Afresh, Bare, Tracked
+from .tracker import TrackerState, tracker
 
 if TYPE_CHECKING:
-    from jaxtyping import Bool, PyTree
+    from jaxtyping import PyTree
 
-    from ..core.typing import AnyArray, Function
+    from ..core.typing import Function
 
-_BLACKBOX_OPTIONS = "executor", "vectorized", "on_error", "result_shape", "timeout"
-# The variables that a warning names.
-_MOST_NAMED = 5
+_BLACKBOX_OPTIONS = "executor", "vectorized", "on_error", "result_shape", "timeout", "progress"
 
 
-class _Latest(NamedTuple):
-    """What is known at the latest point."""
+class _Anchor(NamedTuple):
+    """The latest point with a derivative of its own."""
 
-    key: tuple
-    value: PyTree
-    derivative: PyTree = None
+    others: tuple
+    reading: Tracked | Afresh
+    slopes: Bare
 
 
 class Objective:
@@ -55,54 +51,71 @@ class Objective:
     def __init__(self, box: BlackBox, sparsity: PyTree, options: dict[str, PyTree]) -> None:
         self.evaluations = 0
         self.state: TrackerState | None = None
-        self._box, self._latest = box.counted(self._count), _Latest((), None)
-        self._tracker = trackers.tracker(self._box, sparsity=sparsity, **options)
+        self._box = box.counted(self._count)
+        self._advance = functools.partial(
+            tracker(self._box, sparsity=sparsity, **options).advance, widens_limits=True
+        )
+        self._anchor: _Anchor | None = None
+        # The arguments and the value of a `fun`, until the next call of any kind.
+        self._pending: tuple[tuple, PyTree] = (), None
+        self._has_warned = False
 
     def _count(self, calls: int) -> None:
         self.evaluations += calls
 
-    def __call__(self, x: PyTree, *args: PyTree) -> tuple[PyTree, PyTree]:
+    @property
+    def estimate(self) -> FunctionEstimate | None:
+        """The latest derivative with its error, status and bound, or None before the first."""
+        return self._anchor and self._anchor.reading.estimate()
+
+    def __call__(self, x: PyTree, *args: PyTree, **kwargs: PyTree) -> tuple[PyTree, PyTree]:
         """The value and the derivative, for `minimize(objective, x0, jac=True)`."""
-        x, key = _as_floats(x), exact_fingerprint((x, args))
-        latest = self._latest if self._latest.key == key else _Latest(key, None)
-        if latest.derivative is None and not self._tracker._remembers:
-            whole = self._tracker._afresh(x, args, latest.value)
-            latest = self._latest = _Latest(key, whole.problem.value, _dense_derivative(whole))
-        elif latest.derivative is None:
-            found = self._tracker._track(self.state, x, args, latest.value)
-            latest = _Latest(key, found.problem.value, self._derivative(found))
-            self.state, self._latest = found.state, latest
-        # An optimiser may change what it is given.
-        return _copied(latest.value), _copied(latest.derivative)
+        self._pending = (), None
+        return self._both(_as_floats(x), (args, kwargs), None)
 
-    def fun(self, x: PyTree, *args: PyTree) -> PyTree:
-        """The value alone, which takes one call. A following `jac` at this x uses it."""
-        x, key = _as_floats(x), exact_fingerprint((x, args))
-        if self._latest.key != key:
-            self._latest = _Latest(key, self._box.eager(((x, *args), {})))
-        return _copied(self._latest.value)
+    def fun(self, x: PyTree, *args: PyTree, **kwargs: PyTree) -> PyTree:
+        """The value alone, which takes one call. A `jac` that follows at once, at this x, uses it."""
+        x, self._pending = _as_floats(x), ((), None)
+        self._pending = exact_fingerprint((x, args, kwargs)), self._box.eager(((x, *args), kwargs))
+        return _copied(self._pending[1])
 
-    def jac(self, x: PyTree, *args: PyTree) -> PyTree:
+    def jac(self, x: PyTree, *args: PyTree, **kwargs: PyTree) -> PyTree:
         """The gradient or the Jacobian alone."""
-        return self(x, *args)[1]
+        x, (key, value), self._pending = _as_floats(x), self._pending, ((), None)
+        known = value is not None and key == exact_fingerprint((x, args, kwargs))
+        return self._both(x, (args, kwargs), value if known else None)[1]
 
-    def _derivative(self, found: Tracked) -> PyTree:
-        problem, pattern = found.problem, self._tracker._pattern
-        with numpy_rules():
-            if pattern is not None:
-                slopes = trackers.along_axes(found)[0]
-                _warn_if_lost(found.entries.line_any(np.isnan(slopes))[None], problem)
-                return pattern.filled(slopes)
-            if not found.entries.lines.on_axes or problem.options.dtype is not None:
-                return _dense_derivative(trackers.dense_jacobian(found))
-            slopes = trackers.along_axes(found)[0].T
-            _warn_if_lost(np.isnan(slopes), problem)
-            return problem.per_entry(slopes, problem.inputs)
+    def _both(self, x: PyTree, others: Call, value: PyTree) -> tuple[PyTree, PyTree]:
+        anchor, key = self._anchor, exact_fingerprint(others) if any(others) else ()
+        alike = anchor and type(x) is np.ndarray and anchor.slopes.layout.shapes == (x.shape,)
+        if (
+            anchor
+            and alike
+            and key == anchor.others
+            and (stretch := anchor.slopes.stretch(x.ravel())) > 1
+        ):
+            value = self._box.eager(((x, *others[0]), others[1])) if value is None else value
+            if (slopes := self._beside(anchor.slopes, x, others, value, stretch)) is not None:
+                return _copied(value), slopes.derivative
+        reading, state = self._advance(self.state, x, others, value)
+        slopes = reading.bare()
+        self.state, self._anchor = state, _Anchor(key, reading, slopes)
+        if (complaint := slopes.complaint()) and not self._has_warned:
+            self._has_warned = True
+            warnings.warn(complaint, RuntimeWarning, stacklevel=3)
+        # An optimiser may change what it is given.
+        return _copied(slopes.problem.value), _copied(slopes.derivative)
 
-
-def _dense_derivative(found: Jacobian) -> PyTree:
-    _warn_if_lost(np.isnan(found.gradients.gradient), found.problem)
-    return found.problem.per_entry(found.gradients.gradient, found.layout)
+    def _beside(
+        self, anchor: Bare, x: PyTree, others: Call, value: PyTree, stretch: float
+    ) -> Bare | None:
+        """The derivative at x, on the line from the anchor's to one that is further away."""
+        start = anchor.problem.x
+        for signed in (stretch, -stretch) if anchor.explains(x.ravel(), value) else ():
+            if anchor.allows(far := start + signed * (x.ravel() - start)):
+                found = self._advance(self.state, far.reshape(x.shape).astype(x.dtype), others)
+                return anchor.towards(found.reading.bare(), 1 / signed)
+        return None
 
 
 def _copied(tree: PyTree) -> PyTree:
@@ -113,38 +126,17 @@ def _copied(tree: PyTree) -> PyTree:
 
 def _as_floats(x: PyTree) -> PyTree:
     """As SciPy does, take a list of numbers for a vector, and integers for floats."""
-    if isinstance(x, list | tuple) and all(
-        isinstance(entry, int | float | np.number) for entry in x
-    ):
+    if isinstance(x, list | tuple) and all(isinstance(entry, numbers.Number) for entry in x):
         x = np.array(x)
-    if type(x) is np.ndarray or isinstance(x, int):
-        return x if np.asarray(x).dtype.kind == "f" else np.asarray(x, float)
-    return map_leaves(own_copy, x)
-
-
-def _names(layout: Layout, places: np.ndarray) -> list[str]:
-    paths = jax.tree.leaves_with_path(layout.restore(range(len(layout.shapes))))
-    starts, names = np.cumsum([0, *layout.sizes]), []
-    for place in places:
-        leaf = int(np.searchsorted(starts, place, side="right")) - 1
-        path = jax.tree_util.keystr(paths[leaf][0]) if len(paths) == len(layout.shapes) else ""
-        index = np.unravel_index(place - starts[leaf], layout.shapes[leaf])
-        names.append(f"x{path}" + (f"[{', '.join(map(str, index))}]" if index else ""))
-    return names
-
-
-def _warn_if_lost(lost: Bool[AnyArray, "m n"], problem: Problem) -> None:
-    if not np.count_nonzero(lost):
-        return
-    places = np.flatnonzero(lost.any(0))
-    names = ", ".join(_names(problem.inputs, places[:_MOST_NAMED]))
-    more = f" and {len(places) - _MOST_NAMED} more" if len(places) > _MOST_NAMED else ""
-    cause = "the function has no finite value on either side of x"
-    if not problem.usable:
-        cause = "x is not finite, or is outside lower and upper"
-    elif not all(np.isfinite(leaf).all() for leaf in flatten(problem.value)[0]):
-        cause = "the function's value at x is not finite"
-    warnings.warn(f"the slope along {names}{more} is NaN: {cause}", RuntimeWarning, stacklevel=4)
+    if type(x) is not np.ndarray or x.dtype.kind != "f":
+        if any(map(np.iscomplexobj, flatten(x)[0])):
+            raise TypeError("x must be real; hold its real and imaginary parts as separate entries")
+        return (
+            np.asarray(x, float)
+            if type(x) is np.ndarray or isinstance(x, int)
+            else map_leaves(own_copy, x)
+        )
+    return x
 
 
 def objective(fun: Function, *, sparsity: PyTree = None, **options: PyTree) -> Objective:
@@ -152,22 +144,24 @@ def objective(fun: Function, *, sparsity: PyTree = None, **options: PyTree) -> O
 
     It is a `tracker` that keeps its own state, so a gradient takes about n + 1 calls. Pass it as
     `minimize(objective, x0, jac=True)`, or pass `objective.fun` and `objective.jac` apart, so that
-    a rejected point costs one call. It computes in float64 whatever JAX's settings are, and it does
-    not evaluate a point twice in a row.
+    a rejected point costs one call. It computes in float64 whatever JAX's settings are.
 
     Args:
         fun: a function `fun(x, *args)` of NumPy arrays, or a `blackbox`. It is never traced.
         sparsity: the Jacobian's pattern, as in `jacobian`. The Jacobian is then of its kind.
         **options: those of `blackbox` and of `tracker`. If the optimiser has bounds, pass them here
-            too as `lower` and `upper`, so that no call is made outside them.
+            too as `lower` and `upper`, so that no call is made further outside them than the
+            optimiser's own x.
 
     Returns:
         An `Objective`. At a kink its slope is the mean of the two sides. Where a step fails it
-        tries the other side, and then shorter steps. If they all fail, the slope is NaN, with a
-        warning that names the variable. An exception from `fun` leaves the state as it was.
+        tries the other side, and then shorter steps. If they all fail, the slope is NaN. It warns
+        once if a derivative is NaN or of no use. A value with one entry gets a gradient of the shape
+        of x, as in SciPy. An exception from `fun` leaves the state as it was.
 
     Raises:
         ValueError: from a call, if x has another shape than before.
+        TypeError: from a call, if x is complex.
 
     Examples:
         >>> from scipy.optimize import minimize, rosen

@@ -15,6 +15,7 @@ from ..core.pytrees import flatten
 from ..linalg.dispatch import check_implementation
 from ..linalg.system import SOLVERS
 from ..steps.directions import NAMES
+from ..steps.search.plan import least_budget
 
 if TYPE_CHECKING:
     from jax.typing import ArrayLike
@@ -106,6 +107,10 @@ class Options:
     @property
     def searches(self) -> bool:
         return isinstance(self.step, str) and self.step == "adaptive"
+
+    def can_search(self, p: int) -> bool:
+        """Whether p directions get a search, and not one stencil."""
+        return self.searches and (self.max_evaluations or np.inf) >= least_budget(p)
 
     @property
     def states_noise(self) -> bool:

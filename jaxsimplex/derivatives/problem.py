@@ -221,6 +221,9 @@ def _pose(
         if lower is not None or upper is not None:
             limits = box(xp, inputs, start, lower, upper)
             centre, inside = _moved_inside(inputs, start, *limits)
+            if target.widens_limits and not inside and (limits[0] <= limits[1]).all():
+                centre, inside = start, np.True_
+                limits = np.minimum(limits[0], start), np.maximum(limits[1], start)
             if possibly(fixed := limits[0] == limits[1]):
                 # To the search a fixed variable is a free one that the function ignores.
                 pinned = Pinned(fixed, centre)
@@ -245,13 +248,15 @@ def _pose(
         raise _ClosesOverTracers
     outputs = target.layout(value, keep_float64=on_host)
     _check_chunk(options.chunk_size, inputs.size)
-    chunk = options.chunk_size or default_chunk(inputs.size, isinstance(fun, BlackBox))
+    chunk = options.chunk_size or default_chunk(inputs.size, fun)
     evaluate = Evaluator(target, xp, passed, outputs, chunk, expected, errstate, pinned)
     shift = 0.0 if on_host else _shift(x, inputs)
     returned = inputs.for_derivatives() if xp is np else passed
     with numpy_rules():
         flat = outputs.ravel(xp, value)
-        problem = Problem(options, returned, evaluate, centre, limits, value, aux, refusal, shift, flat)
+        problem = Problem(
+            options, returned, evaluate, centre, limits, value, aux, refusal, shift, flat
+        )
         if not (evaluate.is_black_box and options.searches and options.max_evaluations is None):
             return problem
         flat, retries = problem.axes().searching(True).value_or_one_nearby()

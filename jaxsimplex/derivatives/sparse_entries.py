@@ -50,11 +50,6 @@ class SparseEntries(Entries):
         np.maximum.at(found, self.columns, terms)
         return found
 
-    def some_values(self, values: PerEntry) -> Float[AnyArray, "k m"]:
-        places = np.full(len(self.lines.value), -1)
-        places[self.rows] = np.arange(len(self.rows))
-        return self.lines.xp.where(places < 0, np.nan, values[places])[None]
-
     def sample(self, asked: Float[AnyArray, "k p"], centre: bool) -> Readings:
         lines, xp, count = self.lines, self.lines.xp, int(self.colours.max()) + 1
         places = lines.targets(stop_gradient(asked))
@@ -76,14 +71,14 @@ class SparseEntries(Entries):
         found = xp.where(self.of_lines(offsets != 0), found, np.nan)
         calls = wanted.sum(dtype=np.int32) - centre
         return Readings(
-            offsets, found, lines.confirmed(values[-1]) if centre else lines.value, calls
+            asked, offsets, found, lines.confirmed(values[-1]) if centre else lines.value, calls
         )
 
-    def search(self, wanted: Bool[AnyArray, " p"]) -> Searched:
+    def search(self, wanted: Bool[AnyArray, " p"], brief: Bool[AnyArray, ""]) -> Searched:
         xp, rows, columns = self.lines.xp, self.rows, self.columns
         groups = sparse.groups_of(self.problem, self.colours, None)
         lines = self.lines._replace(directions=groups)
-        found = self.find(sparse.with_own_lengths(self.problem, lines, groups, rows, columns), None)
+        found = self.find(sparse.with_own_lengths(self.problem, lines, groups, rows, columns), None, brief)
         slopes, own, length = found.slopes, (self.colours[columns], rows), groups.lengths[columns]
         wrong = sparse.left_out(self.problem, groups, slopes, rows, columns)
         if xp is np and possibly(wrong):
@@ -96,6 +91,7 @@ class SparseEntries(Entries):
             slopes.step[self.colours] * absolute(groups.lengths),
             found.radius()[own] * absolute(length),
             found.guess.deviation[own],
-            found.noise,
+            found.noise.precision,
+            found.jumpy.any(),
             slopes.evaluations - 1,
         )

@@ -9,30 +9,28 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ..core.arguments import is_traced
-from ..core.backend import absolute, exported, numpy_rules, possibly, stop_gradient
-from ..core.precision import widest
-from ..core.status import first_status
+from ..core.backend import stop_gradient
 from ..functions.blackbox import BlackBox
+from ..functions.calls import Call
 from ..functions.evaluation import Target
 from ..functions.fingerprint import fingerprint
 from ..functions.variables import Layout
 from ..steps.directions import Coordinate, Directions
-from ..steps.lines import Lines, Slopes
+from ..steps.lines import Lines
 from ..steps.search.guess import checked
 from ..steps.search.plan import Request, Tolerance, least_budget
 from ..tracking import stored
 from ..tracking.entries import DenseEntries, Entries, Searcher
 from ..tracking.follow import follow
-from ..tracking.memory import Derivative, Memory
+from ..tracking.memory import Memory
 from ..tracking.point import Requirements
 from . import jacobians
-from .estimate import FunctionEstimate, as_estimate, rounded_size, size_dtype
-from .gradients import WORST_FIRST
+from .estimate import FunctionEstimate
 from .options import Options
 from .patterns import Pattern
 from .problem import Problem, solve_problem
-from .sparse import sums_by
 from .sparse_entries import SparseEntries
+from .tracked import Afresh, Tracked
 
 if TYPE_CHECKING:
     from collections.abc import Callable
@@ -43,7 +41,7 @@ if TYPE_CHECKING:
 
 # A tracker's search need only find the curvature and the noise. On the lines that its first attempt
 # leaves open, it stops at an eighth of this tolerance.
-_SEARCH_RTOL = 1.0
+_SEARCH_RTOL = 0.25
 
 
 class TrackerState(NamedTuple):
@@ -73,14 +71,10 @@ class TrackerState(NamedTuple):
     memory: dict[str, PyTree]
 
 
-class Tracked(NamedTuple):
-    """One update, before its arrays are given the containers of x."""
+class Advance(NamedTuple):
+    """What `Tracker.advance` returns."""
 
-    problem: Problem
-    entries: Entries
-    derivative: Derivative
-    curvature: Float[AnyArray, "*entries"]
-    evaluations: Int[AnyArray, ""]
+    reading: Tracked | Afresh
     state: TrackerState
 
 
@@ -104,9 +98,10 @@ class Tracker:
 
         An `update` at the same x then takes one call.
         """
-        if not self._remembers:
+        if not self._options.searches:
             return _blank_state()
-        return self._track(None, x, args).state
+        state = self.advance(None, x, (args, {})).state
+        return state._replace(memory=state.memory | {"points": 0 * state.memory["points"]})
 
     def update(
         self, state: TrackerState, x: PyTree, *args: PyTree
@@ -114,66 +109,60 @@ class Tracker:
         """The value and the derivative of `fun(x, *args)`, and the next state."""
         if not isinstance(state, TrackerState):
             raise TypeError(f"state must come from init or update, got {type(state).__name__}")
-        if not self._remembers:
-            result = as_estimate(self._afresh(x, args))
-            return result, state._replace(evaluations=state.evaluations + result.evaluations)
-        found = self._track(state, x, args, reports_errors=True)
-        with numpy_rules():
-            result = self._dense(found) if self._pattern is None else self._sparse(found)
-        return result, found.state
+        reading, state = self.advance(state, x, (args, {}))
+        return reading.estimate(), state
 
-    @property
-    def _remembers(self) -> bool:
-        """A given step leaves nothing to remember, and a bound needs a whole search."""
-        return self._options.searches and self._options.lipschitz is None
-
-    def _afresh(self, x: PyTree, args: tuple, value: PyTree = None) -> jacobians.Jacobian:
-        target = Target(self._fun, lambda y: ((y, *args), {}), assume_scalar=False, value=value)
-        return jacobians.estimate_jacobian(target, x, self._options)
-
-    def _track(
+    def advance(
         self,
         state: TrackerState | None,
         x: PyTree,
-        args: tuple,
+        others: Call,
         value: PyTree = None,
-        reports_errors: bool = False,
-    ) -> Tracked:
-        """`value` is the function's at x, if the caller has it."""
-        arguments, fun, options = fingerprint(args), self._fun, self._options
-        # The value can join the other points only if its shapes are known before it is evaluated.
-        joins = (
-            value is None and state is not None and isinstance(fun, BlackBox) and fun.is_parallel
+        widens_limits: bool = False,
+    ) -> Advance:
+        """`init` or `update`, for `Objective`, which often needs no `FunctionEstimate`.
+
+        `others` has the further arguments and keywords, and `value` the function's at x if it is
+        known. With `widens_limits`, a limit that x is beyond moves out to x.
+        """
+        arguments, fun, options = (
+            fingerprint(others[0] + tuple(others[1].items())),
+            self._fun,
+            self._options,
         )
-        joins = joins and not (isinstance(arguments, np.generic) and _differs(arguments, state))
+        # The value can join the other points only if its shapes are known before it is evaluated.
+        known = state if state is not None and state.x else None
+        joins = (
+            value is None and known is not None and isinstance(fun, BlackBox) and fun.is_parallel
+        )
+        joins = joins and not (isinstance(arguments, np.generic) and _differs(arguments, known))
         target = Target(
             fun,
-            lambda point: ((point, *args), {}),
+            lambda point: ((point, *others[0]), others[1]),
             assume_scalar=False,
-            like=None if state is None else state.value,
-            value=state.value if state is not None and joins else value,
+            like=known and known.value,
+            value=known.value if known and joins else value,
+            widens_limits=widens_limits,
         )
 
-        def plan(xp: Namespace, inputs: Layout) -> Callable[[Problem], Tracked]:
-            if self._pattern is None:
-                directions = jacobians.directions_and_steps(xp, inputs, options)[0]
-            else:
+        def plan(xp: Namespace, inputs: Layout) -> Callable[[Problem], Advance]:
+            if self._pattern is not None:
                 # The columns move in groups, so the limit on directions × variables does not apply.
-                directions = Coordinate(inputs.size, inputs.size)
+                directions: Directions = Coordinate(inputs.size, inputs.size)
                 self._pattern.check_shape(inputs.shapes, None)
-            if state is not None:
-                _check_state(state, inputs)
-            if options.max_evaluations is not None:
-                _check_budget(self._line_count(directions), options.max_evaluations)
-            return functools.partial(self._at, directions, state, arguments, joins, reports_errors)
+                _check_budget(
+                    int(self._pattern.colours(inputs.size).max()) + 2, options.max_evaluations
+                )
+            else:
+                directions, steps = jacobians.directions_and_steps(xp, inputs, options)
+                jacobians.check_budget(directions.p, options)
+                if not options.can_search(directions.p):
+                    return functools.partial(_afresh, directions, steps, state or _blank_state())
+            if known is not None:
+                _check_state(known, inputs)
+            return functools.partial(self._at, directions, known, arguments, joins)
 
-        return solve_problem(target, x, options, "x", plan, state and state.memory["x"])
-
-    def _line_count(self, directions: Directions) -> int:
-        """Of a search."""
-        return (
-            directions.p if self._pattern is None else self._pattern.colours(directions.n).max() + 2
-        )
+        return solve_problem(target, x, options, "x", plan, known and known.memory["x"])
 
     def _at(
         self,
@@ -181,9 +170,8 @@ class Tracker:
         state: TrackerState | None,
         arguments: UInt32[AnyArray, ""],
         joins: bool,
-        reports_errors: bool,
         problem: Problem,
-    ) -> Tracked:
+    ) -> Advance:
         xp, options = problem.xp, self._options
         lines = problem.along(directions) if self._pattern is None else problem.axes()
         lines = lines.searching(True)
@@ -197,31 +185,30 @@ class Tracker:
         )
         earlier = state and stored.restored(state.memory)
         if state is None or earlier is None or np.shape(earlier.derivative.slope) != shape:
-            memory, changed = (
-                Memory.blank(lines.x, lines.value, directions.p, shape),
-                xp.ones((), bool),
-            )
+            memory = Memory.blank(lines.x, lines.value, directions.p, shape)
+            changed = xp.ones((), bool)
         else:
             memory, changed = stored.in_library(xp, earlier), arguments != state.arguments
         tolerance, budget = jacobians.tolerance(problem), options.max_evaluations
-        requirements = Requirements(options.centred, tolerance, budget, reports_errors)
-        found = follow(entries, requirements, memory, changed, not joins)
-        if joins:
-            problem = dataclasses.replace(problem, value=problem.outputs.unravel(found.value))
-        calls = found.evaluations + 1
-        value = problem.outputs.unravel(found.memory.value)
-        total = calls if state is None else state.evaluations + calls
-        version = xp.asarray(stored.VERSION, np.int32)
-        after = TrackerState(
-            version,
-            total,
-            problem.inputs.split(found.memory.x),
-            value,
-            xp.asarray(arguments),
-            stored.plain(found.memory),
+        requirements = Requirements(
+            options.centred, tolerance, budget, options.lipschitz is not None
         )
-        curvature = found.memory.curvatures.curvature
-        return Tracked(problem, entries, found.derivative, curvature, calls, after)
+        path = follow(entries, requirements, memory, changed, not joins)
+        if joins:
+            centre = path.point.entries.lines.value
+            problem = dataclasses.replace(
+                problem, value=problem.outputs.unravel(centre), centre=centre
+            )
+        calls = path.evaluations + 1 + problem.retries
+        after = TrackerState(
+            xp.asarray(stored.VERSION, np.int32),
+            calls if state is None else state.evaluations + calls,
+            problem.inputs.split(path.memory.x),
+            problem.outputs.unravel(path.memory.value),
+            xp.asarray(arguments),
+            stored.plain(path.memory),
+        )
+        return Advance(Tracked(problem, path, self._pattern), after)
 
     def _entries(self, problem: Problem, lines: Lines, first: bool) -> Entries:
         find = _searcher(problem, lines, first)
@@ -237,50 +224,15 @@ class Tracker:
             lines, find, problem, *self._pattern.indices(n), self._pattern.colours(n)
         )
 
-    def _dense(self, found: Tracked) -> FunctionEstimate:
-        return as_estimate(dense_jacobian(found))
 
-    def _sparse(self, found: Tracked) -> FunctionEstimate:
-        problem, pattern, xp = found.problem, self._pattern, found.problem.xp
-        assert pattern is not None and isinstance(found.entries, SparseEntries)
-        slope, errors, codes = along_axes(found)
-        rows, m, dtype = found.entries.rows, problem.outputs.size, size_dtype(problem.inputs)
-        largest = absolute(xp.where(codes == 0, slope, 0)).max() + np.finfo(slope.dtype).tiny ** 0.5
-        error, size = (
-            largest * sums_by((x / largest) ** 2, rows, m) ** 0.5 for x in (errors, slope)
-        )
-        cases = ((sums_by((codes == c.value) * 1.0, rows, m) > 0, c) for c in WORST_FIRST)
-        status = jacobians.with_tolerance(problem, first_status(*cases), error, size)
-        whole = FunctionEstimate(
-            gradient=pattern.filled(slope.astype(widest(*problem.inputs.dtypes))),
-            status=problem.per_output(status.astype(np.int32)),
-            condition=problem.per_output(xp.where(error < np.inf, 1, np.inf).astype(dtype)),
-            bound=problem.per_output(xp.full(m, np.inf, dtype)),
-            value=problem.value,
-            step=problem.inputs.widened().unravel(found.derivative.step),
-            evaluations=xp.asarray(found.evaluations, np.int32),
-            error=problem.per_output(rounded_size(error, dtype)),
-            entry_error=pattern.filled(rounded_size(errors, dtype)),
-            entry_status=pattern.filled(codes),
-        )
-        return exported(whole)
-
-
-def dense_jacobian(found: Tracked) -> jacobians.Jacobian:
-    slope, error, status, step = found.derivative
-    slopes = Slopes(slope, error, found.curvature, status, step, None, None, found.evaluations)
-    return jacobians.assembled(found.problem, found.entries.lines, slopes, None, False)
-
-
-def along_axes(found: Tracked) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """The entries' slopes, errors and statuses, where the lines are the axes."""
-    problem, (slope, error, status, _), xp = found.problem, found.derivative, found.problem.xp
-    if (fixed := found.entries.lines.fixed) is not None:
-        fixed = found.entries.of_lines(fixed) & found.entries.of_outputs(problem.has_value)
-        slope, error, status = (xp.where(fixed, 0, x) for x in (slope, error, status))
-    if possibly(~problem.usable):
-        status = xp.where(problem.usable, status, problem.refusal)
-    return slope, error, status.astype(np.int32)
+def _afresh(
+    directions: Directions, steps: AnyArray | None, state: TrackerState, problem: Problem
+) -> Advance:
+    """One stencil leaves nothing to remember."""
+    found = jacobians.jacobian_of(directions, steps, problem)
+    return Advance(
+        Afresh(found), state._replace(evaluations=state.evaluations + found.slopes.evaluations)
+    )
 
 
 def _differs(arguments: UInt32[AnyArray, ""], state: TrackerState | None) -> bool:
@@ -307,11 +259,11 @@ def _blank_state() -> TrackerState:
     return TrackerState(version, none, [], None, none.astype(np.uint32), stored.plain(memory))
 
 
-def _check_budget(p: int, budget: int) -> None:
-    if budget < least_budget(p):
+def _check_budget(p: int, budget: int | None) -> None:
+    if budget is not None and budget < least_budget(p):
         raise ValueError(
-            f"max_evaluations must be at least {least_budget(p)} for a tracker's search along {p} "
-            f"directions, got {budget}; it limits each update, and most take {p + 1}"
+            f"max_evaluations must be at least {least_budget(p)} for a tracker with this "
+            f"sparsity, got {budget}; it limits each update, and most take {p + 1}"
         )
 
 
@@ -341,8 +293,9 @@ def tracker(fun: Function, *, sparsity: PyTree = None, **options: PyTree) -> Tra
         fun: a function `fun(x, *args)` that JAX can trace, or a `blackbox`.
         sparsity: the Jacobian's pattern, as in `jacobian`.
         **options: those of `estimate`. With `rtol` or `atol` each update meets that tolerance if it
-            can. By default it aims at an `error` that is small enough for an optimiser. With a
-            `step` or with `lipschitz` nothing is remembered, and each update is an `estimate`.
+            can. By default it aims at an `error` that is small enough for an optimiser. With
+            `lipschitz` every line gets a pair of points, for the bound. With a `step`, or a
+            `max_evaluations` that allows no search, each update is an `estimate`.
 
     Returns:
         A `Tracker`. `init(x, *args)` gives the first `TrackerState`. `update(state, x, *args)`

@@ -35,11 +35,15 @@ _LONGEST_TIMEOUT = 10**6
 class BlackBox:
     """What `blackbox` returns: the function, callable eagerly and under `jit` and `vmap`."""
 
-    def __init__(self, caller: Caller, on_error: str | None, result_shape: PyTree) -> None:
+    def __init__(
+        self, caller: Caller, on_error: str | None, result_shape: PyTree, progress: bool
+    ) -> None:
         functools.update_wrapper(self, caller.fun, updated=())
         self._caller, self._on_error, self._result_shape = caller, on_error, result_shape
         self._memory = results.Memory()
         self._count: Callable[[int], None] | None = None
+        # The calls so far, if they are shown.
+        self._shown = 0 if progress else None
 
     def __get__(self, instance: object, owner: type | None = None) -> BlackBox:
         """A method is bound. Any other function that a class holds stays as it is."""
@@ -78,13 +82,22 @@ class BlackBox:
         if self._count is not None:
             self._count(len(calls))
         forgiven: Errors = DOMAIN_ERRORS if searching and self.lets_search_retreat else ()
-        return self._caller(calls, (Exception,) if self._on_error == "nan" else forgiven)
+        forgiven = (Exception,) if self._on_error == "nan" else forgiven
+        if self._shown is None:
+            return self._caller(calls, forgiven)
+        from tqdm.auto import tqdm
+
+        # Each round adds to the total, since a search does not know how many more it will need.
+        before, self._shown = self._shown, self._shown + len(calls)
+        with tqdm(total=self._shown, initial=before, unit="call", leave=False) as bar:
+            return dataclasses.replace(self._caller, on_done=bar.update)(calls, forgiven)
 
     def eager(self, call: Call) -> PyTree:
         (result,) = self.map([call])
         if result is FAILED:
             return results.conform(FAILED, results.with_aux(self.expected(call, None), False))
-        if self._count is None:  # a counted box is never traced, so it needs no shapes
+        # A counted box is never traced, so it needs shapes only for the calls that fail.
+        if self._count is None or self._on_error == "nan" or self._caller.timeout:
             self._memory.note(call, result)
         return result
 
@@ -197,6 +210,7 @@ def blackbox(
     on_error: str | None = None,
     result_shape: PyTree = None,
     timeout: float | None = None,
+    progress: bool = False,
 ) -> BlackBox:
     """Mark `fun` as code that runs on NumPy arrays and that JAX must never trace.
 
@@ -217,6 +231,7 @@ def blackbox(
             the shape calls `fun` once at a point of ones.
         timeout: the seconds that one point may take, from when a worker starts it. A point that
             takes longer counts as failed, as if its value were NaN. It needs an executor.
+        progress: whether to show a bar of the calls on standard error.
 
     Returns:
         A function that can be called directly, or under `jit` and `vmap`, and passed to `estimate`,
@@ -246,4 +261,6 @@ def blackbox(
     if timeout is not None:
         _check_timeout(timeout, executor)
         timeout = float(timeout)
-    return BlackBox(Caller(fun, executor, vectorized, timeout), on_error, result_shape)
+    return BlackBox(
+        Caller(fun, executor, vectorized, timeout), on_error, result_shape, bool(progress)
+    )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from multiprocessing.pool import Pool
 from typing import TYPE_CHECKING
@@ -89,6 +89,8 @@ class Caller:
     executor: Executor | Pool | None
     vectorized: bool | str
     timeout: float | None = None
+    # Told the number of points of each call that ends.
+    on_done: Callable[[int], object] = int
 
     def __call__(self, calls: Sequence[Call], forgiven: Errors) -> list[PyTree]:
         """Each call's result in order, or FAILED where it raised a forgiven error or timed out."""
@@ -111,14 +113,18 @@ class Caller:
     def _submit(self, calls: Sequence[Call], points: list[int], forgiven: Errors) -> list[PyTree]:
         calls = list(map(_call_on_host, calls))
         if self.executor is None:
-            return [_run(self.fun, call, forgiven) for call in calls]
+            found = []
+            for call, count in zip(calls, points, strict=True):
+                found.append(_run(self.fun, call, forgiven))
+                self.on_done(count)
+            return found
         jobs = [
             Job(
                 functools.partial(_run, self.fun, call, forgiven), self.timeout and self.timeout * k
             )
             for call, k in zip(calls, points, strict=True)
         ]
-        return run_all(self.executor, jobs)
+        return run_all(self.executor, jobs, lambda place: self.on_done(points[place]))
 
     def _stacks(self, call: Call) -> tuple[list[PyTree], list[bool]]:
         """A call's leaves, and which of them are stacked."""

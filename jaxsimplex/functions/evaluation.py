@@ -64,6 +64,8 @@ class Target:
     # An earlier value, whose shapes spare a trace that call; and the value at x, if it is known.
     like: PyTree = None
     value: PyTree = None
+    # Whether a limit that x is beyond moves out to x. Otherwise such an x is refused.
+    widens_limits: bool = False
 
     def __post_init__(self) -> None:
         if not callable(self.fun):
@@ -147,6 +149,12 @@ class Evaluator(NamedTuple):
         fun = self.target.fun
         return fun.lets_search_retreat if isinstance(fun, BlackBox) else self.xp is np
 
+    @property
+    def flushed(self) -> float:
+        """The size below which JAX may have turned a value into 0."""
+        formats = () if self.is_black_box else self.outputs.formats.values()
+        return max((float(np.finfo(fmt.carrier).tiny) for fmt in formats), default=0.0)
+
     def cost(self, wanted: Bool[AnyArray, "k *lines"]) -> Int[AnyArray, "*lines"]:
         return (wanted if self.skips else self.xp.ones(wanted.shape, bool)).sum(0, dtype=np.int32)
 
@@ -228,6 +236,9 @@ class Evaluator(NamedTuple):
         return np.stack([outputs.ravel(np, results.conform(item, like)) for item in found])
 
 
-def default_chunk(n: int, black_box: bool) -> int:
+def default_chunk(n: int, fun: Function) -> int:
     """Points at a time. A traced function's own memory grows with it; a black box's does not."""
-    return max(1, min(4096, 2**24 // n) if black_box else min(256, 2**22 // n))
+    if not isinstance(fun, BlackBox):
+        return max(1, min(256, 2**22 // n))
+    # Points that are evaluated one by one should still be in the cache then.
+    return max(1, min(4096, (2**24 if fun.is_parallel else 2**17) // n))

@@ -46,7 +46,9 @@ def _numbers_of(leaf: PyTree) -> AnyArray | None:
     elif pandas is not None and isinstance(leaf, pandas.Series | pandas.DataFrame):
         leaf = pandas.util.hash_pandas_object(leaf).to_numpy()
     elif sparse is not None and sparse.issparse(leaf):
-        leaf = leaf.tocoo().data
+        leaf = np.concatenate([(leaf := leaf.tocoo()).data, *leaf.coords, leaf.shape])
+    elif isinstance(leaf, np.ma.MaskedArray):
+        leaf = np.append(leaf.data, np.ma.getmaskarray(leaf))
     if isinstance(leaf, jax.core.Tracer):
         return jnp.asarray(leaf)
     if isinstance(leaf, np.ndarray | np.generic | jax.Array | numbers.Number):

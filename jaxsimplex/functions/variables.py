@@ -219,6 +219,8 @@ class Layout:
             filled = jax.tree.map(fill, given, self._numbered(), is_leaf=lambda x: x is None)
             return self.join(xp, jax.tree.leaves(filled))
         except (TypeError, ValueError) as error:
+            if isinstance(given, list | tuple):  # as in SciPy's bounds, None stands for no limit
+                given = [absent if entry is None else entry for entry in given]
             leaves = jax.tree.leaves(given)
             if sum(np.size(leaf) for leaf in leaves) == self.size and not isinstance(given, dict):
                 return to_working(xp, as_array(given, name)).reshape(self.size)

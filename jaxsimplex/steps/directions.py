@@ -116,7 +116,8 @@ def check_fit(p: int, n: int, name: str, stored: bool) -> None:
         raise ValueError(
             f"{p:,} {name} directions in {n:,} variables have {p * n:,} entries, and the limit "
             f"{'for stored directions ' * stored}is {limit:,}. Use directions='orthonormal' with "
-            "a small num_directions, or train with jsx.optim"
+            "a small num_directions, or train with jsx.optim. For a Jacobian that is mostly zeros, "
+            "pass its pattern as sparsity"
         )
 
 

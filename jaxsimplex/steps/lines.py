@@ -311,13 +311,19 @@ class Lines(NamedTuple):
         xp = self.xp
 
         def retried(now: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
-            nudge = -xp.sign(self.x) * self.layout.spacing(self.x) * (1 + now[1]).astype(self.x.dtype)
-            return self.evaluate(self.moved, [stop_gradient(nudge)[None]], self.usable[None])[0], now[1] + 1
+            nudge = (
+                -xp.sign(self.x) * self.layout.spacing(self.x) * (1 + now[1]).astype(self.x.dtype)
+            )
+            return self.evaluate(self.moved, [stop_gradient(nudge)[None]], self.usable[None])[
+                0
+            ], now[1] + 1
 
         start = self.value, xp.zeros((), np.int32)
         if not possibly(xp.isnan(self.value[0])):
             return start
-        return repeat(lambda now: self.usable & xp.isnan(now[0]).all() & (now[1] < RETRIES), retried, start)
+        return repeat(
+            lambda now: self.usable & xp.isnan(now[0]).all() & (now[1] < RETRIES), retried, start
+        )
 
     def confirmed(self, value: Float[AnyArray, " m"]) -> Float[AnyArray, " m"]:
         """The value at x. If it failed in a search, call again to let an exception through."""

@@ -168,7 +168,9 @@ def regressions(rungs: int, centred: bool, order: int) -> Float[np.ndarray, "sum
 @functools.cache
 def regression_gains(rungs: int, centred: bool, order: int) -> Float[np.ndarray, " 2"]:
     """For noise of 1: the deviation of the lower fit's derivative, and of what the higher adds."""
-    low, high = (regressions(rungs, centred, order) / places(rungs, centred))[[order - 1, order + 1]]
+    low, high = (regressions(rungs, centred, order) / places(rungs, centred))[
+        [order - 1, order + 1]
+    ]
     return np.array([np.hypot(np.linalg.norm(row), row.sum()) for row in (low, high - low)])
 
 

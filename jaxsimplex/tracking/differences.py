@@ -31,6 +31,8 @@ DRIFT = 3
 _PAIR_OVER_SINGLE = 3
 # No step is shorter than this many roundings of x, or longer than this share of the radius.
 _LEAST_ROUNDINGS, _MOST_SHARE = 8, 0.5
+# A trend's radius is four of its search's steps, and a pair has more truncation than that search.
+_MOST_SHARE_OF_TREND = 1 / 8
 # Steps have few bits, so that they survive a function that narrows x to float32.
 _STEP_BITS = 3
 
@@ -55,13 +57,14 @@ class Steps(NamedTuple):
         deviation: PerEntry,
         weight: PerEntry | None,
         least: PerLine,
+        jumpy: Bool[AnyArray, ""],
     ) -> Steps:
         """`size` is the slopes', `weight` what each entry counts for, and `least` x's rounding."""
         xp, radius = entries.lines.xp, curvatures.radius
         terms = deviation + 0 * size, curvatures.bend, size
         noise, bend, steep = (entries.line_sums(x if weight is None else weight * x) for x in terms)
         third = _third_term(bend, steep, radius)
-        balanced, longest = xp.cbrt(noise / third), _MOST_SHARE * radius
+        balanced, longest = xp.cbrt(noise / third), xp.where(jumpy, _MOST_SHARE_OF_TREND, _MOST_SHARE) * radius
         least = _LEAST_ROUNDINGS * least
         single = xp.fmin(
             _LONGER * xp.fmin(2 * xp.sqrt(noise / bend), balanced), longest / _PAIR_OVER_SINGLE

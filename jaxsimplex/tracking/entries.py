@@ -25,13 +25,11 @@ if TYPE_CHECKING:
     PerOutput = Float[AnyArray, " m"]
 
 
-# Enough values for one of them to have a last digit that is not 0.
-_FEW_VALUES = 4
-
-
 class Readings(NamedTuple):
     """k points on each line, and the value at x."""
 
+    # As they were asked for, and as rounding left them.
+    asked: Float[AnyArray, "k p"]
     offsets: Float[AnyArray, "k p"]
     values: Float[AnyArray, "k *entries"]
     centre: PerOutput
@@ -49,8 +47,9 @@ class Searched(NamedTuple):
     # The length over which the entry's Taylor series converges.
     radius: PerEntry
     deviation: PerEntry
-    # What the dtype, the caller and the digits say of the noise.
-    noise: Noise
+    # The eps of the arithmetic behind each output, and whether any has many jumps.
+    precision: PerOutput
+    jumpy: Bool[AnyArray, ""]
     evaluations: Int[AnyArray, ""]
 
 
@@ -60,9 +59,9 @@ class Searcher(NamedTuple):
     stated: Stated
     request: Request
 
-    def __call__(self, lines: Lines, wanted: Bool[AnyArray, " p"] | None) -> SearchResult:
+    def __call__(self, lines: Lines, wanted: Bool[AnyArray, " p"] | None, brief: Bool[AnyArray, ""]) -> SearchResult:
         """Along the lines that are `wanted`, or all of them."""
-        request = self.request._replace(wanted=wanted)
+        request = self.request._replace(wanted=wanted, brief=brief)
         return adaptive.find(lines, Noise.of(self.stated, lines.value), request)
 
 
@@ -93,15 +92,11 @@ class Entries(abc.ABC):
         """Of numbers that are not negative; 0 for a line without entries."""
 
     @abc.abstractmethod
-    def some_values(self, values: PerEntry) -> Float[AnyArray, "k m"]:
-        """A few of each output's values, or NaN."""
-
-    @abc.abstractmethod
     def sample(self, asked: Float[AnyArray, "k p"], centre: bool) -> Readings:
         """Evaluate the points in one round, and with `centre` also x. 0 asks for no point."""
 
     @abc.abstractmethod
-    def search(self, wanted: Bool[AnyArray, " p"]) -> Searched: ...
+    def search(self, wanted: Bool[AnyArray, " p"], brief: Bool[AnyArray, ""]) -> Searched: ...
 
     def line_any(self, flags: Bool[AnyArray, "*entries"]) -> Bool[AnyArray, " p"]:
         return self.line_sums(flags.astype(self.lines.x.dtype)) > 0
@@ -132,17 +127,12 @@ class DenseEntries(Entries):
     def line_max(self, terms: PerEntry) -> PerLine:
         return terms.max(1)
 
-    def some_values(self, values: PerEntry) -> Float[AnyArray, "k m"]:
-        return values[:_FEW_VALUES]
-
     def sample(self, asked: Float[AnyArray, "k p"], centre: bool) -> Readings:
         found, value = self.lines.sample_around(asked, None, centre)
-        return Readings(
-            found.offsets, found.values, value, (found.offsets != 0).sum(dtype=np.int32)
-        )
+        return Readings(*found, value, (found.offsets != 0).sum(dtype=np.int32))
 
-    def search(self, wanted: Bool[AnyArray, " p"]) -> Searched:
-        found = self.find(self.lines, wanted)
+    def search(self, wanted: Bool[AnyArray, " p"], brief: Bool[AnyArray, ""]) -> Searched:
+        found = self.find(self.lines, wanted, brief)
         slopes = found.slopes
         return Searched(
             slopes.slope,
@@ -152,6 +142,7 @@ class DenseEntries(Entries):
             slopes.step,
             found.radius(),
             found.guess.deviation,
-            found.noise,
+            found.noise.precision,
+            found.jumpy.any(),
             slopes.evaluations - 1,
         )

@@ -4,7 +4,7 @@
 2. A line gets a new pair if its point failed, or if its error is too large and a pair would do
    better. The error grows where the change in the slopes shows that a curvature is stale.
 3. A line is searched if its pairs keep contradicting each other. All lines are searched after a
-   jump in x or in the value.
+   jump in x or in the value, and when the slopes do not add up to the change over the last move.
 """
 
 from __future__ import annotations
@@ -15,11 +15,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import numpy as np
 
-from ..core.backend import absolute, largest, possibly, select, some
+from ..core.backend import absolute, largest, possibly, some
 from ..core.status import Status
-from .differences import single_error
-from .entries import Entries, Readings
-from .memory import Bending, Derivative, Memory, NoiseTrend
+from .entries import Entries
+from .memory import Bending, Derivative, Memory
 from .point import Point, Requirements
 from .refine import Progress
 from .rounds import finished_rounds
@@ -45,47 +44,50 @@ _PLUNGE = 1e3
 _STALLED = 1e-9
 # At one point in this many all lines get a pair, so that every curvature is measured again.
 _REFRESH_EVERY = 16
+_SEARCH_EVERY = 4 * _REFRESH_EVERY
 
 
 class Followed(NamedTuple):
+    """The slopes, with the errors that chose the rules; and all that led to them."""
+
     derivative: Derivative
     memory: Memory
-    value: Float[AnyArray, " m"]
-    # Without the call at x.
-    evaluations: Int[AnyArray, ""]
+    point: Point
+    progress: Progress
+
+    @property
+    def evaluations(self) -> Int[AnyArray, ""]:
+        """Without the call at x."""
+        return self.progress.points.evaluations
+
+    def with_whole_errors(self) -> Derivative:
+        now = self.progress
+        further = self.point.further_error(now.derivative, now.curvatures, now.noise)
+        return self.derivative._replace(error=self.derivative.error + further)
 
 
-def _first_points(point: Point, wanted: LineFlag) -> tuple[Float[AnyArray, "k p"], PerEntry]:
-    """The first round's points, and the deviation that they were chosen for."""
+def _first_points(point: Point, wanted: LineFlag) -> Float[AnyArray, "k p"]:
     entries, memory, extent = point.entries, point.memory, point.extent
     xp, curvatures, slope = entries.lines.xp, memory.curvatures, memory.derivative.slope
     if possibly(risen := point.size > _OVERSHOOT * point.earlier):
         # Such a value may have grown as a parabola does, or as an exponential. This lies between.
         growth = xp.where(risen & (point.earlier > 0), point.size / (_OVERSHOOT * point.earlier), 1)
         curvatures = curvatures._replace(bend=curvatures.bend * xp.sqrt(growth))
-    steps, deviation = point.steps(curvatures, memory.noise, slope)
+    steps = point.steps(curvatures, memory.measurement, slope)[0]
     paired = memory.paired | point.far | (_PLUNGE * point.size < point.earlier)
+    paired |= memory.measurement.jumpy | point.requirements.bounded
     if possibly(memory.derivative.status):
         paired |= entries.line_any(memory.derivative.status == Status.NOT_SMOOTH.value)
     if point.requirements.budget is not None:
         paired &= paired.cumsum() < point.requirements.budget - len(paired)
     asked = steps.points(paired, extent, point.requirements.centred)
-    return xp.where(wanted, asked, 0) if possibly(~wanted) else asked, deviation
-
-
-def _with_digits(point: Point, points: Readings) -> NoiseTrend:
-    entries, noise = point.entries, point.memory.noise
-    values = [points.centre[None], entries.some_values(points.values[0])]
-    eps = entries.lines.evaluate.outputs.finest_eps
-    return select(
-        noise.printed, noise.with_digits(entries.lines.xp.concatenate(values), eps), noise
-    )
+    return xp.where(wanted, asked, 0) if possibly(~wanted) else asked
 
 
 def _jumps(point: Point, changed: Bool[AnyArray, ""]) -> LineFlag:
     """The lines to search without trying the remembered steps."""
     memory, lines, distance = point.memory, point.entries.lines, point.distance
-    radius, earlier = memory.curvatures.radius, point.earlier
+    radius, earlier, last = memory.curvatures.radius, point.earlier, memory.measurement
     jumped = distance >= _JUMP * radius
     if possibly(~(point.size <= _NEW_SCALE * earlier)):
         # The earlier value may have been small only because it passed through zero.
@@ -96,6 +98,10 @@ def _jumps(point: Point, changed: Bool[AnyArray, ""]) -> LineFlag:
         reach = lines.xp.maximum(absolute(memory.x), 1) if lines.on_axes else radius
         far = (distance > _JUMP * reach) | (point.requirements.budget is not None)
         changed = changed | (jumped & point.open & far).any()
+    if possibly(last.jumpy):
+        changed = changed | (last.jumpy & last.is_stale(lines.value, memory.value))
+    if lines.directions.p < lines.directions.n:  # then no move can check the slopes
+        changed = changed | (memory.points % _SEARCH_EVERY == _SEARCH_EVERY - 1)
     return (jumped | changed) & point.open
 
 
@@ -113,33 +119,31 @@ def follow(
     lines, xp, extent = entries.lines, entries.lines.xp, entries.lines.extent()
     point = Point(entries, requirements, memory, extent)
     to_search, no, zero = _jumps(point, changed), xp.zeros(len(extent.scale), bool), np.int32(0)
-    # The same point with the same value needs no calls.
-    same, repeated = no, ~some(lines.x != memory.x)
+    # The first update needs no calls if it is at the point and the value that `init` had.
+    same, repeated = no, (memory.points == 0) & ~some(lines.x != memory.x)
     if possibly(repeated):
         same = repeated & (lines.value == memory.value).all() & ~to_search
-    asked, deviation = _first_points(point, point.open & ~(to_search | same))
+    asked = _first_points(point, point.open & ~(to_search | same))
     points = entries.sample(asked, not has_value)
     if not has_value:
         point = dataclasses.replace(point, entries=entries.with_value(points.centre))
         same, to_search = same & (points.centre == memory.value).all(), _jumps(point, changed)
-    noise = _with_digits(point, points) if possibly(memory.noise.printed) else memory.noise
-    if noise is not memory.noise or not has_value:
-        deviation = point.deviation(noise, absolute(memory.derivative.slope), memory.curvatures)
 
     now = Progress(
         points=points,
         derivative=memory.derivative,
         curvatures=memory.curvatures,
-        noise=noise,
+        noise=memory.measurement,
         extent=extent,
         pairs=no.astype(np.int32),
         searched=no,
         settled=same,
         asked=0 * asked,
         to_search=to_search,
-        to_measure=noise.is_stale(points.centre, memory.value) & lines.usable,
+        to_measure=memory.measurement.is_stale(points.centre, memory.value) & lines.usable,
         rounds=xp.asarray(zero),
-        deviation=deviation,
+        need_pairs=no,
+        contradicted=xp.zeros((), bool),
         unsure=xp.zeros((), bool),
     )
     now = finished_rounds(point, now)
@@ -147,12 +151,7 @@ def follow(
 
 
 def _remembered(point: Point, now: Progress, unsure: bool) -> Memory:
-    entries, lines, old, derivative = (
-        point.entries,
-        point.entries.lines,
-        point.memory,
-        now.derivative,
-    )
+    lines, old, derivative = point.entries.lines, point.memory, now.derivative
     xp, curvatures, count = lines.xp, now.curvatures, old.points + 1
     if lines.on_axes:
         # The radius grows with its variable.
@@ -163,14 +162,11 @@ def _remembered(point: Point, now: Progress, unsure: bool) -> Memory:
         )
     stalled = largest(absolute(lines.value - old.value)) < _STALLED * point.size
     paired = point.open & ((stalled & some(point.distance)) | (count % _REFRESH_EVERY == 0))
+    paired |= now.need_pairs
     if unsure:
         known = xp.isfinite(derivative.slope)
         error = xp.where(known, derivative.error, np.inf)
         derivative = derivative._replace(slope=xp.where(known, derivative.slope, 0), error=error)
-        steps, deviation = point.steps(curvatures, now.noise, derivative.slope)
-        error = single_error(curvatures.bend, deviation, entries.of_lines(steps.single))
-        error = xp.where(entries.of_lines(point.open), error, 0)
-        paired |= point.inaccurate(error, derivative.slope, steps.single)
     noise = now.noise._replace(age=now.noise.age + 1)
     return Memory(
         lines.x, lines.value, derivative, curvatures, noise, count, 0 * point.size, paired
@@ -206,7 +202,4 @@ def _finished(point: Point, now: Progress, unsure: bool, changed: Bool[AnyArray,
             xp.where(known, derivative.status, reason).astype(np.int32),
             derivative.step,
         )
-    if point.requirements.reports_errors:
-        further = point.further_error(now.derivative, now.curvatures, now.noise)
-        derivative = derivative._replace(error=derivative.error + further)
-    return Followed(derivative, memory, lines.value, now.points.evaluations)
+    return Followed(derivative, memory, point, now)

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..core.backend import absolute, largest, namespace, possibly
-from ..steps.noise.model import of_digits
+from ..core.backend import absolute, largest, namespace
+from ..steps.noise.model import Noise
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
@@ -21,86 +21,61 @@ if TYPE_CHECKING:
 ABOVE_ROUNDING = 4
 # A measurement within this factor of the prediction is averaged with it.
 _AGREEING = 3
-# The factor by which |f| may change before the noise is measured again: with noise, with none but
-# that of the digits, behind which more may hide, and with none at all.
-_NOISY_CHANGE, _PRINTED_CHANGE, _CLEAN_CHANGE = 30, 200, 1e5
-# The power until two measurements have shown it.
-UNKNOWN_POWER = 0.5
+# The factor by which |f| may change before the noise is measured again: with noise, and with none.
+_NOISY_CHANGE, _CLEAN_CHANGE = 30, 1e5
+# Noise may be relative or additive until |f| has fallen by this factor. Till then it is taken to
+# fall by no more, which is halfway to the next measurement.
+_TELLING_FALL = 5
 # Noise is also measured again after this many points.
 _MOST_AGE = 25
-# A little more than the factor by which the last digit grows from one decade to the next.
-_DECADE = 12
 
 
-class NoiseTrend(NamedTuple):
-    """Each output's noise beyond rounding, as `deviation` times (|f| / `size`)**`power`.
+class Measurement(NamedTuple):
+    """The noise beyond the rounding of x and of the value, and when it was last measured."""
 
-    The power is 1 for relative noise and printed digits, and 0 for additive noise. It comes from
-    the last two measurements.
-    """
-
-    deviation: PerOutput
+    noise: Noise
+    # Each output's size then, and the points since.
     size: PerOutput
-    power: PerOutput
-    # The eps of the arithmetic behind the values.
-    precision: PerOutput
-    # The points since the last measurement.
     age: Int[AnyArray, ""]
-    # Whether the values' few digits are all of the noise, which each point then shows at no cost.
-    printed: Bool[AnyArray, ""]
+    # Whether it comes from many jumps, which only a search can measure.
+    jumpy: Bool[AnyArray, ""]
 
     def change(self, value: PerOutput) -> Float[AnyArray, ""]:
-        """The outputs' size over that at the last measurement."""
-        return (largest(absolute(value)) + largest(self.deviation)) / largest(self.size)
+        """The outputs' size over that at the measurement."""
+        return largest(absolute(value) + self.noise.floor) / largest(self.size)
 
     def at(self, value: PerOutput) -> PerOutput:
-        xp = namespace(value, self.size)
         # One output of many may pass through zero without becoming any more precise.
-        ratio = xp.fmax(absolute(value) / self.size, self.change(value))
-        return xp.where(self.deviation > 0, self.deviation * ratio**self.power, 0)
-
-    def with_power(self, power: AnyArray | float) -> NoiseTrend:
-        return self._replace(power=namespace(self.power).zeros_like(self.power) + power)
+        if len(value) > 1:
+            value = namespace(value).fmax(absolute(value), self.change(value) * self.size)
+        return self.noise.at(value)
 
     def is_stale(self, value: PerOutput, earlier: PerOutput) -> Bool[AnyArray, ""]:
         """A rise counts once it has lasted, since line searches often overshoot."""
-        change, noisy = self.change(value), (largest(self.deviation) > 0) & ~self.printed
-        most = _CLEAN_CHANGE + noisy * (_NOISY_CHANGE - _CLEAN_CHANGE)
-        most += self.printed * (_PRINTED_CHANGE - _CLEAN_CHANGE)
-        stale, risen = (change * most < 1) | (noisy & (self.age >= _MOST_AGE)), change > most
-        return stale | (risen & (self.change(earlier) > most)) if possibly(risen) else stale
+        xp, noisy = namespace(value, self.size), largest(self.noise.at(self.size)) > 0
+        most, change = xp.where(noisy, _NOISY_CHANGE, _CLEAN_CHANGE), self.change(value)
+        risen = xp.minimum(change, self.change(earlier)) > most
+        return (change * most < 1) | risen | (noisy & (self.age >= _MOST_AGE))
 
-    def with_digits(self, values: Float[AnyArray, "k m"], eps: float) -> NoiseTrend:
-        """Scaled to the gap between the numbers that hold these values. The first is at x."""
-        xp = namespace(values, self.size)
-        relative = self.with_power(1)
-        shown, predicted = of_digits(values, eps).floor, relative.at(values[0])
-        # Values at round points can be short by chance.
-        likely = (shown > 0) & (shown <= _DECADE * xp.maximum(predicted, self.deviation))
-        factor = xp.where(likely & (predicted > 0), shown / predicted, 1)
-        return relative._replace(deviation=factor * self.deviation)
-
-    def measured(self, deviation: PerOutput, rounding: PerOutput, value: PerOutput) -> NoiseTrend:
-        """With a new measurement at this value."""
-        xp = namespace(value, self.size)
-        predicted = self.at(value)
-        agreeing = absolute(xp.log(deviation / predicted)) < np.log(_AGREEING)
-        raw, deviation = (
-            deviation,
-            xp.where(agreeing, xp.sqrt(deviation) * xp.sqrt(predicted), deviation),
+    def renewed(self, deviation: PerOutput, rounding: PerOutput, value: PerOutput) -> Measurement:
+        """With a new deviation at this value. The share or the floor must explain it."""
+        xp, (share, floor, precision), predicted = (
+            namespace(value, self.size),
+            self.noise,
+            self.at(value),
         )
-        # Relative noise that has sunk below the rounding at x is still there at points beside x.
-        hidden = xp.where(self.power > UNKNOWN_POWER, xp.fmin(predicted, deviation), 0)
-        deviation = xp.where(deviation > ABOVE_ROUNDING * rounding, deviation, hidden)
+        agreeing = absolute(xp.log(deviation / predicted)) < np.log(_AGREEING)
+        deviation = xp.where(agreeing, xp.sqrt(deviation) * xp.sqrt(predicted), deviation)
         size = xp.fmax(absolute(value) + deviation, np.finfo(value.dtype).tiny ** 0.5)
-        growth = xp.log(size / self.size)
-        # One measurement is uncertain, and most noise has one of the two extreme powers.
-        power = xp.clip(2 * xp.log(raw / self.deviation) / growth - 0.5, 0, 1)
-        telling = (absolute(growth) > np.log(_NOISY_CHANGE) / 2) & (self.deviation > 0)
-        telling &= raw > ABOVE_ROUNDING * rounding
-        power = xp.where(telling, power, self.power)
-        printed = self.printed & xp.all(raw <= _AGREEING * predicted)
-        return NoiseTrend(deviation, size, power, self.precision, xp.zeros_like(self.age), printed)
+        fell = _TELLING_FALL * size < self.size
+        additive = (deviation > _AGREEING * share * size) & (fell | (deviation < _AGREEING * floor))
+        floor = xp.where(predicted > 0, xp.minimum(floor, deviation), deviation / _TELLING_FALL)
+        floor = xp.where(additive, deviation, xp.where(fell, 0, floor))
+        # Relative noise that has sunk below the rounding at x is still there at points beside x.
+        noisy = deviation > ABOVE_ROUNDING * rounding
+        share = xp.where(noisy & ~additive, deviation / size, xp.fmin(share, deviation / size))
+        noise = Noise(share, xp.where(noisy, floor, 0), precision)
+        return Measurement(noise, size, xp.zeros_like(self.age), self.jumpy)
 
 
 class Derivative(NamedTuple):
@@ -127,8 +102,8 @@ class Memory(NamedTuple):
     value: PerOutput
     derivative: Derivative
     curvatures: Bending
-    noise: NoiseTrend
-    # The points so far.
+    measurement: Measurement
+    # The updates so far.
     points: Int[AnyArray, ""]
     # The size of the value at the latest point if that was not remembered, and otherwise 0.
     overshoot: Float[AnyArray, ""]
@@ -142,7 +117,7 @@ class Memory(NamedTuple):
         zeros, lines, none = xp.zeros(entries, x.dtype), xp.zeros(p, x.dtype), xp.zeros_like(value)
         count = xp.zeros((), np.int32)
         derivative = Derivative(zeros, zeros + np.inf, zeros.astype(np.int32), lines)
-        noise = NoiseTrend(none, none + 1, none + UNKNOWN_POWER, none, count, count > 0)
+        noise = Measurement(Noise(none, none, none), none + 1, count, count > 0)
         return cls(
             x, value, derivative, Bending(zeros, zeros, lines), noise, count, none[0], lines > 0
         )

@@ -14,7 +14,7 @@ from ..steps.noise.model import INPUT_ROUNDING, Noise
 from ..steps.search.plan import Tolerance
 from .differences import MARGIN, Steps
 from .entries import Entries
-from .memory import ABOVE_ROUNDING, UNKNOWN_POWER, Bending, Derivative, Memory, NoiseTrend
+from .memory import ABOVE_ROUNDING, Bending, Derivative, Measurement, Memory
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float
@@ -42,8 +42,8 @@ class Requirements(NamedTuple):
     centred: bool
     tolerance: Tolerance | None
     budget: int | None
-    # Whether the errors are reported, and so must be complete. An objective reports none.
-    reports_errors: bool
+    # Whether every line needs a pair of points, for a bound.
+    bounded: bool
 
 
 @dataclasses.dataclass
@@ -56,7 +56,8 @@ class Point:
     def __post_init__(self) -> None:
         lines, extent = self.entries.lines, self.extent
         # From the previous point, along each line.
-        self.distance = absolute(self.entries.moves(self.memory.x))
+        self.move = self.entries.moves(self.memory.x)
+        self.distance = absolute(self.move)
         near = lines.xp.minimum(_FAR * self.memory.curvatures.radius, _COLLAPSE * extent.scale)
         self.far = self.distance > near
         # The lines that can be evaluated.
@@ -82,33 +83,25 @@ class Point:
         inside = entries.output_sums(terms * entries.of_lines(self.lever))
         return self.stated_deviation + INPUT_ROUNDING * precision * inside
 
-    def deviation(self, noise: NoiseTrend, size: PerEntry, curvatures: Bending) -> PerEntry:
-        lines, deviation = self.entries.lines, self.rounding(size, curvatures, noise.precision)
-        if possibly(noise.deviation):
-            deviation = lines.xp.fmax(deviation, noise.at(lines.value))
-        return self.entries.of_outputs(deviation)
+    def deviation(self, noise: Measurement, size: PerEntry, curvatures: Bending) -> PerEntry:
+        lines, rounding = self.entries.lines, self.rounding(size, curvatures, noise.noise.precision)
+        return self.entries.of_outputs(lines.xp.fmax(rounding, noise.at(lines.value)))
 
-    def further_error(self, found: Derivative, curvatures: Bending, noise: NoiseTrend) -> PerEntry:
+    def further_error(self, found: Derivative, curvatures: Bending, noise: Measurement) -> PerEntry:
         """The error from noise that the choice of rule leaves out, since no step would avoid it.
 
         The noise is modelled at x, but the points lie where the value and the slope are larger,
         which matters near a minimum of 0. Noise of a few roundings is not measured at all.
         """
-        entries, lines, xp = self.entries, self.entries.lines, self.entries.lines.xp
-        step, size = entries.of_lines(found.step), xp.nan_to_num(absolute(found.slope))
-        value, bend = entries.of_outputs(absolute(lines.value)), curvatures.bend
-        deviation, scale, power = noise.deviation, noise.size, noise.power
-        ratio = (value + step * (size + bend * step / 2)) / entries.of_outputs(scale)
-        power = entries.of_outputs(power)
-        power = xp.where(power == UNKNOWN_POWER, ratio > 1, power)  # the worse of the two kinds
-        there = entries.of_outputs(deviation) * ratio**power
-        risen = xp.fmax(there - entries.of_outputs(noise.at(lines.value)), 0)
-        rounding = self.rounding(size, curvatures, noise.precision)
-        unmeasured = (ABOVE_ROUNDING - 1) * entries.of_outputs(rounding)
+        entries, xp, (share, _, precision) = self.entries, self.entries.lines.xp, noise.noise
+        step, size = entries.of_lines(found.step), xp.fmax(absolute(found.slope), 0)
+        risen = entries.of_outputs(share) * (size + curvatures.bend * step / 2)
+        rounding = self.rounding(size, curvatures, precision)
+        unmeasured = (ABOVE_ROUNDING - 1) * entries.of_outputs(rounding) / step
         # Rounding x inside the function moves the slope by up to the Hessian times that rounding.
-        roots = xp.sqrt(bend)
-        moved = noise.precision * entries.output_sums(roots * entries.of_lines(self.lever))
-        error = MARGIN * (risen + unmeasured) / step + roots * entries.of_outputs(moved)
+        roots = xp.sqrt(curvatures.bend)
+        moved = precision * entries.output_sums(roots * entries.of_lines(self.lever))
+        error = MARGIN * (risen + unmeasured) + roots * entries.of_outputs(moved)
         return xp.where(error < np.inf, error, 0)
 
     def allowed(self, slope: PerEntry) -> PerEntry:
@@ -145,14 +138,16 @@ class Point:
         return entries.line_any(over & ~(error * count <= allowed))
 
     def steps(
-        self, curvatures: Bending, noise: NoiseTrend, slope: PerEntry
+        self, curvatures: Bending, noise: Measurement, slope: PerEntry
     ) -> tuple[Steps, PerEntry]:
         """The best steps, and the values' deviation."""
         lines, size = self.entries.lines, absolute(slope)
         deviation, several = self.deviation(noise, size, curvatures), len(lines.value) > 1
-        least = lines.xp.maximum(self.extent.resolution, largest(noise.precision) * self.lever)
+        least = lines.xp.maximum(
+            self.extent.resolution, largest(noise.noise.precision) * self.lever
+        )
         weight = 1 / self.allowed(slope) if several else None
-        return Steps.of(self.entries, curvatures, size, deviation, weight, least), deviation
+        return Steps.of(self.entries, curvatures, size, deviation, weight, least, noise.jumpy), deviation
 
     def with_bend(self, curvatures: Bending, bend: PerEntry, certain: PerEntry) -> Bending:
         """A curvature that grows while its variable shrinks shows that the radius has shrunk.

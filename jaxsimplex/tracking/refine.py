@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..core.backend import absolute, largest, possibly
+from ..core.backend import absolute, largest, possibly, some
 from ..core.status import Status
 from ..steps.lines import Extent
-from .differences import MARGIN, Differences, differences
+from .differences import MARGIN, Differences, differences, single_error
 from .entries import Readings
-from .memory import Bending, Derivative, NoiseTrend
+from .memory import Bending, Derivative, Measurement
 from .point import Point
 
 if TYPE_CHECKING:
@@ -24,6 +24,12 @@ if TYPE_CHECKING:
 
 # A change in value is a jump if it is this many times what the slopes at both ends explain.
 _UNEXPLAINED = 10
+# A move is short up to this share of the radius.
+_SHORT = 1 / 8
+# Over a short move, it may miss their mean by this share of itself, beyond what their errors allow.
+_OFF_THE_MEAN = 0.2
+# An error of this many times the slopes is of no use, and a search may do better.
+_USELESS = 30
 # A growing curvature is this many times larger at the end of a move than on average.
 _AT_THE_END = 2
 # A slope's change counts as coming from at least this share of the longest move, in radii.
@@ -36,6 +42,8 @@ _WRONG_STEP = 4
 _MOST_PAIRS = 2
 # After a far move, a curvature that has grown by this factor belongs to another region.
 _NEW_BEND = 100
+# Over a short move, no smooth function's grows by this factor.
+_SUDDEN_BEND = 20
 # After a point fails, steps on that side are at most this share of it.
 _RETREAT = 1 / 64
 # A kink is the same while half the jump in its slope is within this factor of the remembered one.
@@ -48,7 +56,7 @@ class Progress(NamedTuple):
     points: Readings
     derivative: Derivative
     curvatures: Bending
-    noise: NoiseTrend
+    noise: Measurement
     # The room on each side, which a failed point lessens.
     extent: Extent
     # The pairs that were added on each line, whether it was searched, and whether it is finished.
@@ -60,19 +68,22 @@ class Progress(NamedTuple):
     to_search: LineFlag
     to_measure: Bool[AnyArray, ""]
     rounds: Int[AnyArray, ""]
-    # Of the latest values.
-    deviation: PerEntry
+    # The lines on which one point would not have been enough.
+    need_pairs: LineFlag
+    # Whether a short move gave values that no smooth function explains.
+    contradicted: Bool[AnyArray, ""]
     # False while one point on each line has been enough, so that NumPy can skip much.
     unsure: Bool[AnyArray, ""]
 
 
 def _secant_checks(
     point: Point, found: Differences, deviation: PerEntry
-) -> tuple[PerEntry, AnyArray]:
+) -> tuple[PerEntry, AnyArray, AnyArray]:
     """What the move from the previous point shows at no cost.
 
     The first result is the least curvature with which a convex function's slopes could have changed
-    as they did. The second says whether the value changed by more than the slopes explain.
+    as they did. The second says whether the value changed by more than the slopes explain, and the
+    third whether a short move shows that the function is not smooth.
     """
     entries, lines, old = point.entries, point.entries.lines, point.memory.derivative
     xp, distance = lines.xp, entries.of_lines(point.distance)
@@ -85,36 +96,52 @@ def _secant_checks(
     )
     implied = seen * (seen / xp.maximum(entries.of_outputs(work), least))
     if lines.directions.p < lines.directions.n:
-        return implied, xp.zeros((), bool)
+        return implied, xp.zeros((), bool), xp.zeros((), bool)
     explained = work + entries.output_sums((2 * absolute(old.slope) + errors) * distance)
     allowed = entries.of_outputs(explained) + (2 * MARGIN) * deviation
     # The largest output decides, since a narrow peak can pass through a small one unseen.
-    return implied, largest(absolute(lines.value - point.memory.value)) > _UNEXPLAINED * largest(
-        allowed
+    rise = lines.value - point.memory.value
+    jumped = largest(absolute(rise)) > _UNEXPLAINED * largest(allowed)
+    # Slopes that are those between two jumps do not add up to the change over a longer move.
+    missed = rise - entries.output_sums(
+        (found.slope + old.slope) * entries.of_lines(point.move / 2)
     )
+    allowed = entries.of_outputs(
+        work + entries.output_sums(errors * distance) + _OFF_THE_MEAN * absolute(rise)
+    )
+    missed = largest(absolute(missed)) > largest(allowed + (2 * MARGIN) * deviation)
+    # So do slopes that change far more than their curvature allows.
+    missed |= some(implied > _SUDDEN_BEND * point.memory.curvatures.bend)
+    return implied, jumped, missed & (point.distance <= _SHORT * radius).all()
 
 
 def refined(point: Point, now: Progress) -> Progress:
     """With the slopes that the points give, and the next round."""
-    entries, xp, (offsets, values, *_) = point.entries, point.entries.lines.xp, now.points
+    entries, xp, (_, offsets, values, *_) = point.entries, point.entries.lines.xp, now.points
+    deviation = point.deviation(
+        now.noise, xp.fmax(absolute(now.derivative.slope), 0), now.curvatures
+    )
     found, used = (
-        differences(entries, offsets, values, now.curvatures, now.deviation),
+        differences(entries, offsets, values, now.curvatures, deviation),
         absolute(offsets[0]),
     )
     if not point.all_open:
         inside = entries.of_lines(point.open)
         slope, error = (xp.where(inside, x, 0) for x in found[:2])
         found = found._replace(slope=slope, error=error)
-    implied, jumped = _secant_checks(point, found, now.deviation)
+    implied, jumped, rough = _secant_checks(point, found, deviation)
+    jumped, now = jumped | rough, now._replace(contradicted=now.contradicted | (rough & (now.rounds == 0)))
     error = found.error
-    if possibly(stale := implied > now.curvatures.bend):
+    if possibly(stale := (implied > now.curvatures.bend) & ~entries.of_lines(now.searched)):
         more = (implied - now.curvatures.bend) * entries.of_lines(used * _AT_THE_END)
         error = xp.where(stale & ~found.paired, error + more, error)
         bend = xp.where(stale & (implied < np.inf), implied, now.curvatures.bend)
         now = now._replace(curvatures=point.with_bend(now.curvatures, bend, bend))
     derivative = Derivative(found.slope, error, xp.zeros(error.shape, np.int32), used)
     if len(offsets) == 1 and not (
-        possibly(jumped) or possibly(point.inaccurate(error, found.slope, used))
+        possibly(point.memory.derivative.status)
+        or possibly(jumped)
+        or possibly(point.inaccurate(error, found.slope, used))
     ):
         return now._replace(derivative=derivative, unsure=now.unsure | now.to_measure)
     now = _with_pairs_read(point, now._replace(unsure=xp.ones((), bool)), found, derivative)
@@ -126,12 +153,21 @@ def _with_pairs_read(
 ) -> Progress:
     entries, old, xp = point.entries, point.memory.derivative, point.entries.lines.xp
     fresh = found.paired
-    if possibly(kink := old.status == Status.NOT_SMOOTH.value):
+    if possibly(before := old.status == Status.NOT_SMOOTH.value):
         # A kink that is still at x keeps its status, and its jump in slope is not a curvature.
         half_jump = absolute(found.curvature) * entries.of_lines(derivative.step) / 2
-        kink &= fresh & (_SAME_KINK * half_jump > old.error) & (half_jump < _SAME_KINK * old.error)
+        kink = (
+            before
+            & fresh
+            & (_SAME_KINK * half_jump > old.error)
+            & (half_jump < _SAME_KINK * old.error)
+        )
         error, status = xp.where(kink, old.error, derivative.error), old.status * kink
         derivative, fresh = derivative._replace(error=error, status=status), fresh & ~kink
+        # Only a search can tell a kink that was left behind from a jump that is still there.
+        now = now._replace(
+            to_search=now.to_search | (entries.line_any(before & ~kink) & point.open & ~now.settled)
+        )
     if possibly(now.settled):
         settled = entries.of_lines(now.settled)
         masks, fresh = (settled, settled, settled, now.settled), fresh & ~settled
@@ -150,7 +186,7 @@ def _retreated(point: Point, now: Progress) -> Extent:
     """The room that is left on each side of the points that failed."""
     entries, xp, extent = point.entries, point.entries.lines.xp, now.extent
     finite = entries.of_outputs(xp.isfinite(entries.lines.value))
-    for offsets, values in zip(*now.points[:2], strict=True):
+    for offsets, values in zip(now.points.offsets, now.points.values, strict=True):
         lost = finite & ~xp.isfinite(values) & entries.of_lines(offsets != 0)
         if possibly(lost):
             failed, room = entries.line_any(lost), _RETREAT * absolute(offsets)
@@ -168,7 +204,7 @@ def _with_next_round(
     missing = entries.line_any(~known & entries.of_outputs(xp.isfinite(entries.lines.value)))
     slope = xp.where(known, derivative.slope, 0)
     error = xp.where(known & (derivative.status != Status.NOT_SMOOTH.value), derivative.error, 0)
-    steps, _ = point.steps(now.curvatures, now.noise, slope)
+    steps, deviation = point.steps(now.curvatures, now.noise, slope)
     redo = _WORTH_REDOING if point.requirements.tolerance is None else 1
     inaccurate = point.inaccurate(error / redo, slope, steps.single)
 
@@ -184,13 +220,24 @@ def _with_next_round(
         )
         failed = (extent.ahead < point.extent.ahead) | (extent.behind < point.extent.behind)
         suspect |= point.far & ((bend > _NEW_BEND * earlier) | failed)
-    if point.requirements.tolerance is not None:
-        suspect |= inaccurate & ~off
+    hopeless = inaccurate
+    if point.requirements.tolerance is None:
+        # At a stationary point any error is larger than the slopes, so it must also matter.
+        matters = error * entries.of_lines(now.curvatures.radius) > point.size
+        hopeless = point.inaccurate(error * matters / _USELESS, slope, steps.single)
+    suspect |= hopeless & ~off
     to_search = now.to_search | (pending & suspect & ~missing) | (point.open & jumped)
     to_search &= ~now.searched
-    again = pending & ~to_search & ~extent.cramped & (missing | (off & (now.pairs < _MOST_PAIRS)))
+    again = pending & (missing | (off & (now.pairs < _MOST_PAIRS)))
+    if point.requirements.bounded:
+        again |= point.open & ~paired & (now.pairs < _MOST_PAIRS)
+    again &= ~to_search & ~extent.cramped
     asked = xp.zeros_like(now.asked)
     if possibly(again):
         asked = xp.where(again, steps.points(again, extent, point.requirements.centred), 0)
         asked = point.affordable(asked, now.points.evaluations)
-    return now._replace(extent=extent, asked=asked, to_search=to_search)
+    alone = single_error(now.curvatures.bend, deviation, entries.of_lines(steps.single))
+    need_pairs = point.inaccurate(
+        xp.where(entries.of_lines(point.open), alone, 0), slope, steps.single
+    )
+    return now._replace(extent=extent, asked=asked, to_search=to_search, need_pairs=need_pairs)

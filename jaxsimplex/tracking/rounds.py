@@ -20,14 +20,12 @@ from .refine import Progress, refined
 if TYPE_CHECKING:
     from ..core.typing import AnyArray
 
-# Noise is measured over at most this many times the step that it is predicted to call for.
-_WIDER = 4
+# Noise is measured over this many times the steps.
+_WIDER = 2
 # One measurement lowers the noise by at most this factor, beyond its fall with the value.
 _MOST_FALL = 4
 # Enough rounds to search a line, and then to retreat from failed points through eight decades.
 _MOST_ROUNDS = 8
-# Digits explain the noise if it is at most this many times theirs.
-_EXPLAINED = 2
 # A radius is at most this many times the room between the limits.
 _BEYOND_LIMITS = 4
 # The radius of a line whose search found none, as a share of the size of x.
@@ -35,23 +33,18 @@ _ASSUMED_RADIUS = 0.25
 
 
 def _with_noise_measured(point: Point, now: Progress) -> Progress:
-    lines, xp, noise = point.entries.lines, point.entries.lines.xp, now.noise
-    slope = xp.where(xp.isfinite(now.derivative.slope), now.derivative.slope, 0)
-    # The points must be far enough apart even if the noise has not fallen with |f|.
-    larger = noise.with_power(noise.power * (noise.change(lines.value) > 1))
-    wide, narrow = (point.steps(now.curvatures, each, slope)[0].single for each in (larger, noise))
-    span = xp.minimum(wide, _WIDER * narrow) / lines.directions.p**0.5
-    scatter = probe.scatter_within(lines, now.extent, xp.where(point.open, span, 0), now.to_measure)
-    # Values that are all alike, or that failed, give no measurement.
-    scatter = xp.where(scatter > 0, scatter, larger.at(lines.value))
+    lines, xp, last = point.entries.lines, point.entries.lines.xp, now.noise
+    span = xp.where(point.open, _WIDER * now.derivative.step / lines.directions.p**0.5, 0)
+    scatter = probe.scatter_within(lines, now.extent, span, now.to_measure)
+    # Values that are all alike, or that failed, show no fall in the noise.
+    scatter = xp.where(scatter > 0, scatter, last.at(xp.maximum(absolute(lines.value), last.size)))
     # Five values can lie on a parabola by chance, and rounded ones can do so exactly.
-    least = noise.with_power(noise.change(lines.value) < 1)
-    scatter = xp.maximum(scatter, least.at(lines.value) / _MOST_FALL)
+    least = last.noise.at(last.size) * xp.minimum(last.change(lines.value), 1) / _MOST_FALL
     # Unmeasured noise can have made the new slopes far too large.
-    size = xp.minimum(absolute(slope), absolute(point.memory.derivative.slope))
-    rounding = point.rounding(size, now.curvatures, noise.precision)
+    size = xp.fmin(absolute(now.derivative.slope), absolute(point.memory.derivative.slope))
+    rounding = point.rounding(size, now.curvatures, last.noise.precision)
     return now._replace(
-        noise=noise.measured(scatter, rounding, lines.value),
+        noise=last.renewed(xp.maximum(scatter, least), rounding, lines.value),
         points=now.points._replace(evaluations=now.points.evaluations + probe.POINTS),
         to_measure=xp.zeros((), bool),
     )
@@ -62,12 +55,14 @@ def _with_points_added(point: Point, now: Progress) -> Progress:
     fresh, asked = entries.sample(now.asked, False), now.asked[0] != 0
     if len(old.offsets) == 1:
         old = old._replace(
+            asked=xp.concatenate([old.asked, 0 * old.asked]),
             offsets=xp.concatenate([old.offsets, 0 * old.offsets]),
             values=xp.concatenate([old.values, np.nan * old.values]),
         )
     useful, had = (entries.line_any(xp.isfinite(x.values).any(0)) for x in (fresh, old))
     taken = asked & (useful | ~had)
     points = Readings(
+        xp.where(taken, fresh.asked, old.asked),
         xp.where(taken, fresh.offsets, old.offsets),
         xp.where(entries.of_lines(taken), fresh.values, old.values),
         old.centre,
@@ -78,7 +73,9 @@ def _with_points_added(point: Point, now: Progress) -> Progress:
 
 def _with_lines_searched(point: Point, now: Progress) -> Progress:
     entries, lines, xp = point.entries, point.entries.lines, point.entries.lines.xp
-    found, wanted = entries.search(now.to_search), entries.of_lines(now.to_search)
+    # Where values contradicted what was remembered, two rungs could be misled as before.
+    brief = ~(now.contradicted | now.noise.jumpy)
+    found, wanted = entries.search(now.to_search, brief), entries.of_lines(now.to_search)
     finite = xp.isfinite(found.slope) & xp.isfinite(found.error)
     lost = entries.line_any(~finite & entries.of_outputs(xp.isfinite(lines.value)))
     sound = wanted & finite & (found.status == Status.OK.value)
@@ -104,17 +101,16 @@ def _with_lines_searched(point: Point, now: Progress) -> Progress:
 
     count = entries.output_sums((wanted & finite).astype(bend.dtype))
     deviation = entries.output_sums(xp.where(wanted & finite, found.deviation, 0)) / count
-    precision = xp.maximum(found.noise.precision, point.stated.precision)
+    precision = xp.maximum(found.precision, point.stated.precision)
     size = xp.where(xp.isfinite(derivative.slope), absolute(derivative.slope), 0)
     curvatures = Bending(*map(xp.where, masks[1:], (curvature, bend, radius), now.curvatures))
-    noise = now.noise.measured(deviation, point.rounding(size, curvatures, precision), lines.value)
-    explained = deviation <= _EXPLAINED * found.noise.at(lines.value)
-    printed = xp.all(explained & (found.noise.floor > point.stated.floor))
+    last = now.noise.renewed(deviation, point.rounding(size, curvatures, precision), lines.value)
+    jumpy = found.jumpy | (last.jumpy & some(point.open & ~now.to_search))
     return now._replace(
         points=now.points._replace(evaluations=now.points.evaluations + found.evaluations),
         derivative=derivative,
         curvatures=curvatures,
-        noise=noise._replace(precision=precision, printed=printed),
+        noise=last._replace(noise=last.noise._replace(precision=precision), jumpy=jumpy),
         searched=now.searched | now.to_search,
         settled=now.settled | (now.to_search & ~lost),
         to_search=xp.zeros_like(now.to_search),
@@ -138,7 +134,7 @@ def _within_budget(point: Point, now: Progress) -> Progress:
 
 
 def _with_next_calls(point: Point, now: Progress) -> Progress:
-    xp, now = point.entries.lines.xp, _within_budget(point, now)
+    now = _within_budget(point, now)
     searching = some(now.to_search)
     now = now._replace(to_measure=now.to_measure & ~searching)
     now = when(searching, functools.partial(_with_lines_searched, point), now)
@@ -146,9 +142,7 @@ def _with_next_calls(point: Point, now: Progress) -> Progress:
     if possibly(now.asked):
         asked = point.affordable(now.asked, now.points.evaluations)
         now = _with_points_added(point, now._replace(asked=asked))
-    size = xp.where(xp.isfinite(now.derivative.slope), absolute(now.derivative.slope), 0)
-    deviation = point.deviation(now.noise, size, now.curvatures)
-    return now._replace(rounds=now.rounds + 1, asked=0 * now.asked, deviation=deviation)
+    return now._replace(rounds=now.rounds + 1, asked=0 * now.asked)
 
 
 def finished_rounds(point: Point, first: Progress) -> Progress:

@@ -8,28 +8,61 @@ import jax
 import numpy as np
 
 from ..functions.variables import to_working
-from .memory import Bending, Derivative, Memory, NoiseTrend
+from ..steps.noise.model import Noise
+from .memory import Bending, Derivative, Measurement, Memory
 
 if TYPE_CHECKING:
     from jaxtyping import PyTree
 
     from ..core.typing import Namespace
 
-# Format 2 had named tuples with the same fields. `_pickles.py` opens those as dicts.
+# Format 2 had named tuples, which `_pickles.py` opens as dicts, and another model of the noise.
 VERSION = 3
-_PARTS = {"derivative": Derivative, "curvatures": Bending, "noise": NoiseTrend}
+_FORMAT_2 = {
+    "derivative": Derivative._fields,
+    "curvatures": Bending._fields,
+    "noise": ("deviation", "size", "power", "precision", "age", "printed"),
+}
 
 
 def plain(memory: Memory) -> dict[str, PyTree]:
-    return memory._asdict() | {name: getattr(memory, name)._asdict() for name in _PARTS}
+    measurement = memory.measurement._asdict() | {"noise": memory.measurement.noise._asdict()}
+    parts = {"derivative": memory.derivative._asdict(), "curvatures": memory.curvatures._asdict()}
+    return memory._asdict() | parts | {"measurement": measurement}
+
+
+def from_format_2(stored: dict[str, PyTree]) -> dict[str, PyTree]:
+    """Its noise was deviation·(|f| / size)**power."""
+    old = stored["noise"]
+    deviation, additive = old["deviation"], 1 - old["power"]
+    noise = {
+        "share": deviation / old["size"],
+        "floor": deviation * additive**2,
+        "precision": old["precision"],
+    }
+    measurement = {"noise": noise, "size": old["size"], "age": old["age"], "jumpy": old["age"] < 0}
+    return {k: v for k, v in stored.items() if k != "noise"} | {"measurement": measurement}
 
 
 def restored(stored: dict[str, PyTree]) -> Memory:
-    memory = Memory(**stored | {name: part(**stored[name]) for name, part in _PARTS.items()})
     # A checkpoint of format 2 that holds only leaves has them in the order of the fields.
     if stored["x"].dtype == bool:
-        return jax.tree.unflatten(jax.tree.structure(memory), jax.tree.leaves(stored))
-    return memory
+        leaves = iter(jax.tree.leaves(stored))
+        names = ("noise" if name == "measurement" else name for name in Memory._fields)
+        stored = from_format_2(
+            {
+                name: {field: next(leaves) for field in _FORMAT_2[name]}
+                if name in _FORMAT_2
+                else next(leaves)
+                for name in names
+            }
+        )
+    measurement = stored["measurement"] | {"noise": Noise(**stored["measurement"]["noise"])}
+    parts = {
+        "derivative": Derivative(**stored["derivative"]),
+        "curvatures": Bending(**stored["curvatures"]),
+    }
+    return Memory(**stored | parts | {"measurement": Measurement(**measurement)})
 
 
 def in_library(xp: Namespace, memory: Memory) -> Memory:

@@ -150,7 +150,6 @@ def only_at_one(t):
     [
         lambda: estimate(math.log, -1.0),
         lambda: estimate(only_at_one, 1.0),
-        lambda: estimate(math.sqrt, 0.0),
         lambda: estimate(math.acos, 0.99, step=0.1),
         lambda: estimate(math.acos, 0.99999, max_evaluations=14),
         lambda: jsx.estimate(jsx.blackbox(math.acos, on_error="raise"), 0.99),

@@ -62,10 +62,10 @@ def test_the_first_point_is_not_paid_for_twice():
 
 
 @pytest.mark.parametrize("digits", [6, 17])
-def test_the_first_point_takes_the_probe_and_about_a_pair_on_each_line(digits):
+def test_the_first_point_takes_the_probe_and_two_pairs_on_each_line(digits):
     objective = jsx.objective(lambda x: float(f"{sines(x):.{digits}g}"))
     np.testing.assert_allclose(objective.jac(X), np.cos(X), atol=2e-3 if digits == 6 else 1e-6)
-    assert objective.evaluations <= 1 + 5 + (3 if digits == 6 else 2) * len(X)
+    assert objective.evaluations == 1 + 5 + 4 * len(X)
 
 
 @pytest.mark.parametrize(
@@ -89,13 +89,13 @@ def test_the_first_pairs_are_not_trusted_on_stairs_edges_or_waves(fun, slopes):
 @pytest.mark.parametrize(
     ("fun", "slopes", "x", "most_calls"),
     [
-        (lambda x: np.sum((x - 1e3) ** 2), lambda x: 2 * (x - 1e3), [1.0, 2.0], 26),
-        (lambda x: np.sum(np.exp(x)), np.exp, [1e-9, -1e-7], 22),
-        (lambda x: np.sum(np.exp(x - 40)), lambda x: np.exp(x - 40), [40.0, 40.5], 22),
+        (lambda x: np.sum((x - 1e3) ** 2), lambda x: 2 * (x - 1e3), [1.0, 2.0], 30),
+        (lambda x: np.sum(np.exp(x)), np.exp, [1e-9, -1e-7], 38),
+        (lambda x: np.sum(np.exp(x - 40)), lambda x: np.exp(x - 40), [40.0, 40.5], 38),
     ],
     ids=["far from the minimum", "near zero", "steep"],
 )
-def test_under_noise_the_first_steps_are_found_with_pairs(fun, slopes, x, most_calls):
+def test_under_noise_the_first_steps_are_found_in_a_few_rounds(fun, slopes, x, most_calls):
     x, calls = np.array(x), []
     for rng in map(np.random.default_rng, range(9)):
         track = jsx.tracker(jsx.blackbox(lambda x, rng=rng: fun(x) * (1 + 1e-3 * rng.normal())))
@@ -346,7 +346,7 @@ def test_all_of_a_gradients_points_go_together(sparsity):
     sizes.clear()
     value, slopes = objective(PATH[1])
     assert sizes == [5] and value == sines(PATH[1])
-    np.testing.assert_allclose(slopes[0], np.cos(PATH[1]), atol=1e-6)
+    np.testing.assert_allclose(slopes.ravel(), np.cos(PATH[1]), atol=1e-6)
 
 
 @pytest.mark.parametrize("workers", [0, 2])

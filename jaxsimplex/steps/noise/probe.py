@@ -28,7 +28,7 @@ from ...core.backend import (
 from ..lines import Extent, Lines
 from ..search.extrapolate import Extrapolation
 from ..weights import fitted, residuals, summable
-from .model import ROUNDING
+from .model import ROUNDING, Noise, Stated
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
@@ -43,6 +43,8 @@ _CONTRADICTING = 10
 _FEWER_FREEDOMS = 4
 # A fit without x must be this much better to show that f(x) stands apart, as it does at a jump.
 _WITHOUT_X = 300
+# From a scatter with three degrees of freedom to an error that a value seldom exceeds.
+_SEEN_TO_MOST = 10
 # The last bit of a float32, and of a number too short to tell anything by.
 _FLOAT32_BIT, _SHORT_BIT = 2.0**-23, 2.0**-16
 # A scatter above this share of the value may be a wave that is shorter than the probe. It is one if
@@ -186,7 +188,11 @@ def measure(
         return (found.scatter > _SWAMPING * sizes).any() & (not lines.is_float64)
 
     def failed(found: Probe) -> Bool[AnyArray, ""]:
-        return (found.evaluations > 0) & ~xp.isfinite(found.slopes).any() if lines.evaluate.skips else np.False_
+        return (
+            (found.evaluations > 0) & ~xp.isfinite(found.slopes).any()
+            if lines.evaluate.skips
+            else np.False_
+        )
 
     def once_more(last: Probe) -> Probe:
         closest = xp.copysign(xp.minimum(2 * extent.resolution, absolute(unit)), unit)
@@ -200,7 +206,13 @@ def measure(
     # A trace makes the first measurement in the loop too, so that its program holds only one.
     first = measured(unit) if xp is np else _unmeasured(jax.eval_shape(measured, unit))
     return repeat(
-        lambda now: moving.any() & ((now.evaluations == 0) | ((now.evaluations == POINTS) & (failed(now) | swamped(now)))),
+        lambda now: (
+            moving.any()
+            & (
+                (now.evaluations == 0)
+                | ((now.evaluations == POINTS) & (failed(now) | swamped(now)))
+            )
+        ),
         once_more,
         first,
     )
@@ -208,6 +220,17 @@ def measure(
 
 def _unmeasured(like: Probe) -> Probe:
     return jax.tree.map(jax.numpy.zeros_like, like)
+
+
+def with_noise_seen(lines: Lines, stated: Stated) -> Stated:
+    """With an absolute error that covers the close points' scatter, where rounding does not."""
+    xp, extent = lines.xp, lines.extent()
+    found = measure(lines, extent, stated.eps, lines.usable & ~extent.cramped, False)
+    seen = found.scatter > _FEWER_FREEDOMS * (
+        Noise.of(stated, lines.value).at(lines.value) + found.input_rounding
+    )
+    most = xp.where(seen, _SEEN_TO_MOST * found.scatter, 0).max()
+    return stated._replace(absolute=xp.maximum(stated.absolute, most))
 
 
 def scatter_within(
@@ -249,7 +272,11 @@ def _probed(
     hidden: Bool[AnyArray, ""],
 ) -> Probe:
     """`hidden` says that the pattern was chosen for float32 arithmetic behind float64 values."""
-    xp, centre, (found, values) = lines.xp, stop_gradient(lines.value), _sums(lines, pattern, unit, wanted)
+    xp, centre, (found, values) = (
+        lines.xp,
+        stop_gradient(lines.value),
+        _sums(lines, pattern, unit, wanted),
+    )
     scatter, slopes = _scatter(found), found[7:]
     if possibly(hidden):
         # If float32 was a wrong guess, the points were too far apart to measure noise.

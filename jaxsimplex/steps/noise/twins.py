@@ -65,14 +65,18 @@ def placed(ladder: Ladder, rounds: Float[AnyArray, "*batch"]) -> Ladder:
     return ladder._replace(top=ladder.top * (1 - (rounds * _GOLDEN) % 1 / 2))
 
 
-def points(ladder: Ladder, apart: Float[AnyArray, "p *batch"]) -> Float[AnyArray, "points p *batch"]:
+def points(
+    ladder: Ladder, apart: Float[AnyArray, "p *batch"]
+) -> Float[AnyArray, "points p *batch"]:
     """The four points, then their twins, and 0 for the rest of a round.
 
     The twins come in the reverse order, so that a solver that resumes reaches each from the other side.
     """
 
     def shares(centred: bool) -> np.ndarray:
-        return np.concatenate([_PLACES[centred], _PLACES[centred][::-1], np.zeros(2 * ladder.rungs - 8)])
+        return np.concatenate(
+            [_PLACES[centred], _PLACES[centred][::-1], np.zeros(2 * ladder.rungs - 8)]
+        )
 
     places = ladder.choose(shares) * ladder.top
     is_twin = (np.arange(len(places)) // 4 == 1).reshape(-1, *[1] * apart.ndim)
@@ -83,7 +87,9 @@ def points(ladder: Ladder, apart: Float[AnyArray, "p *batch"]) -> Float[AnyArray
 def _slope_sums(_: int, centred: bool) -> Float[np.ndarray, "8 4"]:
     """From the local slopes to a line's mean on each stretch, its residuals, and their own slopes."""
     places = _PLACES[centred]
-    means = np.vander((places[1:] + places[:-1]) / 2, 2, increasing=True) @ weights.fitted(places, 1)
+    means = np.vander((places[1:] + places[:-1]) / 2, 2, increasing=True) @ weights.fitted(
+        places, 1
+    )
     changes = np.diff(np.eye(4), axis=0) / np.diff(places)[:, None]
     return np.vstack([means, weights.summable(weights.residuals(places, 1)), changes])
 
@@ -106,7 +112,11 @@ def evidence(
     Without jumps it exceeds r about once in (2r)² times. The known noise is `deviation` at x, and
     `share` of a value. `curvature` is the local one if it is sought, and NaN until it is known.
     """
-    xp, offsets, values = namespace(deviation), twins.offsets[:, :, None], stop_gradient(twins.values)
+    xp, offsets, values = (
+        namespace(deviation),
+        twins.offsets[:, :, None],
+        stop_gradient(twins.values),
+    )
     apart = offsets[7:3:-1] - offsets[:4]
     sums = ladder.combine(_slope_sums, (values[7:3:-1] - values[:4]) / apart)
     secants = (values[1:4] - values[:3]) / (offsets[1:4] - offsets[:3])

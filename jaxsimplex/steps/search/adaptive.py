@@ -7,7 +7,15 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from ...core.backend import absolute, leading_bits, namespace, possibly, select, stop_gradient, together
+from ...core.backend import (
+    absolute,
+    leading_bits,
+    namespace,
+    possibly,
+    select,
+    stop_gradient,
+    together,
+)
 from ...core.status import Status
 from ..lines import Extent, Lines, Slopes
 from ..noise import probe
@@ -35,6 +43,8 @@ _NOISY = 1e-10
 _ONE_SIDED_NOISE = 32
 # Two rungs can meet a tolerance that asks for at most this share of the values' digits.
 _SHARE_OF_DIGITS = 0.55
+# Unless noise calls for more, their top step is at most this share of x, which gives eight digits.
+_MOST_BRIEF = 1 / 28
 # The least noise level that a function with too few digits is assumed to have, and the most.
 _LEAST_NOISY, _MOST_NOISY = 1e-7, 1e-3
 
@@ -83,7 +93,7 @@ def find(lines: Lines, stated: Noise, request: Request) -> SearchResult:
     return jax.jit(lambda: _found(lines, stated, request))()
 
 
-def _to_save_calls(plan: Plan, state: State, noisy: Bool[AnyArray, ""]) -> State:
+def _to_save_calls(plan: Plan, state: State, noisy: Bool[AnyArray, ""], allowed: AnyArray | bool) -> State:
     """With two rungs first, if the budget or the tolerance calls for them."""
     xp, setting = namespace(noisy), state.setting
     centre, tolerance = stop_gradient(setting.centre), setting.tolerance
@@ -93,37 +103,49 @@ def _to_save_calls(plan: Plan, state: State, noisy: Bool[AnyArray, ""]) -> State
     if tolerance is not None and plan.affords():
         # The size of the derivative is not known yet, so `atol` is read as for one of size 1.
         loosest = xp.maximum(*tolerance)
-        brief = loosest > level ** (_SHARE_OF_DIGITS / plan.order)
+        brief = allowed & (loosest > level ** (_SHARE_OF_DIGITS / plan.order))
         # The longest steps that can meet it, since short ones may lie between two jumps.
-        share = xp.maximum(share, loosest ** (1 / (4 - plan.order)) / MARGIN)
+        share = xp.maximum(share, xp.minimum(loosest ** (1 / (4 - plan.order)) / MARGIN, _MOST_BRIEF + noisy))
     size = setting.extent.reach if plan.knows_noise else setting.extent.scale
     return machine.briefly(state, brief, xp.minimum(share * size, state.first_top))
 
 
-def _from_guess(plan: Plan, lines: Lines, setting: Setting, guess: Guess) -> tuple[SearchResult, Bool[AnyArray, " p"]]:
+def _from_guess(
+    plan: Plan, lines: Lines, setting: Setting, guess: Guess
+) -> tuple[SearchResult, Bool[AnyArray, " p"]]:
     """Two rungs at the step that the guess suggests, and the lines on which they bear it out."""
     xp, plan, ignored = lines.xp, plan._replace(brief=True), ~lines.xp.isfinite(lines.value)
     wanted = setting.open & ((guess.error < np.inf) | ignored).all(1)
     top = leading_bits(xp.where(wanted, guess.steps(), 1), STEP_BITS)
-    state = machine.init(plan, setting._replace(open=wanted, tolerance=None), top, xp.ones((), np.int32))
-    state = machine.briefly(state._replace(measured=state.measured + guess.deviation), xp.ones((), bool), top)
+    state = machine.init(
+        plan, setting._replace(open=wanted, tolerance=None), top, xp.ones((), np.int32)
+    )
+    state = machine.briefly(
+        state._replace(measured=state.measured + guess.deviation), xp.ones((), bool), top
+    )
     state = machine.update(plan, state, lines.sample(machine.propose(plan, state)))
     found = machine.finalize(plan, state)
     return found, wanted & (guess.is_borne_out(found.guess) | ignored).all(1)
 
 
-def _searched(plan: Plan, lines: Lines, setting: Setting, request: Request, calls: AnyArray) -> SearchResult:
+def _searched(
+    plan: Plan, lines: Lines, setting: Setting, request: Request, calls: AnyArray
+) -> SearchResult:
     """`calls` were made before."""
     probing, extent = plan.probes & setting.open.any(), setting.extent
     if plan.probes and possibly(probing):
-        close = probe.measure(lines, extent, setting.stated.precision, setting.open, plan.budget is None)
+        close = probe.measure(
+            lines, extent, setting.stated.precision, setting.open, plan.budget is None
+        )
         setting, calls = setting._replace(probe=close), calls + close.evaluations
     noisy = _is_noisy(lines, setting.stated, setting.probe)
-    state = machine.init(plan, setting, _first_top(plan, lines, extent, noisy), calls, request.known_jumps)
+    state = machine.init(
+        plan, setting, _first_top(plan, lines, extent, noisy), calls, request.known_jumps
+    )
     if request.guess is not None:
         state = state._replace(active=affordable(plan, state.active, calls))
     elif plan.brief:
-        state = _to_save_calls(plan, state, noisy)
+        state = _to_save_calls(plan, state, noisy, request.brief)
     return drivers.run(plan, lines, state, request.gathers)
 
 
@@ -134,18 +156,27 @@ def _found(lines: Lines, stated: Noise, request: Request) -> SearchResult:
     usable = usable if request.wanted is None else usable & request.wanted
     # An exception is caught only if the budget allows shorter steps, and a last call to raise it.
     forgiving = not request.raises or plan.affords(2 * plan.rungs + CALLS_TO_RAISE)
-    lines, reach = lines.searching(forgiving), extent.reach[:, None] if lines.shared is None else lines.shared.reach
+    lines, reach = (
+        lines.searching(forgiving),
+        extent.reach[:, None] if lines.shared is None else lines.shared.reach,
+    )
     setting = Setting(lines.value, extent, reach, usable, noise, None, request.tolerance)
     if request.guess is None:
         found = _searched(plan, lines, setting, request, xp.ones((), np.int32))
     else:
         found, settled = _from_guess(plan, lines, setting, request.guess)
         # The earlier search gives a better guess than the two rungs that confirmed it.
-        found = found._replace(guess=select(settled[:, None], request.guess, found.guess), brief=found.brief & False)
+        found = found._replace(
+            guess=select(settled[:, None], request.guess, found.guess), brief=found.brief & False
+        )
         if possibly(unsettled := usable & ~settled):
-            later = _searched(plan, lines, setting._replace(open=unsettled), request, found.slopes.evaluations)
+            later = _searched(
+                plan, lines, setting._replace(open=unsettled), request, found.slopes.evaluations
+            )
             # The budget may have had no room for a line's ladder.
             found = later.where(unsettled & (later.slopes.step > 0), found)
     if forgiving and request.raises and lines.evaluate.can_forgive:
-        found = found._replace(slopes=_raising_if_nothing_helped(plan, lines, setting, found.slopes))
+        found = found._replace(
+            slopes=_raising_if_nothing_helped(plan, lines, setting, found.slopes)
+        )
     return found

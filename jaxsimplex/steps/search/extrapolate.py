@@ -74,7 +74,9 @@ class Ladder(NamedTuple):
         def with_one_sided(found: AnyArray) -> AnyArray:
             return namespace(terms).where(centred, found, combine(rows(self.rungs, False), terms))
 
-        return seldom(~centred, self.batched, with_one_sided, combine(rows(self.rungs, True), terms))
+        return seldom(
+            ~centred, self.batched, with_one_sided, combine(rows(self.rungs, True), terms)
+        )
 
     @property
     def batched(self) -> bool:

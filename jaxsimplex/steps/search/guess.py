@@ -67,7 +67,7 @@ class Guess(NamedTuple):
     def steps(self) -> Float[AnyArray, " p"]:
         """For two rungs: where their even term, size·(step / radius)³, equals the noise."""
         xp, radius, (size, noise) = namespace(self.top), self.radius(), self._slope_and_noise()
-        steps = xp.fmin(radius * (noise / (size * radius)) ** 0.25, self.top / 2)
+        steps = xp.fmin(radius * (_TWO_RUNGS_GAIN * noise / (size * radius)) ** 0.25, self.top / 2)
         return xp.where(self.error < np.inf, steps, np.inf).min(1)
 
     def is_borne_out(self, found: Guess) -> Bool[AnyArray, "p m"]:

@@ -40,6 +40,8 @@ _SHORT = 1 / 64
 _RETRY_SHARE = 1 / 8
 # Flat values are accepted once a ladder this many octaves longer has proved too long.
 _FLAT_BRACKET = 8
+# Five points underestimate the noise by this factor about once in 10,000 times.
+_UNDERESTIMATE = 30
 # Steps of few bits can be multiples of the stairs' width. This factor gives them all their bits.
 _IRREGULAR = 0.9 + np.pi / 100
 
@@ -78,14 +80,15 @@ def _targets(plan: Plan, state: State) -> PerEntry:
     flat = best.smooth & (best.steepness == 0)
     if not possibly(flat):
         return target
+    short = flat & (level < at_reach + np.log2(_SHORT).item())
     # A variable that changes nothing at all may be rounded, with stairs nearly as wide as its reach.
     idle = (flat | ~xp.isfinite(setting.centre)).all(1, keepdims=True) & (not plan.knows_noise)
-    retry = xp.minimum(at_reach + np.log2(_RETRY_SHARE).item() * ~idle, highest)
-    short = flat & (level < at_reach + np.log2(_SHORT).item())
-    untried = state.longest_top[:, None] < state.first_top[:, None] * power_of_two(retry - 1 + idle)
+    longest = xp.minimum(at_reach, highest)
+    retry, tried = xp.minimum(at_reach + np.log2(_RETRY_SHARE).item(), highest), octaves(state.longest_top, state.first_top)[:, None]
     apart = (entries.ceiling < np.inf) & (entries.ceiling - level > _FLAT_BRACKET)
     target = xp.where(short & apart, xp.floor((level + entries.ceiling) / 2), target)
-    return xp.where((short | idle) & untried, xp.where(target < np.inf, xp.maximum(target, retry), retry), target)
+    target = xp.where(idle & (target == np.inf) & (tried < longest), longest, target)
+    return xp.where(short & (tried < retry - 1), retry, target)
 
 
 def aimed(plan: Plan, state: State) -> State:
@@ -106,16 +109,17 @@ def aimed(plan: Plan, state: State) -> State:
     contradiction, rechecked = state.contradiction, state.rechecked
     if probe is not None:
         # Five points can underestimate the noise by far. The ladders' errors then show more of it.
-        deviation = xp.fmax(state.deviation, best.slope_error * best.step / MARGIN)
+        deviation = xp.fmin(best.slope_error * best.step / MARGIN, _UNDERESTIMATE * state.deviation)
+        deviation = xp.maximum(state.deviation, deviation)
         deviation = xp.where(state.roughness.jumpy, np.inf, deviation).max(0)
         contradiction = probe.contradiction(best, 2 * MARGIN, deviation)
         if possibly(contradiction > 0):
-            recheck = (contradiction > 0) & ~rechecked & ~wanting.any((0, 1))
             if state.brief is not None:
-                unfit = state.brief & setting.open & recheck.any(0)
-                state, recheck = with_whole_ladders(state, unfit), recheck & ~unfit.any(0)
+                unfit = state.brief & (contradiction > 0).any(0)
+                state = with_whole_ladders(state, unfit)
                 target = xp.where(unfit[:, None], state.entries.level, target)
                 wanting = wanting | (unfit[:, None] & xp.isfinite(setting.centre))
+            recheck = (contradiction > 0) & ~rechecked & ~wanting.any((0, 1))
             # Something finer than the ladders is hidden by their truncation. Shorter ones show it.
             shorter = xp.maximum(entries.level - _FIRST_DESCENT, _lowest(plan, state))
             again = recheck & setting.open[:, None] & (shorter < entries.level)

@@ -121,7 +121,11 @@ def propose(plan: Plan, state: State) -> Float[AnyArray, "points p *batch"]:
         wanted &= ladder.top_two | ~state.brief
     asked = xp.where(wanted, ladder.asked, 0)
     if possibly(state.twinned):
-        asked = xp.where(state.twinned, twins.points(twins.placed(ladder, state.rounds), state.twin_distance), asked)
+        asked = xp.where(
+            state.twinned,
+            twins.points(twins.placed(ladder, state.rounds), state.twin_distance),
+            asked,
+        )
     return asked
 
 
@@ -185,7 +189,9 @@ def _with_shared_points(plan: Plan, state: State, ladder: Ladder, samples: Sampl
     xp, own = namespace(state.level), np.arange(2 * plan.rungs).reshape(-1, *[1] * state.level.ndim)
     # All rungs but the lowest are an octave apart, and each has two points.
     new = ladder_of(plan, state)
-    places = (own + 2 * octaves(absolute(new.top), absolute(ladder.top)).astype(np.int32)) % len(own)
+    places = (own + 2 * octaves(absolute(new.top), absolute(ladder.top)).astype(np.int32)) % len(
+        own
+    )
     asked, offsets = (xp.take_along_axis(x, places, 0) for x in (ladder.asked, samples.offsets))
     values = xp.take_along_axis(samples.values, places[:, :, None], 0)
     return state._replace(offsets=xp.where(asked == new.asked, offsets, 0), values=values)
@@ -210,8 +216,12 @@ class SearchResult(NamedTuple):
         """
         xp, guess = namespace(self.scale), self.guess
         share = xp.fmin(xp.cbrt(_TWO_RUNGS_CONSTANT * guess.error / guess.size), 1)
-        brief = xp.fmin(guess.top / share, xp.maximum(STEPS_IN_RADIUS * guess.top, self.scale[:, None]))
-        return xp.where(self.jumpy, 2 * guess.top, xp.where(self.brief[:, None], brief, guess.radius()))
+        brief = xp.fmin(
+            guess.top / share, xp.maximum(STEPS_IN_RADIUS * guess.top, self.scale[:, None])
+        )
+        return xp.where(
+            self.jumpy, STEPS_IN_RADIUS * guess.top, xp.where(self.brief[:, None], brief, guess.radius())
+        )
 
     def where(self, lines: Bool[AnyArray, " p"], other: SearchResult) -> SearchResult:
         """This result on some lines and the other on the rest, with this one's noise and calls."""

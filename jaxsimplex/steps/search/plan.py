@@ -49,6 +49,8 @@ class Request(NamedTuple):
     known_jumps: Bool[AnyArray, " m"] | None = None
     # The lines to search, if not all.
     wanted: Bool[AnyArray, " p"] | None = None
+    # Whether two rungs may do for a loose tolerance.
+    brief: Bool[AnyArray, ""] | bool = True
     # Whether a batch under `vmap` is worth the larger program that gathers its unfinished elements.
     gathers: bool = True
     # Whether an exception that no shorter step avoids is passed on.

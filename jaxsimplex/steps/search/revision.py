@@ -15,7 +15,7 @@ from ...core.backend import (
     together,
 )
 from ..lines import Samples
-from ..noise.model import Noise, ROUNDING, grid_gap, input_rounding, of_digits
+from ..noise.model import ROUNDING, grid_gap, input_rounding, of_digits
 from .extrapolate import (
     Table,
 )
@@ -50,10 +50,14 @@ def _with_digits(plan: Plan, state: State, samples: Samples) -> State:
 
     far = samples.values[-2:, : _DIGIT_SAMPLES // 2].reshape(-1, *centre.shape)
     lower = samples.values[:-2, 0][len(far) - _DIGIT_SAMPLES - 1 :]
-    shown, grid = of_digits(xp.concatenate([close, far, lower]), plan.value_eps, len(close)), state.grid
-    if plan.value_eps == np.finfo(float).eps:
-        gap = grid_gap(centre, samples.values, coarse & (shown.floor == 0))
-        # Evenly spaced points give a straight line evenly spaced values, but not the probe's.
+    shown, grid = (
+        of_digits(xp.concatenate([close, far, lower]), plan.value_eps, len(close)),
+        state.grid,
+    )
+    if probe is not None and plan.value_eps == np.finfo(float).eps:
+        # A ladder's round steps put a parabola's values on a grid too, but the probe's do not.
+        both = xp.concatenate([samples.values, probe.values[:, None] + 0 * grid])
+        gap = grid_gap(centre, both, coarse & (shown.floor == 0))
         least = xp.where(close == centre, np.inf, absolute(close - centre)).min(0)
         grid = xp.where((gap > 0) & (gap < 2 * least), gap, grid)
     noise = select(coarse, setting.stated.at_least(shown), setting.stated)
@@ -81,10 +85,18 @@ def with_revised_noise(plan: Plan, state: State, table: Table, samples: Samples)
     inside = slope * input_rounding(noise.precision, setting.extent, plan.eps)
     inside = inside if plan.knows_noise else inside.sum(0)
     deviation = xp.maximum(noise.at(setting.centre) + inside, measured)
-    if state.grid is not None and possibly(state.grid > 0):  # a line that shows no grid may just be too short for it
-        deviation = xp.maximum(deviation, ROUNDING * xp.where(state.grid > 0, state.grid, state.grid.max(0)))
+    if state.grid is not None and possibly(
+        state.grid > 0
+    ):  # a line that shows no grid may just be too short for it
+        deviation = xp.maximum(
+            deviation, ROUNDING * xp.where(state.grid > 0, state.grid, state.grid.max(0))
+        )
     # The noise may have been found to be larger after an entry's best round.
     best = entries.best
     error = xp.fmax(best.error, deviation / best.step**plan.order)
     ceiling = xp.where(deviation > _NEW_NOISE * state.deviation, np.inf, entries.ceiling)
-    return state._replace(entries=entries._replace(best=best._replace(error=error), ceiling=ceiling), measured=measured, deviation=deviation)
+    return state._replace(
+        entries=entries._replace(best=best._replace(error=error), ceiling=ceiling),
+        measured=measured,
+        deviation=deviation,
+    )

@@ -15,7 +15,16 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ...core.backend import absolute, namespace, octaves, possibly, power_of_two, seldom, select, stop_gradient
+from ...core.backend import (
+    absolute,
+    namespace,
+    octaves,
+    possibly,
+    power_of_two,
+    seldom,
+    select,
+    stop_gradient,
+)
 from ..lines import Samples
 from ..noise import twins
 from ..noise.model import ROUNDING
@@ -43,6 +52,8 @@ _LONGER_TEST = 2
 _LEAST_WANDERING = 1 / 16
 # A trend is plain from this many times its error, which is five standard deviations of white noise.
 _PLAIN = 1.2
+# A local slope is poor if its error is above the trend's, and above this share of it.
+_POOR = 1e-3
 # A misfit of this many deviations is too large for the Taylor terms that noise can hide.
 _UNMISSABLE = 1e4
 # A test speaks for jumps from this much evidence, and the product of the tests' shares above that
@@ -63,7 +74,9 @@ class Reading(NamedTuple):
     jumpy: EntryFlag
 
 
-def _noted(plan: Plan, known: Roughness, level: PerEntry, table: Table, fit: Trend, rough: EntryFlag) -> Roughness:
+def _noted(
+    plan: Plan, known: Roughness, level: Float[AnyArray, "p 1 *batch"], table: Table, fit: Trend, rough: EntryFlag
+) -> Roughness:
     """With the ladders that are `rough` on both sides."""
     xp, slope, error = namespace(rough), fit.found.derivative(plan.order), fit.found.error
     lowest = rough & (level < known.level)
@@ -100,7 +113,9 @@ def _with_tests_due(
     )
 
 
-def _with_counts_marked(state: State, top: PerEntry, table: Table, fit: Trend, new: Extrapolation, on_grid: EntryFlag) -> Extrapolation:
+def _with_counts_marked(
+    state: State, top: Float[AnyArray, "p 1 *batch"], table: Table, fit: Trend, new: Extrapolation, on_grid: EntryFlag
+) -> Extrapolation:
     """A count differs from its mean by about the root of its change, which makes it rough."""
     xp = namespace(top)
     wandering = xp.sqrt(state.deviation / ROUNDING * table.top_secant * top)
@@ -115,8 +130,17 @@ def _with_counts_marked(state: State, top: PerEntry, table: Table, fit: Trend, n
 
 def read(plan: Plan, state: State, ladder: Ladder, table: Table, new: Extrapolation) -> Reading:
     """What the round's whole ladders show."""
-    xp, setting, known, old = namespace(new.error), state.setting, state.roughness, state.entries.best
-    level, value, undecided = state.level[:, None], new.derivative(plan.order), state.whole[:, None] & ~known.jumpy
+    xp, setting, known, old = (
+        namespace(new.error),
+        state.setting,
+        state.roughness,
+        state.entries.best,
+    )
+    level, value, undecided = (
+        state.level[:, None],
+        new.derivative(plan.order),
+        state.whole[:, None] & ~known.jumpy,
+    )
     if possibly(overruled := undecided & old.smooth & new.smooth & (level < state.entries.level)):
         # A longer ladder that looked smooth has averaged something away, if this one disagrees.
         gap = absolute(value - old.derivative(plan.order))
@@ -125,49 +149,65 @@ def read(plan: Plan, state: State, ladder: Ladder, table: Table, new: Extrapolat
             level=xp.where(overruled, state.entries.level, known.level),
             size=xp.where(overruled, gap * old.step**plan.order, known.size),
         )
-    notable, on_grid = (new.roughness > 0) | known.jumpy | (known.level < np.inf), None
-    if state.grid is not None:
-        on_grid = (state.noise.at(setting.centre) > setting.stated.at(setting.centre)) | (state.grid > 0)
-        notable |= on_grid
+    notable, on_grid = (new.roughness > 0) | known.jumpy | (known.level < np.inf), state.on_grid
+    notable = notable if on_grid is None else notable | on_grid
 
     def judged(reading: Reading) -> Reading:
         known, new, _ = reading
-        fit = trend.fitted(ladder, table, state.deviation, setting.extent.scale, plan.order, new)
+        fit = trend.fitted(ladder, table, state.deviation, setting.extent, plan.order, new)
         if on_grid is not None:
-            new = _with_counts_marked(state, absolute(ladder.top)[:, None], table, fit, new, on_grid & undecided)
+            new = _with_counts_marked(
+                state, absolute(ladder.top)[:, None], table, fit, new, on_grid & undecided
+            )
         shapely = new.smooth & (fit.misfit > _SHAPE * xp.maximum(table.residual, state.deviation))
         answer = select(known.jumpy & ~shapely & (new.error < np.inf), fit.found, new)
 
         rough = undecided & (new.roughness > 0) & fit.on_both_sides
         known = _noted(plan, known, level, table, fit, rough)
         plain = absolute(known.trend) > _PLAIN * known.trend_error
-        early = rough & ((plain & (known.trend_level == level)) | (old.smooth & (old.steepness == 0)))
+        early = rough & (
+            (plain & (known.trend_level == level)) | (old.smooth & (old.steepness == 0))
+        )
         gap = known.level - level
         below = undecided & new.smooth & (gap > 0) & (gap < np.inf)
         unmissable = known.size > state.deviation * xp.minimum(8**gap, _UNMISSABLE)
         abrupt = below & (new.headroom >= gap) & (unmissable | (new.steepness == 0))
-        slope = xp.fmax(*(absolute(stop_gradient(x)) for x in (new.slope, state.entries.fallback_slope)))
+        slope = xp.fmax(
+            *(absolute(stop_gradient(x)) for x in (new.slope, state.entries.fallback_slope))
+        )
         known = _with_tests_due(plan, state, known, early, abrupt, slope)
 
         # Over shorter steps a random walk strays further from its trend.
         strayed = known.trend_error * xp.exp2((known.trend_level - level) / 2)
-        drowned = below & plain & (new.error > known.trend_error)
-        return Reading(known, answer, drowned & (absolute(value - known.trend) < MARGIN * (new.error + strayed)))
+        drowned = below & plain & (new.error > xp.maximum(known.trend_error, _POOR * absolute(known.trend)))
+        return Reading(
+            known,
+            answer,
+            drowned & (absolute(value - known.trend) < MARGIN * (new.error + strayed)),
+        )
 
     return seldom(notable, ladder.batched, judged, Reading(known, new, known.jumpy))
 
 
-def _tested(plan: Plan, state: State, ladder: Ladder, fresh: Samples, known: Roughness) -> Roughness:
+def _tested(
+    plan: Plan, state: State, ladder: Ladder, fresh: Samples, known: Roughness
+) -> Roughness:
     """With the evidence of the round's twins. A test that leaves the question open is made again."""
     xp, best = namespace(state.level), state.entries.best
     asked = state.twinned[:, None] & (known.apart > 0) & (known.test_level == state.level[:, None])
-    local = xp.where(best.smooth, stop_gradient(best.curvature), np.nan) if plan.order == 2 else None
+    local = (
+        xp.where(best.smooth, stop_gradient(best.curvature), np.nan) if plan.order == 2 else None
+    )
     latest = twins.evidence(ladder, fresh, state.deviation, state.noise.share, known.size, local)
     evidence = xp.where(asked, xp.fmax(known.evidence * latest / _TELLING, 0), known.evidence)
-    return known._replace(apart=xp.where(asked & (evidence <= 1), 0, known.apart), evidence=evidence)
+    return known._replace(
+        apart=xp.where(asked & (evidence <= 1), 0, known.apart), evidence=evidence
+    )
 
 
-def concluded(plan: Plan, state: State, ladder: Ladder, fresh: Samples, drowned: EntryFlag) -> State:
+def concluded(
+    plan: Plan, state: State, ladder: Ladder, fresh: Samples, drowned: EntryFlag
+) -> State:
     """The state after the round's twins. An entry with many jumps starts again, for its trend."""
     xp, entries, ladder = namespace(drowned), state.entries, twins.placed(ladder, state.rounds - 1)
     test = functools.partial(_tested, plan, state, ladder, fresh)

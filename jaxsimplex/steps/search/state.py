@@ -122,3 +122,10 @@ class State(NamedTuple):
     def whole(self) -> Bool[AnyArray, "p *batch"]:
         """Those among them that get all its rungs."""
         return self.sampled if self.brief is None else self.sampled & ~self.brief
+
+    @property
+    def on_grid(self) -> EntryFlag | None:
+        """The entries whose values have few digits or lie on a grid, if that is looked for."""
+        if self.grid is None:
+            return None
+        return (self.noise.floor > self.setting.stated.floor) | (self.grid > 0)

@@ -60,9 +60,13 @@ def judge(plan: Plan, state: State) -> tuple[PerEntry, PerEntry, Int[AnyArray, "
     contradicted = state.contradiction > 0
     # Twins may not have told whether there are many jumps, and the trend may be another slope.
     known = state.roughness
-    off_trend = xp.fmax(absolute(best.derivative(plan.order) - known.trend) - MARGIN * known.trend_error, 0)
+    off_trend = xp.fmax(
+        absolute(best.derivative(plan.order) - known.trend) - MARGIN * known.trend_error, 0
+    )
     untested = ((known.apart > 0) | (known.evidence > 1)) & ~known.jumpy & (off_trend > error)
-    if not possibly(entries.fallback_rough | contradicted | untested | ~(best.smooth & (2 * error <= own))):
+    if not possibly(
+        entries.fallback_rough | contradicted | untested | ~(best.smooth & (2 * error <= own))
+    ):
         return best.slope, error, xp.zeros(error.shape, np.int32)
 
     found, rough = best.error < np.inf, best.roughness > 0
@@ -93,7 +97,10 @@ def judge(plan: Plan, state: State) -> tuple[PerEntry, PerEntry, Int[AnyArray, "
         (significant & kink & ~unexplained, Status.NOT_SMOOTH),
         (significant & (vague | (unexplained & (kink | ~rough))), Status.UNRESOLVED),
     )
-    slope, error = best.slope, error + xp.where(untested, off_trend + 2 * MARGIN * known.trend_error, 0)
+    slope, error = (
+        best.slope,
+        error + xp.where(untested, off_trend + 2 * MARGIN * known.trend_error, 0),
+    )
     if plan.order == 1:
         slope = xp.where(rough & significant, entries.fallback_slope, slope)
         error += xp.where(rough & significant, moved, 0)

@@ -29,7 +29,9 @@ _MOST_NOISE_LEVEL = 1e-5
 # Beyond the reach of x they count as having three.
 _MOST_FAR_LEVEL = 1e-3
 # Two rungs must fit a parabola to within this share of their change, whatever the tolerance.
-_MOST_MISFIT = 1 / 8
+_MOST_MISFIT = 1 / 16
+# Values that change by fewer of their grid's deviations than this may be counts, which wander.
+_FEW_DEVIATIONS = 3000
 
 
 def tolerated(plan: Plan, tolerance: Tolerance, size: PerEntry, whole: AnyArray) -> PerEntry:
@@ -68,7 +70,9 @@ def wants_more(
     allowed = xp.minimum(negligible, own_share * size)
     if possibly(far := (best.shift > 0) & (2 * best.step > setting.reach)):
         # Steps beyond the reach are a risk to the function, so only missing digits call for them.
-        coarseness = xp.fmin(state.deviation / absolute(stop_gradient(setting.centre)), _MOST_FAR_LEVEL)
+        coarseness = xp.fmin(
+            state.deviation / absolute(stop_gradient(setting.centre)), _MOST_FAR_LEVEL
+        )
         allowed = xp.where(far, coarseness ** _OWN_DIGITS[plan.order] * size, allowed)
     if possibly(hidden):
         # Where no derivative shows, f is taken to change by its size, or 1, within reach.
@@ -80,8 +84,8 @@ def wants_more(
     # Within a rounding of the derivative itself nothing is left to gain.
     enough = plan.eps * size
     if setting.tolerance is not None:
-        # A rough ladder that was left would be taken for a kink.
-        met = xp.where(smooth, tolerated(plan, setting.tolerance, size, whole), 0)
+        # A rough ladder that was left would be taken for a kink, and a short trend is unsure.
+        met = xp.where(smooth & ~state.roughness.jumpy, tolerated(plan, setting.tolerance, size, whole), 0)
         enough = xp.maximum(enough, met)
     return wanting & ~(error <= enough) & ((error > allowed) | ~smooth)
 
@@ -96,5 +100,9 @@ def two_rungs_do(
     size = absolute(found.derivative(plan.order))
     whole = xp.where(size > MARGIN * found.error, size, 0).max(0)
     met = found.error <= tolerated(plan, setting.tolerance, size, whole)
-    fits = found.smooth & ((misfit == 0) | (met & (misfit <= _MOST_MISFIT * found.steepness)))
+    met &= misfit <= _MOST_MISFIT * found.steepness
+    fits = found.smooth & ((misfit == 0) | met)
+    if (on_grid := state.on_grid) is not None:
+        change = 2 * found.step * found.steepness / state.deviation
+        fits &= ~(on_grid & (change > 0) & (change < _FEW_DEVIATIONS))
     return (fits | ~xp.isfinite(setting.centre)).all(1)

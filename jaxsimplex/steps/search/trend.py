@@ -9,10 +9,9 @@ from __future__ import annotations
 import functools
 from typing import TYPE_CHECKING, NamedTuple
 
-import numpy as np
-
 from ...core.backend import absolute, namespace, octaves, stop_gradient
 from .. import weights
+from ..lines import Extent
 from .extrapolate import Extrapolation, Ladder, Table
 from .plan import MARGIN
 
@@ -33,6 +32,8 @@ _HALF_WEIGHT = 8
 _MOST_CLIMB = 3
 # A trend that is known to this share of its size does not try steps that change the sign of x.
 _WELL_KNOWN = 0.5
+# That holds unless its step is below this share of the reach.
+_TINY = 1e-4
 # While noise leaves more than this share open, the next octave is worth a try too.
 _KNOWN = 0.1
 # One side is smooth if it has under this share of the other's misfit, or only noise while the other
@@ -53,9 +54,9 @@ class Trend(NamedTuple):
 
 
 def fitted(
-    ladder: Ladder, table: Table, least: PerEntry, scale: AnyArray, order: int, plain: Extrapolation
+    ladder: Ladder, table: Table, least: PerEntry, extent: Extent, order: int, plain: Extrapolation
 ) -> Trend:
-    """`least` is the known deviation, `scale` the size of x, and `plain` the extrapolation."""
+    """`least` is the known deviation, and `plain` the extrapolation."""
     xp, top = namespace(table.slope), absolute(ladder.top)[:, None]
     sums = ladder.combine(functools.partial(weights.regressions, order=order), table.secants)
     sizes = absolute(stop_gradient(sums[4:]))
@@ -80,8 +81,10 @@ def fitted(
 
     up = xp.log2(scatter / beyond) / (4 + order) + (MARGIN * error > _KNOWN * size)
     up = xp.fmin(xp.floor(up), _MOST_CLIMB)
-    within = octaves(scale[:, None], top)
+    within = octaves(extent.scale[:, None], top)
     up = xp.maximum(xp.where(MARGIN * error < _WELL_KNOWN * size, xp.minimum(up, within), up), 0)
+    # The size of a tiny variable says nothing of the function's scale.
+    up = xp.where(top < _TINY * extent.reach[:, None], xp.maximum(up, plain.shift), up)
     found = plain._replace(
         slope=both[0],
         curvature=both[1] / ladder.top[:, None],
@@ -93,7 +96,9 @@ def fitted(
         gain=xp.exp2(order * up),
     )
     smoother, rougher = sizes[:2].min(0) * top, sizes[:2].max(0) * top
-    on_both_sides = smoother > xp.where(rougher > _STANDING_OUT * least, 2 * least, 0) + _ONE_SIDE * rougher
+    on_both_sides = (
+        smoother > xp.where(rougher > _STANDING_OUT * least, 2 * least, 0) + _ONE_SIDE * rougher
+    )
     scattered = table.residual > _IN_LAST_TERMS * misfit
     scattered &= table.last[0, 0] > _IN_ODD_TERM * table.last[1, 0]
     return Trend(found, misfit, on_both_sides, on_both_sides & scattered)
