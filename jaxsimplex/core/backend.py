@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 State = TypeVar("State")
 Arrays = TypeVar("Arrays")
 Constants = TypeVar("Constants")
+Function = TypeVar("Function", bound=Callable)
 Fields = TypeVar("Fields", bound=tuple)
 _NUMBERS = np.generic, float, int, complex
 _ON_HOST = np.ndarray, np.generic
@@ -276,6 +277,18 @@ def at_least_of(
     return _reduced(lesser, blank, columns)
 
 
+def traced_once(function: Function) -> Function:
+    """For a function of arrays with many uses, which a program then holds once for each shape."""
+    compiled = jax.jit(function)
+
+    @functools.wraps(function)
+    def either(*arrays: PyTree) -> PyTree:
+        return (function if namespace(*arrays) is np else compiled)(*arrays)
+
+    return cast("Function", either)
+
+
+@traced_once
 def power_of_two(power: Float[AnyArray, "*shape"]) -> Float[AnyArray, "*shape"]:
     """2**power for a whole number, exactly, which XLA's exp2 is not."""
     if namespace(power) is np:
@@ -285,6 +298,7 @@ def power_of_two(power: Float[AnyArray, "*shape"]) -> Float[AnyArray, "*shape"]:
     return (field.astype(f"int{info.bits}") << info.nmant).view(power.dtype)
 
 
+@traced_once
 def octaves(top: Float[AnyArray, "..."], bottom: Float[AnyArray, "..."]) -> Float[AnyArray, "..."]:
     """floor(log2(top / bottom)) for positive normal numbers, from their bits, which is quicker."""
     info = np.finfo(top.dtype)

@@ -78,7 +78,9 @@ class SparseEntries(Entries):
         xp, rows, columns = self.lines.xp, self.rows, self.columns
         groups = sparse.groups_of(self.problem, self.colours, None)
         lines = self.lines._replace(directions=groups)
-        found = self.find(sparse.with_own_lengths(self.problem, lines, groups, rows, columns), None, brief)
+        found = self.find(
+            sparse.with_own_lengths(self.problem, lines, groups, rows, columns), None, brief
+        )
         slopes, own, length = found.slopes, (self.colours[columns], rows), groups.lengths[columns]
         wrong = sparse.left_out(self.problem, groups, slopes, rows, columns)
         if xp is np and possibly(wrong):

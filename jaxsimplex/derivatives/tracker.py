@@ -41,7 +41,7 @@ if TYPE_CHECKING:
 
 # A tracker's search need only find the curvature and the noise. On the lines that its first attempt
 # leaves open, it stops at an eighth of this tolerance.
-_SEARCH_RTOL = 0.25
+_SEARCH_RTOL = 0.5
 
 
 class TrackerState(NamedTuple):

@@ -343,10 +343,13 @@ class Lines(NamedTuple):
         if self.on_axes:
             places = self.targets(asked, index)
             places, offsets = together(xp, (places, stop_gradient(places - _at(self.x, index))))
-            axes = np.arange(self.directions.n)
 
             def points(line: AnyArray, place: AnyArray) -> AnyArray:
-                return xp.where(line[:, None] == axes, place[:, None], self.x)
+                if xp is not np:
+                    return xp.where(line[:, None] == np.arange(len(self.x)), place[:, None], self.x)
+                copies = np.repeat(self.x[None], len(line), 0)
+                copies[np.arange(len(line)), line] = place
+                return copies
         else:
             places, offsets = asked, stop_gradient(self._projected(asked, xp.asarray(lines)))
             offsets = xp.where(asked != 0, offsets, 0)

@@ -64,7 +64,10 @@ class Steps(NamedTuple):
         terms = deviation + 0 * size, curvatures.bend, size
         noise, bend, steep = (entries.line_sums(x if weight is None else weight * x) for x in terms)
         third = _third_term(bend, steep, radius)
-        balanced, longest = xp.cbrt(noise / third), xp.where(jumpy, _MOST_SHARE_OF_TREND, _MOST_SHARE) * radius
+        balanced, longest = (
+            xp.cbrt(noise / third),
+            xp.where(jumpy, _MOST_SHARE_OF_TREND, _MOST_SHARE) * radius,
+        )
         least = _LEAST_ROUNDINGS * least
         single = xp.fmin(
             _LONGER * xp.fmin(2 * xp.sqrt(noise / bend), balanced), longest / _PAIR_OVER_SINGLE

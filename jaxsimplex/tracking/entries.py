@@ -59,7 +59,9 @@ class Searcher(NamedTuple):
     stated: Stated
     request: Request
 
-    def __call__(self, lines: Lines, wanted: Bool[AnyArray, " p"] | None, brief: Bool[AnyArray, ""]) -> SearchResult:
+    def __call__(
+        self, lines: Lines, wanted: Bool[AnyArray, " p"] | None, brief: Bool[AnyArray, ""]
+    ) -> SearchResult:
         """Along the lines that are `wanted`, or all of them."""
         request = self.request._replace(wanted=wanted, brief=brief)
         return adaptive.find(lines, Noise.of(self.stated, lines.value), request)

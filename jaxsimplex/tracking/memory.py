@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..core.backend import absolute, largest, namespace
+from ..core.backend import absolute, largest, namespace, traced_once
 from ..steps.noise.model import Noise
 
 if TYPE_CHECKING:
@@ -40,6 +40,7 @@ class Measurement(NamedTuple):
     # Whether it comes from many jumps, which only a search can measure.
     jumpy: Bool[AnyArray, ""]
 
+    @traced_once
     def change(self, value: PerOutput) -> Float[AnyArray, ""]:
         """The outputs' size over that at the measurement."""
         return largest(absolute(value) + self.noise.floor) / largest(self.size)

@@ -147,7 +147,9 @@ class Point:
             self.extent.resolution, largest(noise.noise.precision) * self.lever
         )
         weight = 1 / self.allowed(slope) if several else None
-        return Steps.of(self.entries, curvatures, size, deviation, weight, least, noise.jumpy), deviation
+        return Steps.of(
+            self.entries, curvatures, size, deviation, weight, least, noise.jumpy
+        ), deviation
 
     def with_bend(self, curvatures: Bending, bend: PerEntry, certain: PerEntry) -> Bending:
         """A curvature that grows while its variable shrinks shows that the radius has shrunk.

@@ -130,7 +130,10 @@ def refined(point: Point, now: Progress) -> Progress:
         slope, error = (xp.where(inside, x, 0) for x in found[:2])
         found = found._replace(slope=slope, error=error)
     implied, jumped, rough = _secant_checks(point, found, deviation)
-    jumped, now = jumped | rough, now._replace(contradicted=now.contradicted | (rough & (now.rounds == 0)))
+    jumped, now = (
+        jumped | rough,
+        now._replace(contradicted=now.contradicted | (rough & (now.rounds == 0))),
+    )
     error = found.error
     if possibly(stale := (implied > now.curvatures.bend) & ~entries.of_lines(now.searched)):
         more = (implied - now.curvatures.bend) * entries.of_lines(used * _AT_THE_END)

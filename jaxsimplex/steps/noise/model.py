@@ -19,6 +19,7 @@ from ...core.backend import (
     repeat,
     stop_gradient,
     together,
+    traced_once,
 )
 
 if TYPE_CHECKING:
@@ -78,6 +79,7 @@ class Noise(NamedTuple):
         """`of`, where the caller has stated none."""
         return cls(ROUNDING * eps, 0 * eps, eps)
 
+    @traced_once
     def at(self, values: Float[AnyArray, "*shape"]) -> Float[AnyArray, "*shape"]:
         xp = namespace(values)
         return xp.fmax(self.share * xp.abs(stop_gradient(values)), self.floor)
@@ -146,7 +148,12 @@ def of_digits(
     )
     binary = (irregular_alike == 0) | (irregular_bit <= 2.0 ** (1 - _TELLING_BITS))
     binary &= (bit >= max(2.0 ** (1 - _MOST_HIDDEN_BITS), 16 * eps)) & (bit < np.inf)
-    decimal = ((alike == 0) & (irregular != 1)) | (digit < 2 * 10.0 ** (1 - _TELLING_DIGITS))
+    # Two short values may be the two sides of one jump.
+    low, high = (
+        reduce(xp.where(xp.isfinite(values), values, values[0]), 0) for reduce in (xp.min, xp.max)
+    )
+    varied = (alike == 0) & ((low < values) & (values < high)).any(0)
+    decimal = (varied & (irregular != 1)) | (digit < 2 * 10.0 ** (1 - _TELLING_DIGITS))
     decimal &= digit < np.inf
     # Any other number of bits is what a cancellation left, and does not grow with f.
     short_format = binary & functools.reduce(operator.or_, (bit == e for e in _SHORT_FORMATS))
@@ -154,7 +161,11 @@ def of_digits(
         xp.where(short_format, _MEAN_BINARY_GAP * bit, 0),
         xp.where(decimal, _MEAN_DECIMAL_GAP * digit, 0),
     )
-    gap = xp.maximum(xp.where(binary, bit_gap, 0), xp.where(decimal, digit_gap, 0))
+    # Multiples of a quarter have two decimals, but are much further apart.
+    gap = xp.maximum(
+        xp.where(binary | (decimal & varied), bit_gap, 0),
+        xp.where(decimal, xp.maximum(digit_gap, digit * decade[0] * telling[0]), 0),
+    )
     precision = xp.where(short_format, _SHORT_FORMATS[0], 0 * gap)
     return together(xp, Noise(ROUNDING * share, ROUNDING * gap, precision))
 

@@ -22,7 +22,7 @@ from ..lines import Extent, Samples
 from ..search.extrapolate import Ladder
 
 if TYPE_CHECKING:
-    from jaxtyping import Float
+    from jaxtyping import Bool, Float
 
     from ...core.typing import AnyArray
 
@@ -106,8 +106,8 @@ def evidence(
     share: Float[AnyArray, "m *batch"],
     roughness: PerEntry,
     curvature: PerEntry | None,
-) -> PerEntry:
-    """What most stretches have left over, as a multiple of the slopes' scatter; inf under noise.
+) -> tuple[PerEntry, Bool[AnyArray, "p m *batch"]]:
+    """What most stretches have left over, as a multiple of the slopes' scatter; and where noise shows.
 
     Without jumps it exceeds r about once in (2r)² times. The known noise is `deviation` at x, and
     `share` of a value. `curvature` is the local one if it is sought, and NaN until it is known.
@@ -123,9 +123,11 @@ def evidence(
     scatter, gap = absolute(sums[3]) + absolute(sums[4]), absolute(apart[0])
     rounding = 2 * (deviation + share * absolute(values[:4]).max(0)) / gap
     found = _middle(absolute(secants - sums[:3])) / xp.maximum(scatter, rounding)
-    certain = _SAME_NOISE * (scatter - rounding) * gap > roughness
-    certain &= scatter > _LEAST_SIGNAL * absolute(secants[0] - 2 * secants[1] + secants[2])
+    noisy = _SAME_NOISE * (scatter - rounding) * gap > roughness
+    noisy &= scatter > _LEAST_SIGNAL * absolute(secants[0] - 2 * secants[1] + secants[2])
     if curvature is not None:
         kinks = absolute(sums[5:] - curvature * ladder.top[:, None])
-        certain |= kinks.min(0) > _EVEN_SHARE * kinks.max(0) + _LEAST_SIGNAL * rounding
-    return xp.where(certain, np.inf, found)
+        found = xp.where(
+            kinks.min(0) > _EVEN_SHARE * kinks.max(0) + _LEAST_SIGNAL * rounding, np.inf, found
+        )
+    return found, noisy

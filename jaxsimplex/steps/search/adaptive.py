@@ -43,7 +43,7 @@ _NOISY = 1e-10
 _ONE_SIDED_NOISE = 32
 # Two rungs can meet a tolerance that asks for at most this share of the values' digits.
 _SHARE_OF_DIGITS = 0.55
-# Unless noise calls for more, their top step is at most this share of x, which gives eight digits.
+# Their top step is at most this share of x, which gives eight digits, or four times that in noise.
 _MOST_BRIEF = 1 / 28
 # The least noise level that a function with too few digits is assumed to have, and the most.
 _LEAST_NOISY, _MOST_NOISY = 1e-7, 1e-3
@@ -93,7 +93,9 @@ def find(lines: Lines, stated: Noise, request: Request) -> SearchResult:
     return jax.jit(lambda: _found(lines, stated, request))()
 
 
-def _to_save_calls(plan: Plan, state: State, noisy: Bool[AnyArray, ""], allowed: AnyArray | bool) -> State:
+def _to_save_calls(
+    plan: Plan, state: State, noisy: Bool[AnyArray, ""], allowed: AnyArray | bool
+) -> State:
     """With two rungs first, if the budget or the tolerance calls for them."""
     xp, setting = namespace(noisy), state.setting
     centre, tolerance = stop_gradient(setting.centre), setting.tolerance
@@ -105,7 +107,10 @@ def _to_save_calls(plan: Plan, state: State, noisy: Bool[AnyArray, ""], allowed:
         loosest = xp.maximum(*tolerance)
         brief = allowed & (loosest > level ** (_SHARE_OF_DIGITS / plan.order))
         # The longest steps that can meet it, since short ones may lie between two jumps.
-        share = xp.maximum(share, xp.minimum(loosest ** (1 / (4 - plan.order)) / MARGIN, _MOST_BRIEF + noisy))
+        share = xp.maximum(
+            share,
+            xp.minimum(loosest ** (1 / (4 - plan.order)) / MARGIN, _MOST_BRIEF * (1 + 3 * noisy)),
+        )
     size = setting.extent.reach if plan.knows_noise else setting.extent.scale
     return machine.briefly(state, brief, xp.minimum(share * size, state.first_top))
 

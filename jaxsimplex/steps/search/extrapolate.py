@@ -311,13 +311,14 @@ def of_two_rungs(
     odd, even = table.last[:, -1]
     noise = gains.steady[-1] * deviation.at_x / top
     noise += gains.growing[-1] * deviation.per_rise * table.top_secant
-    error = slope_error = noise + even + odd * xp.fmin(xp.sqrt(odd / table.top_secant), 1)
+    misfit = even + odd * xp.fmin(xp.sqrt(odd / table.top_secant), 1)
+    error = slope_error = noise + misfit
     if order == 2:
         error = error * gains.curvature[-1] / top
     known = found.error < np.inf
     error, slope_error = (xp.where(known, x, np.inf) for x in (error, slope_error))
     found = found._replace(error=error, slope_error=slope_error, step=top / 2 + 0 * found.step)
-    return found, xp.maximum(odd + even - _CERTAIN * noise, 0)
+    return found, xp.maximum(misfit - _VISIBLE * noise, 0)
 
 
 def failure(step: AnyArray | float) -> Extrapolation:

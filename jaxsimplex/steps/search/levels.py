@@ -34,6 +34,7 @@ if TYPE_CHECKING:
 _MOST_ROUNDS = 16
 # Octaves of the first descent from a rough ladder. Later ones add this share of the way so far.
 _FIRST_DESCENT, _FURTHER_DESCENT = 5, 0.62
+_BRIEF_CLIMB = 2
 # A ladder shorter than this share of x's reach may be flat only because its steps are too short.
 _SHORT = 1 / 64
 # The top step, as a share of the reach, at which such a line is tried again.
@@ -67,6 +68,8 @@ def _targets(plan: Plan, state: State) -> PerEntry:
         octaves(absolute(stop_gradient(setting.centre)) + change, state.deviation) - LEAST_DESCENT
     )
     climb = xp.fmax(xp.maximum(standing, at_reach - level), 1)
+    if state.brief is not None:  # two rungs show little of what lies further out
+        climb = xp.where(state.brief[:, None] & (best.steepness > 0), _BRIEF_CLIMB, climb)
     target = level + xp.minimum(xp.maximum(best.shift, -descent), climb)
     target = xp.minimum(xp.maximum(target, _lowest(plan, state)), highest)
     target = xp.where(target >= entries.ceiling, xp.floor((level + entries.ceiling) / 2), target)
@@ -84,10 +87,17 @@ def _targets(plan: Plan, state: State) -> PerEntry:
     # A variable that changes nothing at all may be rounded, with stairs nearly as wide as its reach.
     idle = (flat | ~xp.isfinite(setting.centre)).all(1, keepdims=True) & (not plan.knows_noise)
     longest = xp.minimum(at_reach, highest)
-    retry, tried = xp.minimum(at_reach + np.log2(_RETRY_SHARE).item(), highest), octaves(state.longest_top, state.first_top)[:, None]
+    retry, tried = (
+        xp.minimum(at_reach + np.log2(_RETRY_SHARE).item(), highest),
+        octaves(state.longest_top, state.first_top)[:, None],
+    )
     apart = (entries.ceiling < np.inf) & (entries.ceiling - level > _FLAT_BRACKET)
     target = xp.where(short & apart, xp.floor((level + entries.ceiling) / 2), target)
-    target = xp.where(idle & (target == np.inf) & (tried < longest), longest, target)
+    target = xp.where(
+        idle & ((target == np.inf) | (entries.ceiling < np.inf)) & (tried < longest),
+        longest,
+        target,
+    )
     return xp.where(short & (tried < retry - 1), retry, target)
 
 

@@ -143,7 +143,7 @@ def update(plan: Plan, state: State, fresh: Samples) -> State:
         short, misfit = of_two_rungs(ladder, table, deviation, plan.order, new)
         new = select(state.brief[:, None], short, new)
         unfit = state.brief & state.sampled & ~stopping.two_rungs_do(plan, state, new, misfit)
-    known_roughness, new, jumpy = roughness.read(plan, state, ladder, table, new)
+    known_roughness, new = roughness.read(plan, state, ladder, table, new)
     entries, taken = together(xp, recorded(plan, state, ladder, new))
     pair = state.pair
     if pair is not None:
@@ -158,7 +158,7 @@ def update(plan: Plan, state: State, fresh: Samples) -> State:
         rounds=state.rounds + 1,
         evaluations=state.evaluations + (fresh.offsets != 0).sum((0, 1), dtype=np.int32),
     )
-    state = roughness.concluded(plan, state, ladder, fresh, jumpy)
+    state = roughness.concluded(plan, state, ladder, fresh)
     state = _off_failed_sides(state, ladder, samples)
     state = aimed(plan, state if unfit is None else with_whole_ladders(state, unfit))
     return _with_shared_points(plan, state, ladder, samples) if possibly(state.active) else state
@@ -220,7 +220,9 @@ class SearchResult(NamedTuple):
             guess.top / share, xp.maximum(STEPS_IN_RADIUS * guess.top, self.scale[:, None])
         )
         return xp.where(
-            self.jumpy, STEPS_IN_RADIUS * guess.top, xp.where(self.brief[:, None], brief, guess.radius())
+            self.jumpy,
+            STEPS_IN_RADIUS * guess.top,
+            xp.where(self.brief[:, None], brief, guess.radius()),
         )
 
     def where(self, lines: Bool[AnyArray, " p"], other: SearchResult) -> SearchResult:

@@ -39,9 +39,11 @@ _CONVINCING = 10
 _DIGIT_SAMPLES = 10
 # Ladders that were rough count for nothing once the noise has grown by this factor.
 _NEW_NOISE = 30
+# A grid would leave a misfit of more than its gap over this number.
+_MOST_GAP = 100
 
 
-def _with_digits(plan: Plan, state: State, samples: Samples) -> State:
+def _with_digits(plan: Plan, state: State, table: Table, samples: Samples) -> State:
     """With the noise that the digits show, for the outputs whose close values had too few."""
     xp, setting = namespace(state.level), state.setting
     centre, probe = setting.centre, setting.probe
@@ -58,9 +60,14 @@ def _with_digits(plan: Plan, state: State, samples: Samples) -> State:
         # A ladder's round steps put a parabola's values on a grid too, but the probe's do not.
         both = xp.concatenate([samples.values, probe.values[:, None] + 0 * grid])
         gap = grid_gap(centre, both, coarse & (shown.floor == 0))
+        misfit = table.last[:, -1].sum(0) * absolute(samples.asked[-2, :, None])
         least = xp.where(close == centre, np.inf, absolute(close - centre)).min(0)
-        grid = xp.where((gap > 0) & (gap < 2 * least), gap, grid)
-    noise = select(coarse, setting.stated.at_least(shown), setting.stated)
+        grid = xp.where((gap > 0) & (gap < xp.minimum(2 * least, _MOST_GAP * misfit)), gap, grid)
+    # Values that are all alike refute nothing that earlier ones showed.
+    alike = ~(absolute(samples.values - centre) > 0).any((0, 1))
+    noise = select(
+        coarse, select(alike, state.noise, setting.stated).at_least(shown), setting.stated
+    )
     return state._replace(noise=together(xp, noise), grid=grid)
 
 
@@ -68,7 +75,7 @@ def with_revised_noise(plan: Plan, state: State, table: Table, samples: Samples)
     """The state with its hypothesis about the noise revised by this round's values."""
     xp, setting, entries = namespace(state.level), state.setting, state.entries
     if plan.reads_digits and (setting.probe is None or possibly(setting.probe.coarse)):
-        state = _with_digits(plan, state, samples)
+        state = _with_digits(plan, state, table, samples)
     noise, measured = state.noise, state.measured
 
     refuted = (table.top_secant > 0) & (_FAR_BELOW * table.residual < measured)

@@ -11,7 +11,7 @@ the trend instead in two cases.
 from __future__ import annotations
 
 import functools
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -42,14 +42,16 @@ if TYPE_CHECKING:
     PerEntry = Float[AnyArray, "p m *batch"]
     EntryFlag = Bool[AnyArray, "p m *batch"]
 
-# Rounding to a grid is bounded, so a misfit of this many of its deviations is more than rounding.
-_BEYOND_GRID = 2
+# The deviations from which a misfit is roughness: on a grid, and once a ladder has been rough.
+_BEYOND_GRID, _BELOW_ROUGH = 2.5, 5
+# Just above a power of ten, the last digit is this many times its mean share of a number.
+_WIDEST_GAP = 4
 # A misfit of this many times the scatter is the function's shape, which extrapolation removes.
 _SHAPE = 8
 # The second test is this many octaves longer than the shortest rough ladder, to hold many jumps.
 _LONGER_TEST = 2
-# A count's misfit is seldom below this share of the root of its change.
-_LEAST_WANDERING = 1 / 16
+# The error of a count's trend is seldom below this share of the root of its change.
+_LEAST_WANDERING = {1: 1 / 8, 2: 3 / 4}
 # A trend is plain from this many times its error, which is five standard deviations of white noise.
 _PLAIN = 1.2
 # A local slope is poor if its error is above the trend's, and above this share of it.
@@ -59,6 +61,8 @@ _UNMISSABLE = 1e4
 # A test speaks for jumps from this much evidence, and the product of the tests' shares above that
 # decides at the second number. A ripple gets so far about once in 20,000 times.
 _TELLING, _CONVINCING = 1.5, 50
+# Twins that scatter count for this much, and are tried again this many times closer.
+_FROM_NOISE, _CLOSER = 8, 16
 
 
 def unknown(zeros: PerEntry, jumpy: EntryFlag) -> Roughness:
@@ -66,16 +70,13 @@ def unknown(zeros: PerEntry, jumpy: EntryFlag) -> Roughness:
     return Roughness(inf, zeros, nan, inf, -inf, zeros, zeros, zeros, zeros, jumpy)
 
 
-class Reading(NamedTuple):
-    known: Roughness
-    # The ladder's extrapolation, or its trend where that is the answer.
-    found: Extrapolation
-    # The entries that turn out to have many jumps.
-    jumpy: EntryFlag
-
-
 def _noted(
-    plan: Plan, known: Roughness, level: Float[AnyArray, "p 1 *batch"], table: Table, fit: Trend, rough: EntryFlag
+    plan: Plan,
+    known: Roughness,
+    level: Float[AnyArray, "p 1 *batch"],
+    table: Table,
+    fit: Trend,
+    rough: EntryFlag,
 ) -> Roughness:
     """With the ladders that are `rough` on both sides."""
     xp, slope, error = namespace(rough), fit.found.derivative(plan.order), fit.found.error
@@ -94,7 +95,7 @@ def _with_tests_due(
     plan: Plan, state: State, known: Roughness, early: EntryFlag, abrupt: EntryFlag, slope: PerEntry
 ) -> Roughness:
     xp, setting, first_top = namespace(early), state.setting, state.first_top[:, None]
-    early, abrupt = early & (known.occasions == 0), abrupt & (known.occasions < 2)
+    abrupt = abrupt & (known.occasions < 2)
     if not possibly(due := early | abrupt):
         return known
     longest = octaves(xp.minimum(setting.extent.room[:, None], setting.reach), first_top)
@@ -109,27 +110,32 @@ def _with_tests_due(
         apart=xp.where(due, apart, known.apart),
         # Without room for twins, an abrupt change leaves the question open.
         evidence=xp.where(due, 1 + (abrupt & (apart == 0)), known.evidence),
-        occasions=xp.where(abrupt, 2, known.occasions + early),
+        occasions=xp.where(abrupt, 2, xp.maximum(known.occasions, early)),
     )
 
 
-def _with_counts_marked(
-    state: State, top: Float[AnyArray, "p 1 *batch"], table: Table, fit: Trend, new: Extrapolation, on_grid: EntryFlag
-) -> Extrapolation:
-    """A count differs from its mean by about the root of its change, which makes it rough."""
-    xp = namespace(top)
-    wandering = xp.sqrt(state.deviation / ROUNDING * table.top_secant * top)
-    counted = on_grid & new.smooth & fit.scattered & (fit.misfit < wandering)
-    counted &= fit.misfit > xp.maximum(_BEYOND_GRID * state.deviation, _LEAST_WANDERING * wandering)
+def _stricter(state: State, table: Table, fit: Trend, new: Extrapolation) -> Extrapolation:
+    """A smaller misfit counts as roughness after a rough ladder, and on a grid of bounded noise."""
+    xp, on_grid = namespace(new.error), state.on_grid
+    most = xp.where(state.roughness.level < np.inf, _BELOW_ROUGH, np.inf)
+    if on_grid is not None:  # short arithmetic rounds many times
+        most = xp.where(
+            on_grid & (state.noise.precision <= state.setting.stated.precision), _BEYOND_GRID, most
+        )
+    noise = state.deviation + _WIDEST_GAP * state.noise.share * table.top_secant * fit.found.step
+    rough = new.smooth & fit.shapeless & (xp.minimum(fit.misfit, 2 * table.residual) > most * noise)
+    rough &= state.whole[:, None] & ~state.roughness.jumpy
     return new._replace(
-        roughness=xp.where(counted, new.slope_error, new.roughness),
-        shift=xp.where(counted, -LEAST_DESCENT, new.shift),
-        gain=xp.where(counted, np.inf, new.gain),
+        roughness=xp.where(rough, new.slope_error, new.roughness),
+        shift=xp.where(rough, -LEAST_DESCENT, new.shift),
+        gain=xp.where(rough, np.inf, new.gain),
     )
 
 
-def read(plan: Plan, state: State, ladder: Ladder, table: Table, new: Extrapolation) -> Reading:
-    """What the round's whole ladders show."""
+def read(
+    plan: Plan, state: State, ladder: Ladder, table: Table, new: Extrapolation
+) -> tuple[Roughness, Extrapolation]:
+    """What the round's whole ladders show, and their trend where that is the answer."""
     xp, setting, known, old = (
         namespace(new.error),
         state.setting,
@@ -152,41 +158,28 @@ def read(plan: Plan, state: State, ladder: Ladder, table: Table, new: Extrapolat
     notable, on_grid = (new.roughness > 0) | known.jumpy | (known.level < np.inf), state.on_grid
     notable = notable if on_grid is None else notable | on_grid
 
-    def judged(reading: Reading) -> Reading:
-        known, new, _ = reading
+    def judged(reading: tuple[Roughness, Extrapolation]) -> tuple[Roughness, Extrapolation]:
+        known, new = reading
         fit = trend.fitted(ladder, table, state.deviation, setting.extent, plan.order, new)
-        if on_grid is not None:
-            new = _with_counts_marked(
-                state, absolute(ladder.top)[:, None], table, fit, new, on_grid & undecided
-            )
+        new = _stricter(state, table, fit, new)
         shapely = new.smooth & (fit.misfit > _SHAPE * xp.maximum(table.residual, state.deviation))
         answer = select(known.jumpy & ~shapely & (new.error < np.inf), fit.found, new)
 
         rough = undecided & (new.roughness > 0) & fit.on_both_sides
         known = _noted(plan, known, level, table, fit, rough)
         plain = absolute(known.trend) > _PLAIN * known.trend_error
-        early = rough & (
-            (plain & (known.trend_level == level)) | (old.smooth & (old.steepness == 0))
+        early = (plain & (known.trend_level == level) & (known.occasions == 0)) | (
+            old.smooth & (old.steepness == 0)
         )
+        early &= rough
         gap = known.level - level
         below = undecided & new.smooth & (gap > 0) & (gap < np.inf)
         unmissable = known.size > state.deviation * xp.minimum(8**gap, _UNMISSABLE)
         abrupt = below & (new.headroom >= gap) & (unmissable | (new.steepness == 0))
-        slope = xp.fmax(
-            *(absolute(stop_gradient(x)) for x in (new.slope, state.entries.fallback_slope))
-        )
-        known = _with_tests_due(plan, state, known, early, abrupt, slope)
+        slope = xp.fmax(table.top_secant, absolute(stop_gradient(state.entries.fallback_slope)))
+        return _with_tests_due(plan, state, known, early, abrupt, slope), answer
 
-        # Over shorter steps a random walk strays further from its trend.
-        strayed = known.trend_error * xp.exp2((known.trend_level - level) / 2)
-        drowned = below & plain & (new.error > xp.maximum(known.trend_error, _POOR * absolute(known.trend)))
-        return Reading(
-            known,
-            answer,
-            drowned & (absolute(value - known.trend) < MARGIN * (new.error + strayed)),
-        )
-
-    return seldom(notable, ladder.batched, judged, Reading(known, new, known.jumpy))
+    return seldom(notable, ladder.batched, judged, (known, new))
 
 
 def _tested(
@@ -198,20 +191,48 @@ def _tested(
     local = (
         xp.where(best.smooth, stop_gradient(best.curvature), np.nan) if plan.order == 2 else None
     )
-    latest = twins.evidence(ladder, fresh, state.deviation, state.noise.share, known.size, local)
-    evidence = xp.where(asked, xp.fmax(known.evidence * latest / _TELLING, 0), known.evidence)
-    return known._replace(
-        apart=xp.where(asked & (evidence <= 1), 0, known.apart), evidence=evidence
+    latest, noisy = twins.evidence(
+        ladder, fresh, state.deviation, state.noise.share, known.size, local
     )
+    latest = xp.where(noisy, _FROM_NOISE, xp.fmax(latest / _TELLING, 0))
+    evidence = xp.where(asked, known.evidence * latest, known.evidence)
+    # A short wave scatters too, but not between closer twins.
+    closer = xp.maximum(known.apart / _CLOSER, 2 * state.setting.extent.resolution[:, None])
+    apart = xp.where(evidence > 1, xp.where(noisy, closer, known.apart), 0)
+    return known._replace(apart=xp.where(asked, apart, known.apart), evidence=evidence)
 
 
-def concluded(
-    plan: Plan, state: State, ladder: Ladder, fresh: Samples, drowned: EntryFlag
-) -> State:
+def _is_drowned(plan: Plan, state: State, known: Roughness) -> EntryFlag:
+    """Whether the best of the shorter ladders is too noisy to show anything but a plain trend."""
+    xp, best, level = namespace(state.level), state.entries.best, state.entries.level
+    size = absolute(known.trend)
+    drowned = best.smooth & (level < known.trend_level) & (size > _PLAIN * known.trend_error)
+    drowned &= best.error > xp.maximum(known.trend_error, _POOR * size)
+    # Over shorter steps a random walk strays further from its trend.
+    strayed = known.trend_error * xp.exp2((known.trend_level - level) / 2)
+    drowned &= absolute(best.derivative(plan.order) - known.trend) < MARGIN * (best.error + strayed)
+    if (on_grid := state.on_grid) is None:
+        return drowned
+    # A count differs from its mean by about the root of its change. A ripple need not.
+    top = state.first_top[:, None] * power_of_two(known.trend_level)
+    wandering = _LEAST_WANDERING[plan.order] * xp.sqrt(
+        state.deviation / ROUNDING * size / top**plan.order
+    )
+    return drowned & (~on_grid | (known.trend_error > wandering) | (best.steepness == 0))
+
+
+def concluded(plan: Plan, state: State, ladder: Ladder, fresh: Samples) -> State:
     """The state after the round's twins. An entry with many jumps starts again, for its trend."""
-    xp, entries, ladder = namespace(drowned), state.entries, twins.placed(ladder, state.rounds - 1)
+    xp, entries, ladder = (
+        namespace(state.level),
+        state.entries,
+        twins.placed(ladder, state.rounds - 1),
+    )
+    if not possibly(state.roughness.level < np.inf):
+        return state
     test = functools.partial(_tested, plan, state, ladder, fresh)
     known = seldom(state.twinned, ladder.batched, test, state.roughness)
+    drowned = _is_drowned(plan, state, known)
     if not possibly(found := (drowned | (known.evidence > _CONVINCING)) & ~known.jumpy):
         return state._replace(roughness=known)
     level = xp.where(drowned, known.trend_level, xp.maximum(known.test_level, known.trend_level))

@@ -28,8 +28,8 @@ _AGREEING = 4
 # A kink's roughness and mean slope change by less than this share of it from one scale to another.
 _STEADY = 0.15
 # A longer ladder overrules flat values, or counts beyond x's reach, only if its derivative is this
-# many times its error. A bounded function looks flat from far away.
-_OUTSTANDING = 16
+# many times its error. A bounded function looks flat from far away. Stairs and jumps need less.
+_OUTSTANDING, _OUTSTANDING_IF_COARSE = 16, 3
 # An entry that starts again takes any ladder that is fewer than this many octaves too short.
 _NEAR_ENOUGH = 3
 # A longer trend is taken while its error is below this multiple of the shorter one's.
@@ -57,7 +57,15 @@ def recorded(
         slack = 1 + (_TREND_SLACK - 1) * (higher & state.roughness.jumpy)
         better = agrees & (new.error < slack * old.error)
         flat, was_flat = new.smooth & (new.steepness == 0), old.smooth & (old.steepness == 0)
-        outstanding = absolute(new.derivative(plan.order)) > _OUTSTANDING * new.error
+        coarse = (
+            state.roughness.jumpy
+            if (on_grid := state.on_grid) is None
+            else state.roughness.jumpy | on_grid
+        )
+        outstanding = (
+            absolute(new.derivative(plan.order))
+            > xp.where(coarse, _OUTSTANDING_IF_COARSE, _OUTSTANDING) * new.error
+        )
 
         overrules = (new.error < np.inf) & ~(old.smooth & (agrees | flat))
         overrules |= old.error == np.inf

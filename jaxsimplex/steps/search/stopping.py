@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     PerEntry = Float[AnyArray, "p m *batch"]
 
 # The least gain for which a line takes a second round, and for which it takes each later one.
+# An entry without a digit gets the second on the easier terms.
 _WORTH_STARTING, _WORTH_CONTINUING = 6, 1.9
 # An error is negligible below this share of the largest that will remain in any case.
 _NEGLIGIBLE = 0.5
@@ -40,10 +41,12 @@ def tolerated(plan: Plan, tolerance: Tolerance, size: PerEntry, whole: AnyArray)
     return namespace(size).maximum(shared, tolerance.rtol * size) / (2 * MARGIN)
 
 
-def least_gain(plan: Plan, state: State) -> Float[AnyArray, "*batch"]:
+def least_gain(plan: Plan, state: State) -> PerEntry:
     """The factor by which a round must cut an error to be worth its calls."""
     starting = _WORTH_STARTING / plan.order
-    worth = starting + (state.rounds > 1) * (_WORTH_CONTINUING - starting)
+    best = state.entries.best
+    vague = (best.steepness > 0) & (MARGIN * best.slope_error > best.steepness / 2)
+    worth = starting + ((state.rounds > 1) | vague) * (_WORTH_CONTINUING - starting)
     # Among many outputs one would always gain a little, and a round evaluates them all.
     return worth * plan.outputs**0.25
 
@@ -85,7 +88,9 @@ def wants_more(
     enough = plan.eps * size
     if setting.tolerance is not None:
         # A rough ladder that was left would be taken for a kink, and a short trend is unsure.
-        met = xp.where(smooth & ~state.roughness.jumpy, tolerated(plan, setting.tolerance, size, whole), 0)
+        met = xp.where(
+            smooth & ~state.roughness.jumpy, tolerated(plan, setting.tolerance, size, whole), 0
+        )
         enough = xp.maximum(enough, met)
     return wanting & ~(error <= enough) & ((error > allowed) | ~smooth)
 
@@ -104,5 +109,5 @@ def two_rungs_do(
     fits = found.smooth & ((misfit == 0) | met)
     if (on_grid := state.on_grid) is not None:
         change = 2 * found.step * found.steepness / state.deviation
-        fits &= ~(on_grid & (change > 0) & (change < _FEW_DEVIATIONS))
+        fits &= ~(on_grid & (misfit > 0) & (change < _FEW_DEVIATIONS))
     return (fits | ~xp.isfinite(setting.centre)).all(1)

@@ -24,8 +24,8 @@ if TYPE_CHECKING:
     EntryFlag = Bool[AnyArray, "p m *batch"]
 
 # The error, in the standard deviations that independent noise would give. A random walk leaves
-# small residuals, and for it this is two and a half.
-_DEVIATIONS = 18
+# small residuals, and for it this is about three. Many kinks leave smaller ones still.
+_DEVIATIONS = {1: 18, 2: 40}
 # The higher fit gets half the weight once it differs from the lower by this many variances.
 _HALF_WEIGHT = 8
 # The most octaves to climb at once.
@@ -48,8 +48,10 @@ class Trend(NamedTuple):
     found: Extrapolation
     # The deviation of the values from the fit.
     misfit: PerEntry
-    # Whether neither side of x is smooth; and whether the misfit also has no shape.
+    # Whether neither side of x is smooth, and whether the misfit is more than a Taylor term. The
+    # values are scattered if both hold, and not only because f(x) stands apart.
     on_both_sides: EntryFlag
+    shapeless: EntryFlag
     scattered: EntryFlag
 
 
@@ -76,7 +78,7 @@ def fitted(
     if order == 1:
         cubic = xp.fmax(cubic, xp.minimum(bend * (bend / size) / 6, added + 3 * spread))
     beyond = xp.fmin(cubic * (cubic / size), cubic)
-    scatter = _DEVIATIONS * noise * (1 + weight / 2)
+    scatter = _DEVIATIONS[order] * noise * (1 + weight / 2)
     error = (scatter + (1 - weight) * added + beyond) / MARGIN
 
     up = xp.log2(scatter / beyond) / (4 + order) + (MARGIN * error > _KNOWN * size)
@@ -99,6 +101,6 @@ def fitted(
     on_both_sides = (
         smoother > xp.where(rougher > _STANDING_OUT * least, 2 * least, 0) + _ONE_SIDE * rougher
     )
-    scattered = table.residual > _IN_LAST_TERMS * misfit
-    scattered &= table.last[0, 0] > _IN_ODD_TERM * table.last[1, 0]
-    return Trend(found, misfit, on_both_sides, on_both_sides & scattered)
+    shapeless = table.residual > _IN_LAST_TERMS * misfit
+    scattered = on_both_sides & shapeless & (table.last[0, 0] > _IN_ODD_TERM * table.last[1, 0])
+    return Trend(found, misfit, on_both_sides, shapeless, scattered)
