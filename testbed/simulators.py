@@ -208,6 +208,17 @@ def error_rate(rng: Rng) -> Simulator:
     )
 
 
+def lost_sales(rng: Rng, stock: int = 12) -> Simulator:
+    """The mean shortfall of a stock, with each day's Poisson demand drawn by inversion."""
+    days, demands = rng.random(5000), np.arange(200)
+    short = np.maximum(demands - stock, 0)
+    return _of_mean(
+        lambda m: np.mean(short[np.searchsorted(stats.poisson.cdf(demands[:-1], m[0]), days)]),
+        rng.uniform(8, 14),
+        lambda m: short @ stats.poisson.pmf(demands, m[0]),
+    )
+
+
 def ripple(rng: Rng) -> Simulator:
     length, height = _size(rng, 1e-6, 1e-2), _size(rng, 0.1, 10)
     return Simulator(
@@ -265,8 +276,8 @@ def two_regimes(rng: Rng) -> Simulator:
 # The kinds that are held out played no part in choosing the library's rules or constants.
 ROUGH = {
     "tuning": (digital_option, birth_and_death, matched_share, count, nearest_entry, quantiser,
-               printed_and_divided, failing_runs, resumed_solver),
-    "held out": (blocked_queue, epidemic_cost, newsvendor, misfit_of_printed, error_rate),
+               printed_and_divided, failing_runs, resumed_solver, newsvendor),
+    "held out": (blocked_queue, epidemic_cost, lost_sales, misfit_of_printed, error_rate),
 }  # fmt: skip
 LOCAL = {
     "tuning": (ripple, one_kink, one_jump, joined_readings),

@@ -110,10 +110,12 @@ def check_grad(
         ValueError: if the derivative has another shape.
 
     Examples:
-        >>> jsx.check_grad(lambda x: x @ x, lambda x: x * [2, 1], np.array([1.0, 3.0]))
-        Traceback (most recent call last):
-        AssertionError: the derivative differs from the estimate in 1 of its entries:
-          [1]: given 3, estimated 6 ± ...
+        >>> try:
+        ...     jsx.check_grad(lambda x: x @ x, lambda x: x * [2, 1], np.array([1.0, 3.0]))
+        ... except AssertionError as error:
+        ...     print(str(error).split(" ± ")[0])
+        the derivative differs from the estimate in 1 of its entries:
+          [1]: given 3, estimated 6
     """
     in_jax = any(isinstance(leaf, jax.Array) for leaf in flatten(x, every_dataclass=True)[0])
     found = estimate(fun if in_jax or isinstance(fun, BlackBox) else blackbox(fun), x, **options)

@@ -8,7 +8,16 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jax import Array
 
-from ..core.backend import absolute, map_rows, namespace, possibly, repeat, stop_gradient, together
+from ..core.backend import (
+    absolute,
+    map_rows,
+    namespace,
+    possibly,
+    repeat,
+    stop_gradient,
+    together,
+    traced_once,
+)
 from ..core.norms import divide, norm
 from ..core.precision import Format, settle
 from ..functions.evaluation import Evaluator
@@ -121,6 +130,7 @@ def _largest(fmt: Format) -> float:
     return 2.0**fmt.max_exponent * (2 - fmt.eps)
 
 
+@traced_once
 def _definite(x: Float[AnyArray, "*shape"]) -> Float[AnyArray, "*shape"]:
     return settle(x) if isinstance(x, Array) else x
 

@@ -129,6 +129,9 @@ class DenseEntries(Entries):
     def line_max(self, terms: PerEntry) -> PerLine:
         return terms.max(1)
 
+    def line_any(self, flags: Bool[AnyArray, "*entries"]) -> Bool[AnyArray, " p"]:
+        return flags[:, 0] if flags.shape[1] == 1 else flags.any(1)
+
     def sample(self, asked: Float[AnyArray, "k p"], centre: bool) -> Readings:
         found, value = self.lines.sample_around(asked, None, centre)
         return Readings(*found, value, (found.offsets != 0).sum(dtype=np.int32))

@@ -100,7 +100,7 @@ def _jumps(point: Point, changed: Bool[AnyArray, ""]) -> LineFlag:
         changed = changed | (jumped & point.open & far).any()
     if possibly(last.jumpy):
         changed = changed | (last.jumpy & last.is_stale(lines.value, memory.value))
-    if lines.directions.p < lines.directions.n:  # then no move can check the slopes
+    if not lines.on_axes:  # then no move can check the slopes
         changed = changed | (memory.points % _SEARCH_EVERY == _SEARCH_EVERY - 1)
     return (jumped | changed) & point.open
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..core.backend import absolute, largest, possibly
+from ..core.backend import absolute, largest, namespace, possibly, traced_once
 from ..steps.lines import Extent
 from ..steps.noise.model import INPUT_ROUNDING, Noise
 from ..steps.search.plan import Tolerance
@@ -79,9 +79,8 @@ class Point:
         squares they are about as large as the root of the value times the curvature.
         """
         entries = self.entries
-        terms = size + self.root * entries.lines.xp.sqrt(absolute(curvatures.curvature))
-        inside = entries.output_sums(terms * entries.of_lines(self.lever))
-        return self.stated_deviation + INPUT_ROUNDING * precision * inside
+        terms = _terms(size, self.root, curvatures.curvature, entries.of_lines(self.lever))
+        return self.stated_deviation + precision * entries.output_sums(terms)
 
     def deviation(self, noise: Measurement, size: PerEntry, curvatures: Bending) -> PerEntry:
         lines, rounding = self.entries.lines, self.rounding(size, curvatures, noise.noise.precision)
@@ -169,6 +168,11 @@ class Point:
         if self.requirements.budget is None:
             return asked
         return asked * ((asked != 0).sum(0).cumsum() < self.requirements.budget - spent)
+
+
+@traced_once
+def _terms(size: PerEntry, root: PerEntry, curvature: PerEntry, lever: PerEntry) -> PerEntry:
+    return INPUT_ROUNDING * lever * (size + root * namespace(size).sqrt(absolute(curvature)))
 
 
 @functools.cache

@@ -102,6 +102,8 @@ def _secant_checks(
     # The largest output decides, since a narrow peak can pass through a small one unseen.
     rise = lines.value - point.memory.value
     jumped = largest(absolute(rise)) > _UNEXPLAINED * largest(allowed)
+    if not lines.on_axes:
+        return implied, jumped, xp.zeros((), bool)
     # Slopes that are those between two jumps do not add up to the change over a longer move.
     missed = rise - entries.output_sums(
         (found.slope + old.slope) * entries.of_lines(point.move / 2)

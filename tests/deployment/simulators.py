@@ -38,3 +38,20 @@ def import_and_wait(barrier):
 def slow(x):
     time.sleep(0.2)
     return (x * x).sum()
+
+
+class Diverged(Exception):
+    def __init__(self, step, residual):
+        super().__init__(f"diverged at step {step}")
+        self.residual = residual
+
+
+def diverges(x, picklable):
+    raise Diverged(7, 1e9 if picklable else lambda: 1e9)
+
+
+def swallows_everything(x):
+    try:
+        return hangs_on_the_right(x)
+    except BaseException:
+        return 1e10

@@ -105,3 +105,25 @@ def test_subnormals_are_kept_eagerly_and_never_give_a_wrong_slope_under_jit():
     with np.errstate(all="ignore"):
         compiled = jax.jit(slope)(1.0)
     assert np.isnan(compiled) or compiled == pytest.approx(-715)
+
+
+@pytest.mark.slow
+def test_a_pool_passes_on_awkward_exceptions_and_ignores_late_results():
+    with KINDS["Pool"]() as pool:
+        with pytest.raises(simulators.Diverged, match="step 7") as caught:
+            jsx.blackbox(simulators.diverges, executor=pool)(1.0, True)
+        assert caught.value.residual == 1e9
+        with pytest.raises(RuntimeError, match="Diverged.*step 7"):
+            jsx.blackbox(simulators.diverges, executor=pool)(1.0, False)
+        late = jsx.blackbox(simulators.swallows_everything, executor=pool, timeout=0.2)
+        assert late(X) == 5 and np.isnan(late(2 * X))
+
+
+@pytest.mark.parametrize("workers", [0, 1])
+def test_progress_counts_the_calls(workers, capsys):
+    with ThreadPoolExecutor(1) as pool:
+        objective = jsx.objective(
+            simulators.slow, executor=pool if workers else None, progress=True, step=0.1
+        )
+        assert objective.jac([1.0]) == pytest.approx(2)
+    assert "3/3" in capsys.readouterr().err

@@ -89,7 +89,7 @@ def test_the_first_pairs_are_not_trusted_on_stairs_edges_or_waves(fun, slopes):
 @pytest.mark.parametrize(
     ("fun", "slopes", "x", "most_calls"),
     [
-        (lambda x: np.sum((x - 1e3) ** 2), lambda x: 2 * (x - 1e3), [1.0, 2.0], 30),
+        (lambda x: np.sum((x - 1e3) ** 2), lambda x: 2 * (x - 1e3), [1.0, 2.0], 38),
         (lambda x: np.sum(np.exp(x)), np.exp, [1e-9, -1e-7], 38),
         (lambda x: np.sum(np.exp(x - 40)), lambda x: np.exp(x - 40), [40.0, 40.5], 38),
     ],

@@ -163,7 +163,7 @@ def of_digits(
     )
     # Multiples of a quarter have two decimals, but are much further apart.
     gap = xp.maximum(
-        xp.where(binary | (decimal & varied), bit_gap, 0),
+        xp.where(binary | (decimal & varied & (digit > 0)), bit_gap, 0),
         xp.where(decimal, xp.maximum(digit_gap, digit * decade[0] * telling[0]), 0),
     )
     precision = xp.where(short_format, _SHORT_FORMATS[0], 0 * gap)

@@ -23,7 +23,6 @@ from ...core.backend import (
     repeat,
     select,
     stop_gradient,
-    together,
 )
 from ..lines import Extent, Lines
 from ..search.extrapolate import Extrapolation
@@ -122,7 +121,7 @@ class Probe(NamedTuple):
     evaluations: Int[AnyArray, "*batch"]
 
     def contradiction(
-        self, found: Extrapolation, margin: float, deviation: Float[AnyArray, "m *batch"]
+        self, found: Extrapolation, margin: AnyArray | float, deviation: Float[AnyArray, "m *batch"]
     ) -> Float[AnyArray, "m *batch"]:
         """By how much the lines' slopes miss the probe's, or 0 if errors and noise explain it."""
         xp, unit, spans = namespace(deviation), self.unit[:, None], self.spans[:, None]
@@ -285,6 +284,5 @@ def _probed(
     # Values that failed refute no rounding.
     coarse = hidden | (values[0] == centre) | (values[1] == values[0]) | xp.isnan(slopes[0])
     spans, gains = pattern.spans.astype(centre.dtype), pattern.gains.astype(centre.dtype)
-    scatter, rounding, coarse = together(xp, (scatter, rounding, coarse))
     calls = (POINTS * wanted).astype(np.int32)
     return Probe(unit, values[-2:], scatter, rounding, slopes, spans, gains, coarse, calls)

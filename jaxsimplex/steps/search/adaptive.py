@@ -19,7 +19,7 @@ from ...core.backend import (
 from ...core.status import Status
 from ..lines import Extent, Lines, Slopes
 from ..noise import probe
-from ..noise.model import Noise
+from ..noise.model import ROUNDING, Noise
 from ..noise.probe import Probe
 from . import drivers, machine
 from .extrapolate import Ladder
@@ -50,9 +50,12 @@ _LEAST_NOISY, _MOST_NOISY = 1e-7, 1e-3
 
 
 def _is_noisy(lines: Lines, noise: Noise, close: Probe | None) -> Bool[AnyArray, ""]:
-    least = _NOISY * absolute(stop_gradient(lines.value))
-    noisy = (noise.at(lines.value) > least) | (noise.precision > _NOISY)
-    return lines.xp.all(noisy if close is None else noisy | close.coarse | (close.scatter > least))
+    size = absolute(stop_gradient(lines.value))
+    noisy = (noise.at(lines.value) > _NOISY * size) | (noise.precision > _NOISY)
+    if close is not None:  # a value may be small only because its terms cancel
+        size = size + close.input_rounding / (ROUNDING * noise.precision)
+        noisy = noisy | close.coarse | (close.scatter > _NOISY * size)
+    return noisy.all()
 
 
 def _first_top(plan: Plan, lines: Lines, extent: Extent, noisy: AnyArray) -> Float[AnyArray, " p"]:
@@ -99,7 +102,7 @@ def _to_save_calls(
     """With two rungs first, if the budget or the tolerance calls for them."""
     xp, setting = namespace(noisy), state.setting
     centre, tolerance = stop_gradient(setting.centre), setting.tolerance
-    level = xp.fmax(state.noise.level(centre), state.measured[0] / absolute(centre))
+    level = xp.fmax(state.noise.level(centre), noisy * state.measured[0] / absolute(centre))
     level = xp.maximum(xp.minimum(level.max(), _MOST_NOISY), noisy * _LEAST_NOISY)
     share, brief = level ** (1 / (4 + plan.order)), xp.ones((), bool)
     if tolerance is not None and plan.affords():

@@ -54,8 +54,8 @@ def _lowest(plan: Plan, state: State) -> Float[AnyArray, "p 1 *batch"]:
     return xp.minimum(octaves(finest, state.first_top) + plan.rungs, 0)[:, None]
 
 
-def _targets(plan: Plan, state: State) -> PerEntry:
-    """The level that each entry asks for next, or inf if it is done."""
+def _targets(plan: Plan, state: State, worth: PerEntry) -> PerEntry:
+    """The level that each entry asks for next, or inf if no gain is `worth` it."""
     xp, setting, entries = namespace(state.level), state.setting, state.entries
     best, level, extent = entries.best, entries.level, setting.extent
     highest = octaves(extent.room, state.first_top)[:, None]
@@ -76,7 +76,7 @@ def _targets(plan: Plan, state: State) -> PerEntry:
     target = xp.where(target <= entries.floor, xp.ceil((level + entries.floor) / 2), target)
     headroom = power_of_two(plan.order * (xp.minimum(entries.ceiling - 1, highest) - level))
     gain = xp.where(best.shift > 0, xp.minimum(best.gain, headroom), best.gain)
-    wanting = stopping.wants_more(plan, state, best, gain) & (target != level)
+    wanting = stopping.wants_more(plan, state, best, gain, worth) & (target != level)
     target = xp.where(wanting, target, np.inf)
 
     # Values that do not change at a short step are no evidence, however small their error.
@@ -106,8 +106,9 @@ def aimed(plan: Plan, state: State) -> State:
     xp, setting, entries = namespace(state.level), state.setting, state.entries
     best, probe, first_top = entries.best, setting.probe, state.first_top
     target = xp.full_like(best.error, np.inf)
-    if possibly((best.gain > stopping.least_gain(plan, state)) | (best.steepness == 0)):
-        target = _targets(plan, state)
+    worth = stopping.least_gain(plan, state)
+    if possibly((best.gain > worth) | (best.steepness == 0)):
+        target = _targets(plan, state, worth)
     if possibly(suspect := state.roughness.apart > 0):
         target = xp.where(suspect, state.roughness.test_level, target)
     if possibly(entries.provisional):
@@ -122,7 +123,13 @@ def aimed(plan: Plan, state: State) -> State:
         deviation = xp.fmin(best.slope_error * best.step / MARGIN, _UNDERESTIMATE * state.deviation)
         deviation = xp.maximum(state.deviation, deviation)
         deviation = xp.where(state.roughness.jumpy, np.inf, deviation).max(0)
-        contradiction = probe.contradiction(best, 2 * MARGIN, deviation)
+        # Two rungs are cheap to complete, so less doubt will do.
+        margin = (
+            2 * MARGIN
+            if state.brief is None
+            else xp.where(state.brief.any(0), MARGIN / 2, 2 * MARGIN)
+        )
+        contradiction = probe.contradiction(best, margin, deviation)
         if possibly(contradiction > 0):
             if state.brief is not None:
                 unfit = state.brief & (contradiction > 0).any(0)
@@ -147,8 +154,9 @@ def aimed(plan: Plan, state: State) -> State:
     active = affordable(plan, active & (state.rounds < _MOST_ROUNDS), state.evaluations)
     level = xp.where(active, xp.where(wanting, target, np.inf).min(1), state.level)
     apart = xp.where(state.roughness.test_level == level[:, None], state.roughness.apart, 0).max(1)
-    first_top, active, level, apart = together(xp, (first_top, active, level, apart * active))
-    return state._replace(first_top=first_top, active=active, level=level, twin_distance=apart)
+    return state._replace(
+        first_top=first_top, active=active, level=level, twin_distance=apart * active
+    )
 
 
 def with_whole_ladders(state: State, unfit: Bool[AnyArray, "p *batch"]) -> State:

@@ -70,6 +70,10 @@ def unknown(zeros: PerEntry, jumpy: EntryFlag) -> Roughness:
     return Roughness(inf, zeros, nan, inf, -inf, zeros, zeros, zeros, zeros, jumpy)
 
 
+def _is_plain(known: Roughness) -> EntryFlag:
+    return absolute(known.trend) > _PLAIN * known.trend_error
+
+
 def _noted(
     plan: Plan,
     known: Roughness,
@@ -81,7 +85,13 @@ def _noted(
     """With the ladders that are `rough` on both sides."""
     xp, slope, error = namespace(rough), fit.found.derivative(plan.order), fit.found.error
     lowest = rough & (level < known.level)
-    first = rough & fit.scattered & (level > known.trend_level)
+    # The longest counts, unless only a shorter one is plain.
+    plain = absolute(slope) > _PLAIN * error
+    first = (
+        rough
+        & fit.scattered
+        & xp.where(plain == _is_plain(known), level > known.trend_level, plain)
+    )
     return known._replace(
         level=xp.where(lowest, level, known.level),
         size=xp.where(lowest, table.residual, known.size),
@@ -167,7 +177,7 @@ def read(
 
         rough = undecided & (new.roughness > 0) & fit.on_both_sides
         known = _noted(plan, known, level, table, fit, rough)
-        plain = absolute(known.trend) > _PLAIN * known.trend_error
+        plain = _is_plain(known)
         early = (plain & (known.trend_level == level) & (known.occasions == 0)) | (
             old.smooth & (old.steepness == 0)
         )
@@ -206,7 +216,7 @@ def _is_drowned(plan: Plan, state: State, known: Roughness) -> EntryFlag:
     """Whether the best of the shorter ladders is too noisy to show anything but a plain trend."""
     xp, best, level = namespace(state.level), state.entries.best, state.entries.level
     size = absolute(known.trend)
-    drowned = best.smooth & (level < known.trend_level) & (size > _PLAIN * known.trend_error)
+    drowned = best.smooth & (level < known.trend_level) & _is_plain(known)
     drowned &= best.error > xp.maximum(known.trend_error, _POOR * size)
     # Over shorter steps a random walk strays further from its trend.
     strayed = known.trend_error * xp.exp2((known.trend_level - level) / 2)

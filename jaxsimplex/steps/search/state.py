@@ -62,7 +62,7 @@ class Roughness(NamedTuple):
     # The lowest level of such a ladder, or inf, and the deviation of its values from a smooth curve.
     level: PerEntry
     size: PerEntry
-    # The trend of the first whose values scattered around one, with its error and level.
+    # The trend of the longest whose values scattered around one, with its error and level.
     trend: PerEntry
     trend_error: PerEntry
     trend_level: PerEntry

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...core.backend import absolute, namespace, possibly, stop_gradient, together
+from ...core.backend import absolute, namespace, possibly, stop_gradient
 from ...core.status import Status, first_status
 from .plan import MARGIN, Plan
 from .state import State
@@ -104,4 +104,4 @@ def judge(plan: Plan, state: State) -> tuple[PerEntry, PerEntry, Int[AnyArray, "
     if plan.order == 1:
         slope = xp.where(rough & significant, entries.fallback_slope, slope)
         error += xp.where(rough & significant, moved, 0)
-    return together(xp, (slope, xp.where(found, error, np.inf), status))
+    return slope, xp.where(found, error, np.inf), status

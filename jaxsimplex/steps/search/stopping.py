@@ -52,11 +52,11 @@ def least_gain(plan: Plan, state: State) -> PerEntry:
 
 
 def wants_more(
-    plan: Plan, state: State, best: Extrapolation, gain: PerEntry
+    plan: Plan, state: State, best: Extrapolation, gain: PerEntry, worth: PerEntry
 ) -> Bool[AnyArray, "p m *batch"]:
     """`gain` is the factor by which the next ladder should cut each entry's error."""
     xp, setting, error = namespace(gain), state.setting, best.error
-    wanting = gain > least_gain(plan, state)
+    wanting = gain > worth
     if not possibly(wanting):
         return wanting
 

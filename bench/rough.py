@@ -1,0 +1,117 @@
+"""Trends of seeded simulators, and local slopes that must be kept, beside other tools."""
+
+from __future__ import annotations
+
+import argparse
+import functools
+import multiprocessing
+
+import numpy as np
+
+import jaxsimplex as jsx
+from testbed import scoring, simulators, trends
+from testbed.trends import Answer
+
+from .timing import machine
+
+# As shares of x.
+STEPS = 10 ** np.arange(-9, -0.2, 0.5)
+
+
+def _or_nan(fun: simulators.Function) -> simulators.Function:
+    """The peers would stop at an exception, which only the user's own wrapper could prevent."""
+    return jsx.blackbox(fun, on_error="nan")
+
+
+def numdifftools(fun: simulators.Function, x: np.ndarray) -> Answer:
+    from numdifftools import Gradient
+
+    found = Gradient(_or_nan(fun), full_output=True)(x)
+    return Answer(x, found.estimate, found.error_estimate)
+
+
+def jacobi(fun: simulators.Function, x: np.ndarray) -> Answer:
+    from jacobi import jacobi
+
+    return Answer(x, *jacobi(_or_nan(fun), x))
+
+
+def fixed(share: float, fun: simulators.Function, x: np.ndarray) -> Answer:
+    steps = np.diag(share * abs(x))
+    return Answer(x, np.array([(fun(x + h) - fun(x - h)) / (2 * h.sum()) for h in steps]))
+
+
+TOOLS = {
+    "estimate": trends.estimate,
+    "tracker": trends.tracker,
+    "numdifftools": numdifftools,
+    "jacobi": jacobi,
+}
+
+
+def of_kind(draws: int, first: int, job: tuple) -> np.ndarray:
+    """For each tool: the shares that are right, covered and silently wrong, and the calls."""
+
+    def row(tool: object) -> list[float]:
+        scores = [trends.score(tool, job[0], seed) for seed in range(first, first + draws)]
+        miss, covered, silent, calls = np.array(scores, float).T
+        return [np.mean(miss <= job[1]), covered.mean(), silent.mean(), np.median(calls)]
+
+    best = max(row(functools.partial(fixed, share)) for share in STEPS)
+    return np.array([*map(row, TOOLS.values()), best])
+
+
+def checks(rng: np.random.Generator) -> None:
+    """`check_grad` on right gradients, and on those with one entry 1% off."""
+
+    def passes(fun: simulators.Function, gradient: np.ndarray, x: np.ndarray) -> object:
+        try:
+            return jsx.check_grad(fun, gradient, x)
+        except AssertionError:
+            return None
+
+    for mode, (dtype, through) in scoring.MODES.items():
+        right, caught = [], []
+        for problem in scoring.cases(0) + scoring.cases(1)[52:]:
+            x = problem.x.astype("float32" if "float32" in mode else dtype).astype(dtype)
+            fun, truth = functools.partial(through, problem.fun), problem.gradient(x.astype(float))
+            right.append(found := passes(fun, truth, x))
+            # An entry is resolved if its error is below a quarter of the mistake.
+            resolved = np.flatnonzero(400 * found.entry_error < abs(truth)) if found else []
+            if len(resolved):
+                wrong = truth * (1 + 0.01 * (np.arange(len(x)) == rng.choice(resolved)))
+                caught.append(passes(fun, wrong, x) is None)
+        print(
+            f"check_grad, {mode}: passes {np.mean([r is not None for r in right]):.1%} of "
+            f"{len(right)}, catches {np.mean(caught):.1%} of {len(caught)}"
+        )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--draws", type=int, default=100, help="of each kind")
+    parser.add_argument("--seed", type=int, default=1000, help="of the first draw")
+    options = parser.parse_args()
+    print(f"{machine()}\nright, covered, silently wrong, and the median calls for each variable")
+    groups = {"rough": (simulators.ROUGH, trends.TREND), "local": (simulators.LOCAL, trends.LOCAL)}
+    with multiprocessing.get_context("spawn").Pool(2) as pool:
+        for group, (sets, limit) in groups.items():
+            for name, kinds in sets.items():
+                print(
+                    f"\n{f'{group}, {name}':20}"
+                    + "".join(f"{x:>23}" for x in [*TOOLS, "best step"])
+                )
+                work = functools.partial(of_kind, options.draws, options.seed)
+                rows = pool.map(work, [(kind, limit) for kind in kinds], 1)
+                whole = np.c_[np.mean(rows, 0)[:, :3], np.median(rows, 0)[:, 3]]
+                for label, row in zip(
+                    [*(k.__name__ for k in kinds), "all"], [*rows, whole], strict=True
+                ):
+                    cells = (f"{a:7.1%}{b:5.0%}{c:7.1%}{d:4.0f}" for a, b, c, d in row)
+                    print(f"{label:20}{''.join(cells)}", flush=True)
+    with np.errstate(all="ignore"):
+        checks(np.random.default_rng(options.seed))
+
+
+if __name__ == "__main__":
+    main()

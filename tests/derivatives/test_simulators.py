@@ -1,0 +1,206 @@
+"""Functions with jumps, printed digits and failing runs, against their trends in closed form."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.interpolate import interp1d
+
+import jaxsimplex as jsx
+from jaxsimplex import Status
+from testbed import simulators, trends
+
+pytestmark = [pytest.mark.usefixtures("without_x64"), pytest.mark.lenient]
+ROUGH, LOCAL = (sum(sets.values(), ()) for sets in (simulators.ROUGH, simulators.LOCAL))
+Z = np.random.default_rng(0).normal(size=10_000)
+
+
+def estimate(fun, x, **options):
+    return jsx.estimate(jsx.blackbox(fun), x, **options)
+
+
+def tracked(fun, *path):
+    track = jsx.tracker(jsx.blackbox(fun))
+    state = track.init(path[0])
+    for x in path[1:]:
+        found, state = track.update(state, x)
+    return found
+
+
+def assert_trend(found, truth, rtol=0.25):
+    np.testing.assert_allclose(found.gradient, truth, rtol=rtol)
+    assert np.all(found.status == Status.OK)
+
+
+@pytest.mark.parametrize(("tool", "most_calls"), [(trends.estimate, 80), (trends.tracker, 3)])
+@pytest.mark.parametrize("kind", ROUGH)
+def test_many_jumps_give_the_trend(kind, tool, most_calls):
+    miss, _, silent, calls = np.array([trends.score(tool, kind, seed) for seed in range(3)]).T
+    assert np.median(miss) < trends.TREND and not silent.any() and np.median(calls) <= most_calls
+
+
+@pytest.mark.parametrize("kind", LOCAL)
+def test_ripples_kinks_and_single_jumps_keep_their_local_slope(kind):
+    for seed in range(5):
+        found = trends.score(trends.estimate, kind, seed)
+        assert found.miss < trends.LOCAL and found.covered
+
+
+def digital(rate, xp=np):
+    return xp.exp(-rate) * xp.mean(rate - 0.02 + 0.2 * Z > 0)
+
+
+def missed_share(p, xp=np):
+    return (xp.mean(p + Z > 0) - 0.4) ** 2
+
+
+def table(x, xp=np):
+    return xp.exp(xp.round(x) / 100) * xp.sqrt(x)
+
+
+TRENDS = [(digital, 0.03, 1.43), (missed_share, 0.5, 0.205), (table, 300.2, 4.07)]
+
+
+@pytest.mark.parametrize(("fun", "x", "truth"), TRENDS)
+def test_every_way_of_asking_gives_the_trend(fun, x, truth):
+    found = estimate(fun, x)
+    assert_trend(found, truth, 0.1)
+    assert abs(found.gradient - truth) < found.error + 0.003
+    assert_trend(tracked(fun, x, x * 1.0003), truth, 0.1)
+    assert_trend(estimate(fun, x, rtol=0.5), truth)
+    assert jsx.objective(fun).jac(x) == pytest.approx(truth, rel=0.1)
+
+
+@pytest.mark.slow
+def test_traced_in_float32():
+    def wave(t, xp):
+        return xp.sin((t - 1.7e9) / 13751)
+
+    cases = [*TRENDS, (wave, 1.7e9 + 8000, 6.08e-5), (lambda y, xp: 1e-39 * y * y, 1.0, 2e-39)]
+    cases += [(lambda t, xp: xp.round(4 * t) / 4, t, 1) for t in (0.01, -0.54, 0.3, 2.1)]
+    funs = [lambda x, fun=case[0]: fun(x, jnp) for case in cases]
+    run = jax.jit(lambda k, x: jsx.estimate(lambda y: jax.lax.switch(k, funs, y), x))
+    for k, (_, x, truth) in enumerate(cases):
+        found = run(k, np.float32(x))
+        assert found.status == Status.OK and float(found.error) < max(truth, 1e-35)
+        assert abs(float(found.gradient) - truth) <= min(float(found.error), 0.25 * truth + 1e-38)
+
+
+def test_a_calls_gamma_is_the_trend_of_its_kinks():
+    found = jsx.estimate_hessian(
+        jsx.blackbox(
+            lambda s: np.exp(-0.03) * np.maximum(s * np.exp(0.01 + 0.2 * Z) - 100, 0).mean()
+        ),
+        100.0,
+    )
+    assert found.hessian == pytest.approx(0.0193, rel=0.05) and found.status == Status.OK
+
+
+def test_one_kink_nearby_leaves_the_local_curvature():
+    found = jsx.estimate_hessian(jsx.blackbox(lambda t: np.exp(t) + abs(t - 1.001)), 1.0)
+    assert found.hessian == pytest.approx(np.e, rel=1e-5)
+
+
+def test_a_quantiser_in_float32_has_the_slope_1():
+    slope = jsx.grad(jsx.blackbox(lambda t: np.round(4 * t) / 4))
+    np.testing.assert_allclose([slope(t) for t in Z[:30].astype("float32")], 1, rtol=0.25)
+
+
+def test_data_that_are_subtracted_hide_no_rounding():
+    t = np.linspace(440, 460, 41)
+    truth = 25 * np.exp(-(((t - 450.1) / 2) ** 2)) * (t - 450.1)
+    for data in (0, 100 + Z[:41]):
+        found = estimate(
+            lambda p, d=data: (100 + 50 * np.exp(-(((t - p) / 2) ** 2))).round(3) - d, 450.1
+        )
+        np.testing.assert_allclose(found.gradient, truth, atol=0.02)
+        assert np.all((abs(found.gradient - truth) <= found.error)[abs(truth) > 0.1])
+
+
+def test_printed_digits_cost_no_more_once_they_are_divided():
+    x, calls = np.linspace(0.3, 1.3, 6), []
+    for unit in (1, 7.3):
+        objective = jsx.objective(lambda x, unit=unit: float(f"{np.exp(x).sum():.5g}") / unit)
+        np.testing.assert_allclose(objective.jac(x) * unit, np.exp(x), rtol=0.02)
+        calls.append(objective.evaluations)
+    assert calls[0] == calls[1] == 1 + 5 + 4 * 6
+
+
+def test_failed_points_are_replaced_and_counted():
+    rng, x, calls = np.random.default_rng(0), np.array([0.3, 0.7, 1.2]), []
+
+    def failing(x):
+        calls.append(x)
+        return np.nan if len(calls) == 1 or rng.random() < 0.05 else float(f"{np.exp(x).sum():.6g}")
+
+    for _ in range(30):
+        calls.clear()
+        found = estimate(failing, x)
+        assert_trend(found, np.exp(x), 1e-3)
+        assert found.evaluations == len(calls) and np.isnan(found.value)
+
+
+def test_the_edge_of_a_domain_gives_the_other_side():
+    assert jsx.grad(jsx.blackbox(interp1d([0, 1, 2], [0, 1, 4])))(2.0) == pytest.approx(3)
+    assert jsx.grad(lambda t: jnp.where(t >= 1, t * t, np.nan))(1.0) == pytest.approx(2, rel=1e-4)
+    assert estimate(math.sqrt, 0.0).status in (Status.NOT_SMOOTH, Status.UNRESOLVED)
+
+
+def test_a_ripple_of_a_few_last_digits_is_not_averaged_away():
+    def humps(x, xp=np):
+        return xp.sin(20 * x[0]) ** 2 * xp.sin(20 * x[1]) ** 2 + x @ x / 20
+
+    x = np.array([-506, -506.2])
+    found = jsx.estimate_hessian(jsx.blackbox(lambda x: float(f"{humps(x):.6g}")), x)
+    truth = jax.hessian(humps)(x, jnp)
+    assert found.status == Status.UNRESOLVED or np.linalg.norm(found.hessian - truth) <= found.error
+
+
+def test_a_narrow_noisy_peak_by_a_tracker():
+    def peak(rng):
+        return lambda x: (1 + 1 / (1 + ((x - 1550) / 5) ** 2)) * (1 + 0.01 * rng.normal())
+
+    found = [tracked(peak(np.random.default_rng(seed)), 1553.0, 1553.01) for seed in range(20)]
+    assert np.median([each.gradient for each in found]) == pytest.approx(-0.130, rel=0.1)
+    assert sum(abs(each.gradient + 0.130) <= each.error for each in found) >= 18
+
+
+def test_a_tracker_does_not_forget_a_jump():
+    found = tracked(lambda x: np.sign(x[0]) + np.sin(x[1]), *np.array([[0, 1], [0, 1.1], [0, 1.2]]))
+    assert found.entry_status.tolist() == [Status.NOT_SMOOTH, Status.OK]
+
+
+def test_a_tracker_notices_jumps_that_begin_later():
+    path = np.concatenate([np.linspace(1, 1.9, 10), 2.3 + 0.01 * np.arange(6)])
+    assert_trend(
+        tracked(lambda t: t * t + (t if t < 2 else np.round(t, 3)) * 10, *path), 14.7, 0.05
+    )
+
+
+def test_a_bound_counts_noise_that_was_not_stated():
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        found = estimate(
+            lambda t: np.sin(t) + 1e-6 * rng.normal(), 1.0, step="quick", lipschitz=1.0
+        )
+        assert abs(found.gradient - np.cos(1)) <= found.bound < 0.01
+
+
+def test_a_true_pattern_is_accepted_where_values_span_many_decades():
+    u, bands = np.exp(-(np.linspace(-6.5, 6.5, 41) ** 2)), [np.eye(39, 41, k) for k in range(3)]
+    box = jsx.blackbox(lambda u: np.diff(u, 2) + np.exp(u[1:-1]))
+    found = jsx.jacobian(box, sparsity=sum(bands), lower=0.0)(u)
+    np.testing.assert_allclose(found, bands[0] + bands[1] * (np.exp(u) - 2) + bands[2], atol=1e-8)
+
+
+def test_a_jacobian_that_is_too_large_names_sparsity():
+    with pytest.raises(ValueError, match="sparsity"):
+        jsx.jacobian(jsx.blackbox(np.sin))(np.ones(100_000))
+
+
+def test_many_variables_take_about_as_many_calls_each():
+    few, many = (estimate(lambda x: x @ x, Z[:n]) for n in (100, 1000))
+    np.testing.assert_allclose(many.gradient, 2 * Z[:1000], atol=1e-11)
+    assert many.evaluations < 10 * 1.2 * few.evaluations
