@@ -28,7 +28,7 @@ def _size(rng: Rng, low: float, high: float) -> float:
 
 
 def _of_mean(fun: Function, x: object, mean: Function) -> Simulator:
-    """`mean` is smooth, so central differences give its gradient to many more digits than needed."""
+    """`mean` is smooth, so central differences give its gradient to more digits than needed."""
 
     def gradient(y: np.ndarray) -> np.ndarray:
         return np.array([(mean(y + h) - mean(y - h)) / (2 * h.sum()) for h in np.diag(1e-5 * y)])

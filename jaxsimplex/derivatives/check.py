@@ -77,7 +77,8 @@ def _compared(found: FunctionEstimate, given: PyTree) -> Iterator[tuple[bool, st
                 f"[{', '.join(map(str, index))}]" if index else ""
             )
             note = "" if status[index] == Status.OK else f" ({Status(status[index]).name})"
-            line = f"{name or 'the slope'}: given {theirs[index]:.10g}, estimated {own[index]:.10g} ± {error[index]:.2g}"
+            estimated = f"{own[index]:.10g} ± {error[index]:.2g}"
+            line = f"{name or 'the slope'}: given {theirs[index]:.10g}, estimated {estimated}"
             yield bool(np.isfinite(own[index]) and not agrees[index]), line + note
 
 
@@ -124,7 +125,8 @@ def check_grad(
     entries = list(_compared(found, derivative))
     if wrong := [line for differs, line in entries if differs]:
         raise AssertionError(
-            f"the derivative differs from the estimate in {len(wrong)} of its entries:{_listed(wrong)}"
+            f"the derivative differs from the estimate in {len(wrong)} of its entries:"
+            + _listed(wrong)
         )
     if entries:
         unchecked = _listed([line for _, line in entries])

@@ -105,7 +105,7 @@ def _along_axes(
             own,
             order=2,
             known_noise=noise,
-            known_jumps=found.jumpy.any(0),
+            known_jumps=lines.xp.any(found.jumpy, 0),
         )
         return problem.search(lines, request).curvatures
 
@@ -132,7 +132,8 @@ def _with_pairs(
 ) -> tuple[SecondDerivatives, Curvatures]:
     xp, count = problem.xp, pairs.shape[1]
     axes, along = _along_axes(problem, steps, count + checked)
-    gradient = xp.where(problem.usable & (axes.status == Status.OK.value), axes.slope, np.nan).T
+    known = (axes.status == Status.OK.value) | problem.evaluate.target.trains
+    gradient = xp.where(problem.usable & known, axes.slope, np.nan).T
     diagonal = axes.curvature, axes.error, axes.status
     entries = SecondDerivatives(*diagonal, gradient, None, axes.evaluations, problem.inputs)
     if count + checked == 0:
@@ -179,7 +180,7 @@ def find_entries(
     overflow = (status == Status.OK.value) & ~(size < min(2.0**fmt.max_exponent for fmt in held))
     status = xp.where(overflow, Status.OVERFLOW.value, status)
     status = xp.where(problem.usable, status, problem.refusal)
-    determined = status == Status.OK.value
+    determined = (status == Status.OK.value) | (problem.usable & problem.evaluate.target.trains)
     # Narrowing x moves an entry by about its own size for each step's length.
     moved = problem.shift / xp.where(axes.longest > 0, axes.longest, np.inf).min()
     return found._replace(

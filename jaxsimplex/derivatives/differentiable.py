@@ -73,7 +73,7 @@ class _Flat:
         if self.first and places[: len(self.first)] == self.first:
             others = x[len(self.first) :]
             x = (self.as_first(x), others) if others else self.as_first(x)
-        return Target(self.fun, call, assume_scalar=False), x
+        return Target(self.fun, call, assume_scalar=False, trains=True), x
 
     def moving(self, tangents: Leaves) -> list[int]:
         still = (isinstance(tangent, SymbolicZero) for tangent in tangents)
@@ -92,7 +92,7 @@ class _Flat:
         options = self.options(leaves)
         options = options if places == self.first else options.for_any_x()
         found = estimate_jacobian(*self.target(leaves, places), options, _NAME)
-        return map_leaves(jnp.asarray, (found.problem.value, found.determined))
+        return map_leaves(jnp.asarray, (found.problem.value, found.gradients.gradient))
 
     def hessian(self, places: list[int], *leaves: AnyArray) -> tuple[PyTree, Array, Array]:
         options = self.options(leaves)
@@ -104,6 +104,14 @@ class _Flat:
             )
         found = estimate_hessians(*self.target(leaves, places), options, _NAME)
         return map_leaves(jnp.asarray, (found.problem.value, found.gradient, found.hessian))
+
+    def with_share_of_budget(self, share: float) -> _Flat:
+        def options(leaves: Leaves) -> Options:
+            whole = self.options(leaves)
+            budget = whole.max_evaluations and max(1, int(whole.max_evaluations * share))
+            return dataclasses.replace(whole, max_evaluations=budget)
+
+        return self if share == 1 else dataclasses.replace(self, options=options)
 
     def of(self, function: Function) -> _Flat:
         """Another function of the same leaves."""
@@ -142,10 +150,13 @@ def _by_jacobian(flat: _Flat, leaves: Leaves, tangents: Leaves) -> tuple[PyTree,
         value = _estimated(flat)(*leaves)
         return value, jax.tree.map(jnp.zeros_like, value)
     changes = []
-    for places in flat.groups(list(moving), flat.options(leaves)):
+    groups = flat.groups(list(moving), flat.options(leaves))
+    sizes = [sum(np.size(leaves[place]) for place in places) for places in groups]
+    for places, size in zip(groups, sizes, strict=True):
+        own = flat.with_share_of_budget(size / sum(sizes))
         # The Jacobian gets a rule too, or a second derivative would see through it.
-        rule = functools.partial(_by_hessian, flat, places)
-        value, jacobian = _with_rule(functools.partial(flat.jacobian, places), rule)(*leaves)
+        rule = functools.partial(_by_hessian, own, places)
+        value, jacobian = _with_rule(functools.partial(own.jacobian, places), rule)(*leaves)
         changes.append(_applied(jacobian, _columns(leaves, places), moving))
     with numpy_rules():
         return value, _like(value, functools.reduce(jnp.add, changes))
@@ -197,7 +208,8 @@ def differentiable(fun: Function, **options: PyTree) -> Function:
     """Make `fun` differentiable for JAX, with its estimated Jacobian J as the rule ḟ = J·ẋ.
 
     Each derivative builds the whole Jacobian of one call. For a batch, map the result with
-    `jax.vmap` instead of passing it the whole batch.
+    `jax.vmap` instead of passing it the whole batch. In float32 and 16-bit formats it seeks only
+    the accuracy that training can use, which for a smooth function takes four calls for each input.
 
     Args:
         fun: a function that JAX can trace, or a `blackbox`, with float outputs of any shape.
@@ -206,8 +218,9 @@ def differentiable(fun: Function, **options: PyTree) -> Function:
 
     Returns:
         A function with the values of `fun`, which `jax.grad` and `jax.jvp` can differentiate with
-        respect to any argument. `jax.hessian` gets the result of `estimate_hessian`. An entry that
-        could not be determined is NaN.
+        respect to any argument. `jax.hessian` gets the result of `estimate_hessian`. It gives its
+        best finite slope: the mean of both sides at a kink, and the trend of a quantiser. An entry
+        is NaN only if no point near x has a value.
 
     Raises:
         ValueError: if an option is invalid.

@@ -19,6 +19,7 @@ from ..steps import directions, fixed
 from ..steps.directions import Coordinate, Dense, Directions
 from ..steps.lines import Lines, Slopes
 from ..steps.noise import probe
+from ..steps.search import training
 from ..steps.search.guess import Guess, checked
 from ..steps.search.plan import Request, Tolerance, least_budget
 from . import bound, gradients
@@ -108,6 +109,8 @@ def find_slopes(
     """The slopes, and a guess if a search found them; otherwise they come from one stencil."""
     xp, options, p, guess = problem.xp, problem.options, lines.directions.p, None
     budget, lipschitz = options.max_evaluations, problem.constant("lipschitz")
+    if problem.evaluate.target.trains and options.leave_all_to_search and training.suits(lines):
+        return training.slopes(lines, problem.noise(lines.value), options.centred), None
     if options.can_search(p):
         asked = options.rtol is not None or options.atol is not None
         stop = tolerance(problem, gradients.amplification(lines, options) if asked else 1.0)

@@ -74,7 +74,7 @@ class Objective:
         return self._both(_as_floats(x), (args, kwargs), None)
 
     def fun(self, x: PyTree, *args: PyTree, **kwargs: PyTree) -> PyTree:
-        """The value alone, which takes one call. A `jac` that follows at once, at this x, uses it."""
+        """The value alone, which takes one call. A `jac` at this x just afterwards uses it."""
         x, self._pending = _as_floats(x), ((), None)
         self._pending = exact_fingerprint((x, args, kwargs)), self._box.eager(((x, *args), kwargs))
         return _copied(self._pending[1])
@@ -156,8 +156,8 @@ def objective(fun: Function, *, sparsity: PyTree = None, **options: PyTree) -> O
     Returns:
         An `Objective`. At a kink its slope is the mean of the two sides. Where a step fails it
         tries the other side, and then shorter steps. If they all fail, the slope is NaN. It warns
-        once if a derivative is NaN or of no use. A value with one entry gets a gradient of the shape
-        of x, as in SciPy. An exception from `fun` leaves the state as it was.
+        once if a derivative is NaN or of no use. A value with one entry gets a gradient of the
+        shape of x, as in SciPy. An exception from `fun` leaves the state as it was.
 
     Raises:
         ValueError: from a call, if x has another shape than before.

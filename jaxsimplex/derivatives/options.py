@@ -108,6 +108,12 @@ class Options:
     def searches(self) -> bool:
         return isinstance(self.step, str) and self.step == "adaptive"
 
+    @property
+    def leave_all_to_search(self) -> bool:
+        """Whether nothing is said about the steps, their cost or their accuracy."""
+        said = self.max_evaluations, self.rtol, self.atol, self.guess, self.lipschitz
+        return self.searches and all(option is None for option in said)
+
     def can_search(self, p: int) -> bool:
         """Whether p directions get a search, and not one stencil."""
         return self.searches and (self.max_evaluations or np.inf) >= least_budget(p)

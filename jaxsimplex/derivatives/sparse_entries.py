@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..core.backend import absolute, namespace, possibly, stop_gradient
+from ..core.backend import absolute, namespace, possibly, some, stop_gradient
 from ..core.norms import divide
 from ..core.status import Status
 from ..tracking.entries import Entries, Readings, Searched
@@ -94,6 +94,6 @@ class SparseEntries(Entries):
             found.radius()[own] * absolute(length),
             found.guess.deviation[own],
             found.noise.precision,
-            found.jumpy.any(),
+            some(found.jumpy),
             slopes.evaluations - 1,
         )

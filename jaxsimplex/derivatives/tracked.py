@@ -1,4 +1,4 @@
-"""One update of a tracker: as a whole `FunctionEstimate`, or as the bare slopes for an optimiser."""
+"""One update of a tracker: as a whole `FunctionEstimate`, or as bare slopes for an optimiser."""
 
 from __future__ import annotations
 
@@ -172,8 +172,8 @@ class Tracked(NamedTuple):
         with numpy_rules():
             if not self.path.point.entries.lines.on_axes or problem.options.dtype is not None:
                 return _bare(self._dense(found))
-            entries = (x.T for x in self._along_axes(found))
-            return Bare(problem, self.pattern, problem.inputs, *entries, found.step)
+            slopes, errors, statuses = (x.T for x in self._along_axes(found))
+            return Bare(problem, self.pattern, problem.inputs, slopes, errors, statuses, found.step)
 
     def _dense(self, found: Derivative) -> Jacobian:
         now, point, pair, deviations = self.path.progress, self.path.point, None, None

@@ -66,6 +66,8 @@ class Target:
     value: PyTree = None
     # Whether a limit that x is beyond moves out to x. Otherwise such an x is refused.
     widens_limits: bool = False
+    # Whether the derivative trains a model, which one NaN would ruin and which needs few digits.
+    trains: bool = False
 
     def __post_init__(self) -> None:
         if not callable(self.fun):

@@ -141,7 +141,7 @@ def _wait(
     patience: float,
     on_done: OnDone,
 ) -> None:
-    """Until all are done, or none has ended for `patience` seconds. `pause` waits a little for one."""
+    """Until all are done, or none has ended for `patience` seconds. `pause` waits a little."""
     pending, since = list(range(len(ready))), time.monotonic()
     while pending and time.monotonic() - since < patience:
         pause(pending[-1])

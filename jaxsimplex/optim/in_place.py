@@ -14,7 +14,7 @@ from jax import Array
 
 from ..core.arguments import is_traced
 from ..core.backend import written_out
-from . import calibration, moves
+from . import moves
 from .loss import arguments, of_leaves
 from .perturbation import Directions, Part
 from .sampling import Round, Sampler, gradient, loop, when
@@ -73,16 +73,19 @@ def _shifted(
     rows = jnp.stack([directions.numbers(leaves, index) for index in indices], 1)
     groups, apart, found = _groups(leaves), written_out([*numbers]), list(leaves)
 
-    def one(leaf: Array, own: Array) -> Array:
-        return move(leaf, [Part(directions.kind, row, None) for row in own], *apart)
+    def one(leaf: Array, own: Array, share: Array) -> Array:
+        return move(leaf, [Part(directions.kind, row, None, share) for row in own], *apart)
 
     # Each group gets its numbers apart, so that leaves of one shape share compiled code.
-    own_rows = written_out([jnp.stack([rows[i] for i in group]) for group in groups])
-    for group, own in zip(groups, own_rows, strict=True):
+    own_rows, own_shares = (
+        written_out([jnp.stack([x[i] for i in group]) for group in groups])
+        for x in (rows, directions.shares)
+    )
+    for group, own, shares in zip(groups, own_rows, own_shares, strict=True):
         if len(group) == 1:
-            found[group[0]] = one(leaves[group[0]], own[0])
+            found[group[0]] = one(leaves[group[0]], own[0], shares[0])
             continue
-        stacked = jax.vmap(one)(jnp.stack([leaves[i] for i in group]), own)
+        stacked = jax.vmap(one)(jnp.stack([leaves[i] for i in group]), own, shares)
         for i, leaf in zip(group, written_out(stacked), strict=True):
             found[i] = leaf
     return found
@@ -101,12 +104,8 @@ def _with_copies(directions: Directions, leaves: Leaves, index: Array, step: Arr
 class _InPlaceSampler(Sampler):
     """What it holds is the leaves themselves, which are at x between rounds."""
 
-    def usable(self, step: Float[Array, ""]) -> Float[Array, ""]:
-        """A move rounds the weights to the gap at its far end, so it must stay bounded."""
-        return jnp.minimum(step, calibration.longest_useful(self.size))
-
     def losses(self, kind: str, plan: Round, held: PyTree, found: Array) -> tuple[PyTree, Array]:
-        directions, sides = Directions(kind, plan.p, plan.seed), self.sides
+        directions = Directions(kind, plan.p, plan.seed, self.size.shares)
 
         def shift_if(
             wanted: Array, move: Function, leaves: Leaves, indices: list[Array], *steps: Array
@@ -119,12 +118,12 @@ class _InPlaceSampler(Sampler):
 
         def stage(point: Array, carry: tuple[Leaves, Array]) -> tuple[Leaves, Array]:
             """One pass takes the leaves to each point from the one before, and last back to x."""
-            before, old = plan.point(jnp.maximum(point - 1, 0), sides)
-            index, new = plan.point(point, sides)
+            before, old = plan.point(jnp.maximum(point - 1, 0))
+            index, new = plan.point(point)
             old = jnp.where(point > 0, old, 0)
-            opposite = (point % sides == 1) & (point < plan.moved)
+            opposite = (point % plan.sides == 1) & (point < plan.moved)
             leaves = shift_if(~opposite, moves.turned, carry[0], [before, index], old, new)
-            if sides == 2:
+            if self.settings.centred or self.settings.adaptive:
                 leaves = shift_if(opposite, moves.mirrored, leaves, [index], old)
 
             def evaluate(found: Array) -> Array:
@@ -145,18 +144,14 @@ def _step(
     extra: dict[str, PyTree],
 ) -> tuple[PyTree, ZerothOrderState]:
     trainable = Trainable.of(params, settings.mask)
-    leaves, kind, p = (
-        trainable.leaves,
-        settings.directions,
-        settings.direction_count(trainable.leaves),
-    )
-    own, seeds, key = settings.begin(state)
+    leaves, size = trainable.leaves, settings.size(trainable.leaves)
+    (own, seeds, key), p = settings.begin(state), settings.direction_count(leaves)
     loss = of_leaves(value_fn, trainable, arguments(value_fn, extra, key, False), settings.has_aux)
-    own, leaves, measured = _InPlaceSampler(settings, loss, moves.size_of(leaves), p).measure(
+    own, leaves, measured = _InPlaceSampler(settings, loss, leaves, size).measure(
         own, seeds, leaves
     )
-    directions = Directions(kind, p, seeds[0])
-    sound = measured.is_sound(leaves) & jnp.isfinite(rate)
+    directions = Directions(settings.directions, measured.p, seeds[0], size.shares)
+    sound = measured.is_sound(leaves, size) & jnp.isfinite(rate)
     short = [i for i, leaf in enumerate(leaves) if not moves.moves_in_place(leaf)]
     if short:  # their small updates must be added up before they are rounded
         found = gradient(directions, leaves, measured)
@@ -165,12 +160,9 @@ def _step(
             leaves[i] = jnp.where(
                 sound, leaves[i] - rate.astype(found[i].dtype) * found[i], leaves[i]
             )
-    weights = (
-        -rate.astype(measured.rises.dtype) * measured.rises / (1 if kind == "coordinate" else p)
-    )
-
+    weights = -rate.astype(measured.weights.dtype) * measured.weights
     group = min(-(-p // _PASSES_OF_AN_UPDATE), _MOST_IN_A_PASS)
-    weights = jnp.pad(weights, (0, -p % group)).reshape(-1, group)
+    weights = jnp.pad(weights, (0, -len(weights) % group)).reshape(-1, group)
 
     def descend(number: Array, leaves: Leaves) -> Leaves:
         indices = [number * group + place for place in range(group)]
@@ -178,7 +170,7 @@ def _step(
             moves.descended, directions, leaves, indices, measured.step, *weights[number]
         )
 
-    leaves = loop(0, jnp.where(sound, len(weights), 0), descend, leaves)
+    leaves = loop(0, jnp.where(sound, -(-measured.p // group), 0), descend, leaves)
     new = settings.end(own, p, measured.mean, sound)
     return trainable.with_leaves(leaves), new._replace(inner_state=state.inner_state)
 
@@ -187,7 +179,7 @@ def in_place(
     learning_rate: ArrayLike | Callable[[Array], ArrayLike],
     *,
     key: Array,
-    method: str = "gcsg",
+    method: str = "adaptive",
     num_directions: int = 16,
     directions: str = "gaussian",
     step: ArrayLike | str | Callable[[Array], ArrayLike] = "adaptive",
@@ -218,8 +210,8 @@ def in_place(
         has_aux: as in `zeroth_order`.
 
     Returns:
-        A `Trainer`. If a loss is not finite, its step leaves the weights where they were and counts
-        that in `state.nonfinite`.
+        A `Trainer`. A step with too few finite losses leaves the weights where they were, and
+        counts that in `state.nonfinite`.
 
     Raises:
         ValueError: if an option is invalid, or the loss does not return one real number.
@@ -256,7 +248,7 @@ def in_place(
         rate = jnp.asarray(
             learning_rate(taken) if callable(learning_rate) else learning_rate, float
         )
-        if chunk_size == 1:
+        if chunk_size == 1 and not settings.has_few_variables(Trainable.of(params, mask).leaves):
             return _step(settings, rate, params, state, value_fn, extra)
         copying = transformation(settings, None, shared=False)
         found, state = copying.update(None, state, params, value_fn=value_fn, **extra)

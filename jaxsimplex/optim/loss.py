@@ -54,6 +54,14 @@ def arguments(
     return {name: extra[name] for name in names if name in extra}
 
 
+def taken_by(update: Function, named: dict[str, PyTree]) -> dict[str, PyTree]:
+    """Those keywords that an optimiser takes. Most ignore the others, but `sam` does not."""
+    parameters = inspect.signature(update).parameters
+    if any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
+        return named
+    return {name: value for name, value in named.items() if name in parameters}
+
+
 def of_leaves(
     value_fn: Function, trainable: Trainable, named: dict[str, PyTree], has_aux: bool
 ) -> Loss:

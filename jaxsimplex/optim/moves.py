@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -11,36 +11,16 @@ from jax import Array, lax
 
 from ..core.backend import leading_bits
 from ..core.precision import narrow, parse_format, widen
-from .perturbation import LARGEST_ENTRY, Part
+from .perturbation import EVEN_KINDS, LARGEST_ENTRY, Part
 
 if TYPE_CHECKING:
     from jaxtyping import Float
-
-    from .perturbation import Leaves
 
     Leaf = Float[Array, "*shape"]
     Number = Float[Array, ""]
 
 
-class Size(NamedTuple):
-    """Root mean squares over all the trained entries, in float32, and 0 where one overflows."""
-
-    entries: Number
-    # Of the gaps between numbers there. Below it the few entries that must move further would
-    # change the loss more than all the others.
-    least_step: Number
-
-
-@jax.jit
-def size_of(leaves: Leaves) -> Size:
-    squares = jnp.stack([jnp.sum(jnp.square(widen(leaf).astype(np.float32))) for leaf in leaves])
-    gaps = np.array([parse_format(leaf.dtype).eps ** 2 for leaf in leaves], np.float32)
-    count = float(sum(leaf.size for leaf in leaves))
-    sizes = (jnp.sqrt(jnp.sum(x) / count) for x in (squares, squares * gaps))
-    return Size(*(jnp.where(jnp.isfinite(size), size, 0) for size in sizes))
-
-
-def _steps(leaf: Leaf, step: Number, exact: bool) -> Leaf:
+def _steps(leaf: Leaf, step: Float[Array, "..."], exact: bool) -> Leaf:
     """Each entry's step: at least the gap between numbers there, so that rounding keeps it."""
     fmt, size = parse_format(leaf.dtype), jnp.abs(widen(leaf))
     steps = jnp.maximum(step.astype(size.dtype), fmt.eps * jnp.maximum(size, fmt.tiny))
@@ -53,7 +33,7 @@ def moved(leaf: Leaf, part: Part, signed_step: Number) -> Leaf:
     # Or XLA would work out what depends on the leaf alone before the loop, and hold it.
     leaf, signed_step = lax.optimization_barrier((leaf, signed_step))
     entries = part.entries(leaf)
-    steps = _steps(leaf, jnp.abs(signed_step), part.kind != "gaussian")
+    steps = _steps(leaf, jnp.abs(signed_step) * part.share, part.kind in EVEN_KINDS)
     move = jnp.sign(signed_step).astype(entries.dtype) * entries * steps
     return narrow(widen(leaf) + move, parse_format(leaf.dtype))
 
@@ -64,8 +44,8 @@ def accumulated(total: Leaf, part: Part, weight: Number) -> Leaf:
 
 
 @jax.jit(static_argnums=3)
-def per_step(total: Leaf, leaf: Leaf, step: Number, kind: str) -> Leaf:
-    return (total / _steps(leaf, step, kind != "gaussian")).astype(leaf.dtype)
+def per_step(total: Leaf, leaf: Leaf, step: Float[Array, "..."], kind: str) -> Leaf:
+    return (total / _steps(leaf, step, kind in EVEN_KINDS)).astype(leaf.dtype)
 
 
 def moves_in_place(leaf: Leaf) -> bool:
@@ -93,14 +73,16 @@ def _on_grid(x: Leaf, entries: Leaf, signed_step: Number) -> tuple[Leaf, Leaf]:
 
 
 def _last_move(leaf: Leaf, part: Part, old: Number) -> Leaf:
-    entries = part.entries(leaf)
+    entries, old = part.entries(leaf), old * part.share
     return _on_grid(leaf - old.astype(leaf.dtype) * entries, entries, old)[1]
 
 
 @jax.jit
 def turned(leaf: Leaf, parts: list[Part], old: Number, new: Number) -> Leaf:
     """From x + old·d to x + new·e, for the parts of two directions d and e."""
-    start, move = _on_grid(leaf - _last_move(leaf, parts[0], old), parts[1].entries(leaf), new)
+    start, move = _on_grid(
+        leaf - _last_move(leaf, parts[0], old), parts[1].entries(leaf), new * parts[1].share
+    )
     return start + move
 
 
@@ -117,4 +99,4 @@ def descended(leaf: Leaf, parts: list[Part], step: Number, *weights: Number) -> 
     terms = [
         w.astype(leaf.dtype) * part.entries(leaf) for w, part in zip(weights, parts, strict=True)
     ]
-    return leaf + sum(terms[1:], terms[0]) / _steps(leaf, step, False)
+    return leaf + sum(terms[1:], terms[0]) / _steps(leaf, step * parts[0].share, False)

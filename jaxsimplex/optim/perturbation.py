@@ -1,8 +1,7 @@
 """Directions that are recomputed from a seed wherever they are needed, and never stored together.
 
 `jax.random` costs more than a small model's forward pass, so signs come from a hash. A Gaussian
-direction takes its sizes from a window that slides along one sequence of normal numbers. Stored
-runs depend on these numbers, so they must not change.
+direction takes its sizes from a window that slides along one sequence of normal numbers.
 """
 
 from __future__ import annotations
@@ -30,6 +29,8 @@ if TYPE_CHECKING:
     Seed = UInt32[Array, "2"]
 
 KINDS = ("gaussian", "rademacher", "coordinate")
+# Those whose entries are all of one size, so that their rounding errors do not average out.
+EVEN_KINDS = KINDS[1:]
 # No entry of a direction is larger: the normal numbers come from 24 bits.
 LARGEST_ENTRY = 6
 # Places for the window, for each direction, so that two seldom have the same sizes.
@@ -73,12 +74,17 @@ class Part(NamedTuple):
     kind: str
     # The first count and the stride of the signs and of the sizes, and the window's place.
     numbers: UInt32[Array, "5"]
-    pool: UInt16[Array, " size"] | None
+    # The normal numbers, or the entries of an orthogonal direction.
+    pool: UInt16[Array, " size"] | Float[Array, "..."] | None
+    # The leaf's step over the common one.
+    share: Float[Array, "..."]
 
     def entries(self, leaf: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         dtype, (first, stride, *sequence, slide) = parse_format(leaf.dtype).carrier, self.numbers
         if self.kind == "coordinate":
             return (_counted(leaf.shape, first, stride) == 0).astype(dtype)
+        if self.kind == "orthogonal":
+            return jnp.asarray(self.pool, dtype)
         sizes = jnp.ones((), dtype)
         if self.pool is not None:
             window = lax.dynamic_slice_in_dim(self.pool, slide, leaf.size).reshape(leaf.shape)
@@ -102,7 +108,9 @@ class Directions:
     kind: str = dataclasses.field(metadata={"static": True})
     p: Int[Array, ""] | int
     seed: Seed
+    shares: list[Float[Array, "..."]]
     # Each leaf's normal numbers, if they are kept; that takes two bytes an entry and saves time.
+    # For the kind "orthogonal", its part of every direction.
     pools: list[Array] | None = None
 
     @jax.jit
@@ -128,7 +136,10 @@ class Directions:
         """Each leaf gets its numbers apart, so that leaves of one shape share compiled code."""
         rows = self.numbers(leaves, index)
         pools = [None] * len(leaves) if self.pools is None else self.pools
-        return [Part(self.kind, *own) for own in zip(written_out(list(rows)), pools, strict=True)]
+        if self.kind == "orthogonal":
+            pools = [pool[index % len(pool)] for pool in self.pools or ()]
+        each = zip(written_out(list(rows)), pools, self.shares, strict=True)
+        return [Part(self.kind, *own) for own in each]
 
     def at(self, leaves: Leaves, index: Int[Array, ""]) -> Leaves:
         pairs = zip(self.parts(leaves, index), leaves, strict=True)
@@ -142,15 +153,26 @@ def _pool(size: int, stream: Seed) -> UInt16[Array, " size"]:
     return (bits >> 16).astype(np.uint16)
 
 
+@jax.jit(static_argnums=0)
+def _orthogonal(p: int, leaves: Leaves, seed: Seed) -> Leaves:
+    """Random directions whose AᵀA is exactly its mean, so that no slope leaks into another's."""
+    sizes = [leaf.size for leaf in leaves]
+    columns = jnp.linalg.qr(_normals((p, sum(sizes)), seed[0], seed[1] | 1))[0] * math.sqrt(p)
+    parts = jnp.split(columns, np.cumsum(sizes)[:-1], 1)
+    return [part.reshape(p, *leaf.shape) for part, leaf in zip(parts, leaves, strict=True)]
+
+
 def draw(
-    kind: str, p: Int[Array, ""] | int, leaves: Leaves, seed: Seed, most: int = 0
+    kind: str, p: Int[Array, ""] | int, leaves: Leaves, seed: Seed, shares: Leaves, most: int = 0
 ) -> Directions:
-    """With `most`, which is at least p, the normal numbers are kept."""
+    """With `most`, that many directions are made now: their normal numbers, or all of them."""
+    if kind == "orthogonal":
+        return Directions(kind, p, seed, shares, _orthogonal(most, leaves, seed))
     if kind != "gaussian" or not most:
-        return Directions(kind, p, seed)
+        return Directions(kind, p, seed, shares)
     streams = _apart(seed, len(leaves))
     sizes = (leaf.size + _SLIDE * most for leaf in leaves)
-    return Directions(kind, p, seed, list(map(_pool, sizes, streams)))
+    return Directions(kind, p, seed, shares, list(map(_pool, sizes, streams)))
 
 
 @jax.jit(static_argnums=1)

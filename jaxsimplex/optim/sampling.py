@@ -19,10 +19,10 @@ from ..core.arguments import is_traced
 from ..core.backend import is_staging, repeat, working_dtype
 from ..core.precision import widen
 from . import calibration, moves, perturbation
-from .moves import Size
 from .perturbation import LARGEST_ENTRY, Directions
 from .settings import Settings
-from .state import ZerothOrderState
+from .sizes import Size
+from .state import ONE_SIDED, ZerothOrderState
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int, PyTree, UInt32
@@ -31,6 +31,8 @@ if TYPE_CHECKING:
     from .perturbation import Leaves
 
 Carry = TypeVar("Carry")
+# An update is skipped if less than this share of its directions have values.
+_LEAST_LEFT = 0.25
 
 
 def loop(
@@ -54,121 +56,162 @@ class Round(NamedTuple):
 
     steps: Float[Array, " rungs"]
     p: Int[Array, ""]
+    sides: Int[Array, ""]
     # The points away from x, and all of them.
     moved: Int[Array, ""]
     total: Int[Array, ""]
     seed: UInt32[Array, "2"]
 
-    def point(self, number: Int[Array, ""], sides: int) -> tuple[Int[Array, ""], Float[Array, ""]]:
+    def point(self, number: Int[Array, ""]) -> tuple[Int[Array, ""], Float[Array, ""]]:
         """A point's direction and its signed step."""
-        line, side = jnp.divmod(number, sides)
+        line, side = jnp.divmod(number, self.sides)
         step = self.steps[jnp.minimum(line // self.p, len(self.steps) - 1)]
         return line % self.p, jnp.where(number < self.moved, jnp.where(side == 0, step, -step), 0)
 
 
 class Measured(NamedTuple):
-    # The change in the loss over one step along each direction, and that step.
-    rises: Float[Array, " p"]
+    # The gradient is the sum of the first p directions times these, over the step.
+    weights: Float[Array, " most"]
+    p: Int[Array, ""]
     step: Float[Array, ""]
+    # Of the finite losses; NaN if too few directions have them.
     mean: Float[Array, ""]
 
-    def is_sound(self, leaves: Leaves) -> Bool[Array, ""]:
+    def is_sound(self, leaves: Leaves, size: Size) -> Bool[Array, ""]:
         """Whether the gradient is sure to be finite, as far as float32 and bfloat16 go."""
-        largest = LARGEST_ENTRY * jnp.mean(jnp.abs(self.rises)) / self.step.astype(self.rises.dtype)
+        shortest = self.step * jnp.stack([jnp.min(share) for share in size.shares]).min()
+        largest = (
+            LARGEST_ENTRY * jnp.sum(jnp.abs(self.weights)) / shortest.astype(self.weights.dtype)
+        )
         limit = min(float(jnp.finfo(widen(leaf).dtype).max) for leaf in leaves)
         return jnp.isfinite(self.mean) & (largest < min(limit, float(jnp.finfo(largest.dtype).max)))
+
+
+@jax.jit(static_argnums=(1, 2))
+def _weights(
+    losses: Float[Array, " points"], method: str, on_axes: bool, one_sided: Bool[Array, ""]
+) -> tuple[Float[Array, " most"], Float[Array, ""]]:
+    """Each direction's change in the loss, over their number; and the mean loss.
+
+    A direction with a failed point gets 0, and does not count.
+    """
+    losses = jnp.where(jnp.isfinite(losses), losses, np.nan)
+    mean = jnp.nanmean(losses)
+    # Differences from the mean, which holds a share of each value, are smaller by that share.
+    count = jnp.sum(~jnp.isnan(losses), dtype=losses.dtype)
+    from_mean = (losses - mean) * (count / (count - 1))
+    if method == "gsg":
+        rises = jnp.where(jnp.isnan(losses[-1]) & (not on_axes), from_mean, losses - losses[-1])[
+            :-1
+        ]
+    else:
+        rises = (losses[0::2] - losses[1::2]) / 2
+    asked = jnp.asarray(len(rises), losses.dtype)
+    if method == "adaptive":
+        rises = jnp.where(
+            one_sided, from_mean, jnp.pad(rises, (0, len(rises)), constant_values=np.nan)
+        )
+        asked = jnp.where(one_sided, 2 * asked, asked)
+    left = jnp.sum(~jnp.isnan(rises), dtype=losses.dtype)
+    weights = jnp.where(jnp.isnan(rises), 0, rises / (1 if on_axes else left))
+    return weights, jnp.where(left >= _LEAST_LEFT * asked, mean, np.nan)
 
 
 @dataclasses.dataclass(frozen=True)
 class Sampler(abc.ABC):
     settings: Settings
     loss: Loss
+    leaves: Leaves
     size: Size
-    p: int
 
     @abc.abstractmethod
     def losses(self, kind: str, plan: Round, held: PyTree, found: Array) -> tuple[PyTree, Array]:
         """`found` with the loss at each point of a round, and what is `held` between rounds."""
 
-    def usable(self, step: Float[Array, ""]) -> Float[Array, ""]:
-        return step
+    @property
+    def p(self) -> int:
+        return self.settings.direction_count(self.leaves)
 
     @property
-    def sides(self) -> int:
-        return 1 + self.settings.centred
+    def method(self) -> str:
+        return self.settings.method_for(self.leaves)
 
     def _round(self, state: ZerothOrderState, seeds: Array, trial: Bool[Array, ""]) -> Round:
-        ladder, own = calibration.ladder(state.step), jnp.maximum(state.step, self.size.least_step)
-        on_ladder = calibration.evaluations(self.settings.centred)
-        for_trial = [calibration.DIRECTIONS, on_ladder - 1, on_ladder]
-        for_estimate = [self.p, self.sides * self.p, self.settings.cost(self.p)]
-        p, moved, total = jnp.where(trial, *np.array([for_trial, for_estimate], np.int32))
-        seed = jnp.where(trial, seeds[1], seeds[0])
-        return Round(jnp.where(trial, ladder, own), p, moved, total, seed)
+        ladder = calibration.ladder(state.step, self.size)
+        p, sides, cost = self.p, 1 + self.settings.centred, self.settings.cost(self.p)
+        for_trial = [
+            calibration.DIRECTIONS,
+            2,
+            calibration.EVALUATIONS - 1,
+            calibration.EVALUATIONS,
+        ]
+        counts = np.array(
+            [for_trial, [p, sides, sides * p, cost], [2 * p, 1, cost, cost]], np.int32
+        )
+        one_sided = (state.searches == ONE_SIDED) & (self.method == "adaptive")
+        own = jnp.where(trial, counts[0], jnp.where(one_sided, counts[2], counts[1]))
+        steps = jnp.where(trial, ladder, jnp.maximum(state.step, self.size.least_step))
+        return Round._make((steps, *own, jnp.where(trial, seeds[1], seeds[0])))
 
     def measure(
         self, state: ZerothOrderState, seeds: Array, held: PyTree, calibrating: bool = True
     ) -> tuple[ZerothOrderState, PyTree, Measured]:
-        settings, cost = self.settings, self.settings.cost(self.p)
+        settings, cost, kind = (
+            self.settings,
+            self.settings.cost(self.p),
+            self.settings.kind(self.leaves),
+        )
+        if settings.adaptive:
+            state = state._replace(step=calibration.capped(state.step, self.size))
         calibrating &= settings.adaptive
-        size = max(cost, calibrating * calibration.evaluations(settings.centred))
-        found = jnp.zeros(size, working_dtype(jnp))
+        found = jnp.zeros(max(cost, calibrating * calibration.EVALUATIONS), working_dtype(jnp))
         every = settings.calibration_period(self.p)
 
         def one_round(kind: str, number: Array, carry: tuple) -> tuple:
             state, held, found = carry
             held, found = self.losses(kind, self._round(state, seeds, number == 0), held, found)
             if calibrating:
-                new = calibration.recalibrated(state, found, self.size, settings.centred, every)
-                new = new._replace(step=self.usable(new.step))
+                new = calibration.recalibrated(state, found, self.size, self.method, every)
                 state = jax.tree.map(lambda a, b: jnp.where(number == 0, a, b), new, state)
             return state, held, found
 
         carry, due = (state, held, found), state.countdown <= 0
-        if calibrating and settings.trial_kind == settings.directions:
-            first = jnp.where(due, 0, 1)
-            carry = loop(first, 2, lambda *at: one_round(settings.directions, *at), carry)
+        if calibrating and kind != "coordinate":
+            carry = loop(jnp.where(due, 0, 1), 2, lambda *at: one_round(kind, *at), carry)
         else:
-            if calibrating:
-                carry = when(
-                    due, lambda own: one_round(settings.trial_kind, jnp.int32(0), own), carry
-                )
-            carry = one_round(settings.directions, jnp.int32(1), carry)
+            if calibrating:  # a few axes would miss most of the variables
+                carry = when(due, lambda own: one_round("rademacher", jnp.int32(0), own), carry)
+            carry = one_round(kind, jnp.int32(1), carry)
         state, held, found = carry
-        values = found[: self.sides * self.p].reshape(self.p, self.sides)
-        step = jnp.maximum(state.step, self.size.least_step)
-        return (
-            state,
-            held,
-            Measured(calibration.rises(values, found[cost - 1]), step, jnp.mean(found[:cost])),
-        )
+        plan = self._round(state, seeds, jnp.asarray(False))
+        weights, mean = _weights(found[:cost], self.method, kind == "coordinate", plan.p > self.p)
+        return state, held, Measured(weights, plan.p, plan.steps[0], mean)
 
 
 @dataclasses.dataclass(frozen=True)
 class CopyingSampler(Sampler):
     """Each point is a moved copy of the leaves. What it holds is the pools of normal numbers."""
 
-    leaves: Leaves
-
-    @property
-    def _pool_room(self) -> int:
+    def _drawn(self, kind: str, p: Array | int, seed: Array) -> Directions:
         # On several devices a pool's window would not stay with its shard, and off the CPU normal
         # numbers are cheap.
         alone = jax.device_count() == 1 and jax.default_backend() == "cpu"
-        return max(self.p, calibration.DIRECTIONS) * alone
+        most = self.p if kind == "orthogonal" else max(2 * self.p, calibration.DIRECTIONS) * alone
+        return perturbation.draw(kind, p, self.leaves, seed, self.size.shares, most)
 
     def blank_pools(self) -> Leaves | None:
         def pools() -> Leaves | None:
-            seed, kind = jnp.zeros(2, np.uint32), self.settings.directions
-            return perturbation.draw(kind, self.p, self.leaves, seed, self._pool_room).pools
+            return self._drawn(
+                self.settings.kind(self.leaves), self.p, jnp.zeros(2, np.uint32)
+            ).pools
 
         return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(pools))
 
     def losses(self, kind: str, plan: Round, held: PyTree, found: Array) -> tuple[PyTree, Array]:
-        directions = perturbation.draw(kind, plan.p, self.leaves, plan.seed, self._pool_room)
+        directions = self._drawn(kind, plan.p, plan.seed)
 
         def at(number: Array) -> Array:
-            index, step = plan.point(number, self.sides)
+            index, step = plan.point(number)
             return self.loss(_point(directions, self.leaves, index, step)).astype(found.dtype)
 
         chunk = min(self.settings.chunk_size, self.settings.cost(self.p))
@@ -193,7 +236,7 @@ def _point(directions: Directions, leaves: Leaves, index: Array, step: Array) ->
 @jax.jit
 def gradient(directions: Directions, leaves: Leaves, measured: Measured) -> Leaves:
     """The simplex gradient times n/p, with AᵀA replaced by its mean, which makes it unbiased."""
-    rises = measured.rises
+    rises = measured.weights
     # Zeros that wait for the losses; XLA would make plain ones first, and hold them all along.
     zero = perturbation.written_out(0 * rises[0])
     sums = [jnp.zeros_like(wide) + zero.astype(wide.dtype) for wide in map(widen, leaves)]
@@ -206,9 +249,9 @@ def gradient(directions: Directions, leaves: Leaves, measured: Measured) -> Leav
 
         def add(index: Array, sums: Leaves) -> Leaves:
             pairs = zip(sums, directions.parts(leaves, index), strict=True)
-            weight = perturbation.written_out(rises[index] / len(rises))
+            weight = perturbation.written_out(rises[index])
             return [moves.accumulated(total, part, weight) for total, part in pairs]
 
-        sums = loop(0, len(rises), add, sums)
-    pairs = zip(sums, leaves, strict=True)
-    return [moves.per_step(total, leaf, measured.step, directions.kind) for total, leaf in pairs]
+        sums = loop(0, measured.p, add, sums)
+    each = zip(sums, leaves, directions.shares, strict=True)
+    return [moves.per_step(*both, measured.step * share, directions.kind) for *both, share in each]

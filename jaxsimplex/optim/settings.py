@@ -14,7 +14,7 @@ from jax import Array
 
 from ..core.arguments import count, is_traced, one_of
 from ..steps.directions import check_fit
-from . import calibration, moves, perturbation
+from . import calibration, perturbation, sizes
 from .state import STATE_VERSION, ZerothOrderState
 from .trainable import Trainable
 
@@ -46,7 +46,7 @@ class Settings:
     has_aux: bool
 
     def __post_init__(self) -> None:
-        one_of(self.method, "method", ("gsg", "gcsg"))
+        one_of(self.method, "method", ("adaptive", "gsg", "gcsg"))
         one_of(self.directions, "directions", perturbation.KINDS)
         count(self.num_directions, "num_directions")
         count(self.chunk_size, "chunk_size")
@@ -64,16 +64,28 @@ class Settings:
 
     @property
     def centred(self) -> bool:
-        return self.method == "gcsg"
+        return self.method != "gsg"
 
     @property
     def adaptive(self) -> bool:
         return isinstance(self.step, str)
 
-    @property
-    def trial_kind(self) -> str:
-        """The directions that calibrate the step."""
-        return "rademacher" if self.directions == "coordinate" else self.directions
+    def has_few_variables(self, leaves: Leaves) -> bool:
+        """Whether each can have an adaptive step of its own, which takes a direction for each."""
+        return self.adaptive and sum(leaf.size for leaf in leaves) <= self.direction_count(leaves)
+
+    def kind(self, leaves: Leaves) -> str:
+        random = self.directions != "coordinate"
+        return "orthogonal" if random and self.has_few_variables(leaves) else self.directions
+
+    def method_for(self, leaves: Leaves) -> str:
+        """ "adaptive" only if one point for each direction could gain anything."""
+        may_gain = self.adaptive and not self.has_few_variables(leaves)
+        return "gcsg" if self.method == "adaptive" and not may_gain else self.method
+
+    def size(self, leaves: Leaves) -> sizes.Size:
+        found = sizes.size_of(leaves, self.has_few_variables(leaves))
+        return found if self.adaptive else found._replace(shares=[np.float32(1)] * len(leaves))
 
     def direction_count(self, leaves: Leaves) -> int:
         if self.directions != "coordinate":
@@ -86,7 +98,7 @@ class Settings:
         return 2 * p if self.centred else p + 1
 
     def calibration_period(self, p: int) -> int:
-        spread = _ESTIMATES_TO_CALIBRATION * calibration.evaluations(self.centred)
+        spread = _ESTIMATES_TO_CALIBRATION * calibration.EVALUATIONS
         return self.recalibrate_every or -(-spread // self.cost(p))
 
     def _given_step(self, iterations: Array) -> Float[Array, ""]:
@@ -94,16 +106,14 @@ class Settings:
 
     def initial(self, trainable: Trainable, inner_state: optax.OptState) -> ZerothOrderState:
         self.direction_count(trainable.leaves)
+        # optax looks for the parameters' places in a state by making one for a tree with no leaves.
+        size = sizes.size_of(trainable.leaves or [jnp.ones(())])
         # Separate arrays, since a buffer can be donated only once.
         iterations, nonfinite, evaluations, countdown = (jnp.zeros((), np.int32) for _ in range(4))
         return ZerothOrderState(
             version=jnp.asarray(STATE_VERSION, np.int32),
             key=jax.random.bits(self.key, (2,), np.uint32),
-            step=(
-                calibration.first_step(moves.size_of(trainable.leaves))
-                if self.adaptive
-                else self._given_step(iterations)
-            ),
+            step=(calibration.first_step(size) if self.adaptive else self._given_step(iterations)),
             iterations=iterations,
             nonfinite=nonfinite,
             evaluations=evaluations,
@@ -117,7 +127,7 @@ class Settings:
         self, state: ZerothOrderState
     ) -> tuple[ZerothOrderState, UInt32[Array, "2 2"], Array]:
         """The state without its inner one, the seeds of the estimate and of a trial, and a key."""
-        if not is_traced(state.version) and state.version != STATE_VERSION:
+        if not is_traced(state.version) and np.asarray(state.version) != STATE_VERSION:
             raise ValueError(
                 f"this state has version {state.version}; upgrade jaxsimplex to use it"
             )

@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from jaxtyping import Float, Int, UInt32
 
 STATE_VERSION = 1
+# The value of `searches` while each direction gets one point.
+ONE_SIDED = -1
 
 
 class ZerothOrderState(NamedTuple):
@@ -19,12 +21,15 @@ class ZerothOrderState(NamedTuple):
     Attributes:
         version: of this layout.
         key: the raw data of the key that every direction is drawn from.
-        step: the length of each entry's perturbation.
+        step: the length of each entry's perturbation. An adaptive one is that of a leaf with the
+            root mean square of all the weights, and the other leaves' are in proportion.
         iterations: calls of `update` so far.
-        nonfinite: those among them that were skipped for a non-finite loss or gradient.
+        nonfinite: those among them that were skipped for lack of finite losses, or for a result
+            that would not be finite.
         evaluations: of the loss, for estimates and calibration.
-        loss: the mean over the last update's points, and inf before the first.
-        searches: calibrations still allowed in the search for the first step.
+        loss: the mean over the last update's finite values, and inf before the first.
+        searches: calibrations still allowed in the search for the first step; or -1 while the loss
+            is so smooth that each direction gets one point.
         countdown: updates until the next calibration.
         inner_state: the wrapped optimiser's.
 

@@ -31,6 +31,8 @@ class Trainable:
     @classmethod
     def of(cls, params: PyTree, mask: PyTree) -> Trainable:
         leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, params))
+        if not leaves and not isinstance(params, dict | list | tuple | None):
+            return cls(structure, [], [])  # optax's stand-in for the parameters
         if any(jnp.iscomplexobj(leaf) for leaf in leaves):
             raise TypeError("params must be real; hold real and imaginary parts as separate leaves")
         # A module is callable, but its leaves are the flags.

@@ -11,19 +11,29 @@ import numpy as np
 import optax
 from jax import Array
 
-from . import moves
-from .loss import arguments, of_leaves, with_gradient
+from .loss import arguments, of_leaves, taken_by, with_gradient
 from .perturbation import Directions
-from .sampling import CopyingSampler, Measured, gradient
+from .sampling import CopyingSampler, gradient
 from .settings import Settings
 from .state import ZerothOrderState
 from .trainable import Trainable
 
 if TYPE_CHECKING:
     from jax.typing import ArrayLike
-    from jaxtyping import PyTree
+    from jaxtyping import Bool, PyTree
 
     from .perturbation import Leaves
+
+
+def _looks_ahead(node: object) -> bool:
+    return isinstance(node, optax.LookaheadState)
+
+
+def _stays_finite(new: PyTree, old: PyTree) -> Bool[Array, ""]:
+    """Some optimisers start with inf in their state, which is then no fault."""
+    pairs = zip(*map(jax.tree.leaves, (new, old)), strict=True)
+    floats = [(a, b) for a, b in pairs if jnp.issubdtype(jnp.result_type(a), jnp.floating)]
+    return jnp.stack([jnp.all(jnp.isfinite(a) | ~jnp.isfinite(b)) for a, b in floats]).all()
 
 
 def transformation(
@@ -34,7 +44,13 @@ def transformation(
 
     def init(params: PyTree) -> ZerothOrderState:
         trainable = Trainable.of(params, settings.mask)
-        return settings.initial(trainable, inner.init(trainable.as_floats()))
+        inner_state = inner.init(trainable.as_floats())
+        if any(map(_looks_ahead, jax.tree.leaves(inner_state, _looks_ahead))):
+            raise TypeError(
+                "optax.lookahead keeps two sets of parameters, so zeroth_order cannot wrap it; "
+                "estimate the gradient at params.fast with zeroth_order(key=key), and pass it that"
+            )
+        return settings.initial(trainable, inner_state)
 
     def update(
         updates: PyTree, state: ZerothOrderState, params: PyTree = None, **extra: PyTree
@@ -49,14 +65,16 @@ def transformation(
 
         def estimate(
             leaves: Leaves, calibrating: bool
-        ) -> tuple[Leaves, ZerothOrderState, Measured]:
-            sampler = CopyingSampler(settings, loss, moves.size_of(leaves), p, leaves)
+        ) -> tuple[Leaves, ZerothOrderState, Array, Array]:
+            sampler = CopyingSampler(settings, loss, leaves, settings.size(leaves))
             new, pools, measured = sampler.measure(state, seeds, sampler.blank_pools(), calibrating)
-            directions = Directions(settings.directions, p, seeds[0], pools)
-            return gradient(directions, leaves, measured), new, measured
+            directions = Directions(
+                settings.kind(leaves), measured.p, seeds[0], sampler.size.shares, pools
+            )
+            found = gradient(directions, leaves, measured)
+            return found, new, measured.mean, measured.is_sound(found, sampler.size)
 
-        found, state, measured = estimate(trainable.leaves, True)
-        sound = measured.is_sound(found)
+        found, state, mean, sound = estimate(trainable.leaves, True)
         for leaf in (leaf for leaf in found if leaf.dtype == np.float16):
             sound &= jnp.all(jnp.isfinite(leaf))
         proposed = trainable.padded(found)
@@ -68,11 +86,16 @@ def transformation(
             if takes_more and "value" not in passed:
                 passed["value"] = loss(trainable.leaves)
             passed |= {"grad": proposed, "value_fn": lambda x: searched(trainable.pick(x))}
+            passed.setdefault(
+                "grad_fn", lambda x, _: trainable.padded(estimate(trainable.pick(x), False)[0])
+            )
+            passed = taken_by(inner.update, passed)
             proposed, moved_on = inner.update(
                 proposed, inner_state, trainable.as_floats(), **passed
             )
+            sound &= _stays_finite((trainable.pick(proposed), moved_on), (found, inner_state))
             inner_state = jax.tree.map(lambda a, b: jnp.where(sound, a, b), moved_on, inner_state)
-        ended = settings.end(state, p, measured.mean, sound)
+        ended = settings.end(state, p, mean, sound)
         return trainable.updates(proposed, sound), ended._replace(inner_state=inner_state)
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -82,7 +105,7 @@ def zeroth_order(
     optimizer: optax.GradientTransformation | None = None,
     *,
     key: Array,
-    method: str = "gcsg",
+    method: str = "adaptive",
     num_directions: int = 16,
     directions: str = "gaussian",
     step: ArrayLike | str | Callable[[Array], ArrayLike] = "adaptive",
@@ -100,19 +123,22 @@ def zeroth_order(
     whose mean, for Gaussian directions, is the gradient of the smoothed loss E f(x + h·d).
 
     Call it as `update(None, state, params, value_fn=loss, **extra)`: every point is evaluated as
-    `loss(params, **extra)`. If a loss is not finite the updates are zero, the optimiser's state
+    `loss(params, **extra)`. A direction with a loss that is not finite is left out. If under a
+    quarter remain, or if the optimiser's state would overflow, the updates are zero, that state
     stands still, and `state.nonfinite` counts it.
 
     Args:
-        optimizer: any optax transformation. With None the updates are g itself, for the head of an
+        optimizer: an optax transformation. With None the updates are g itself, for the head of an
             `optax.chain`, whose later links still move on when an update is skipped.
         key: seeds all directions.
-        method: "gcsg" evaluates the loss 2p times an update. "gsg" takes differences from f(x) in p
-            + 1 evaluations, with the same mean; it trains a smooth loss faster.
+        method: "gcsg" evaluates the loss 2p times an update. "gsg" takes differences from f(x) in
+            p + 1 evaluations, with the same mean. "adaptive" is "gcsg", except where calibration
+            finds a smooth loss. It then spends the 2p calls on one point each of 2p directions.
         num_directions: p.
         directions: "gaussian"; "rademacher", which is cheaper to draw; or "coordinate", which takes
             all n axes and ignores `num_directions`.
         step: h, a schedule of the updates so far, or "adaptive" to calibrate it from the loss.
+            That is in proportion to each leaf's size, or to each variable's if there are at most p.
         recalibrate_every: updates between calibrations; by default, so that they add 5% to the
             evaluations.
         mask: a prefix of the parameters' pytree, or a function that gives one, with False for

@@ -108,6 +108,15 @@ class Slopes(NamedTuple):
     deviations: Float[AnyArray, "k p m"] | None
     evaluations: Int[AnyArray, ""]
 
+    def where(self, lines: Bool[AnyArray, " p"], other: Slopes) -> Slopes:
+        """These on some lines and the others on the rest, with these evaluations."""
+        xp, entries = namespace(lines, self.slope), lines[:, None]
+        slope, error, curvature, status = (xp.where(entries, self[k], other[k]) for k in range(4))
+        pair = self.pair and other.pair and self.pair.where(lines[None], other.pair)
+        deviations = pair and xp.where(entries, self.deviations, other.deviations)
+        step = xp.where(lines, self.step, other.step)
+        return Slopes(slope, error, curvature, status, step, pair, deviations, self.evaluations)
+
 
 class Curvatures(NamedTuple):
     """Likewise for second derivatives; the error and the status are theirs."""

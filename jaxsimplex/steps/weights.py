@@ -153,7 +153,7 @@ def regressions(rungs: int, centred: bool, order: int) -> Float[np.ndarray, "sum
     """From the secants to least-squares fits, which treat x as one more point.
 
     The rows give the slope and the curvature of a fit of degree `order` + 1, and of one with two
-    degrees more. Then come what no cubic explains on each side of x, and the second fit's residuals.
+    degrees more. Then come what no cubic explains on each side, and the second fit's residuals.
     """
     points, fits = np.append(places(rungs, centred), 0), []
     for degree in (order + 1, order + 3):

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
-from ..core.backend import stop_gradient
+from ..core.backend import some, stop_gradient
 from ..steps.lines import Lines
 from ..steps.noise.model import Noise, Stated
 from ..steps.search import adaptive
@@ -130,7 +130,7 @@ class DenseEntries(Entries):
         return terms.max(1)
 
     def line_any(self, flags: Bool[AnyArray, "*entries"]) -> Bool[AnyArray, " p"]:
-        return flags[:, 0] if flags.shape[1] == 1 else flags.any(1)
+        return flags[:, 0] if flags.shape[1] == 1 else self.lines.xp.any(flags, 1)
 
     def sample(self, asked: Float[AnyArray, "k p"], centre: bool) -> Readings:
         found, value = self.lines.sample_around(asked, None, centre)
@@ -148,6 +148,6 @@ class DenseEntries(Entries):
             found.radius(),
             found.guess.deviation,
             found.noise.precision,
-            found.jumpy.any(),
+            some(found.jumpy),
             slopes.evaluations - 1,
         )

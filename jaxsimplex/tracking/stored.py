@@ -58,11 +58,11 @@ def restored(stored: dict[str, PyTree]) -> Memory:
             }
         )
     measurement = stored["measurement"] | {"noise": Noise(**stored["measurement"]["noise"])}
-    parts = {
-        "derivative": Derivative(**stored["derivative"]),
-        "curvatures": Bending(**stored["curvatures"]),
-    }
-    return Memory(**stored | parts | {"measurement": Measurement(**measurement)})
+    return Memory(**stored)._replace(
+        derivative=Derivative(**stored["derivative"]),
+        curvatures=Bending(**stored["curvatures"]),
+        measurement=Measurement(**measurement),
+    )
 
 
 def in_library(xp: Namespace, memory: Memory) -> Memory:

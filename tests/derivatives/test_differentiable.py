@@ -86,3 +86,59 @@ def test_a_solver_for_the_first_arguments_directions_does_not_stop_the_others():
     scaled = jsx.differentiable(lambda x, a: a * jnp.sum(x * x), **options)
     by_x, by_a = jax.grad(scaled, (0, 1))(jnp.ones(2), 3.0)
     np.testing.assert_allclose([*by_x, by_a], [6, 6, 2], rtol=1e-12)
+
+
+def layer_slopes(fun, z):
+    return jax.jit(jax.vmap(jax.jacobian(fun)))(z).astype("float32")
+
+
+@pytest.mark.slow
+@pytest.mark.lenient
+@pytest.mark.parametrize(
+    ("dtype", "rtol", "most_calls"), [("bfloat16", 0.02, 6), ("float32", 1e-4, 4.5)]
+)
+def test_a_smooth_layer_takes_few_calls(dtype, rtol, most_calls, without_x64):
+    rng, calls = np.random.default_rng(0), []
+    z, weights = (
+        jnp.asarray(x, dtype) for x in (rng.normal(size=(256, 8)), rng.normal(size=(8, 8)) / 8**0.5)
+    )
+
+    def simulated(z):
+        calls.append(len(z))
+        return np.tanh((z @ np.asarray(weights)).astype(dtype))
+
+    box = jsx.blackbox(simulated, vectorized=True, result_shape=jax.ShapeDtypeStruct((8,), dtype))
+    found = layer_slopes(jsx.differentiable(box), z)
+    truth = layer_slopes(lambda y: jnp.tanh(y @ weights.astype("float32")), z.astype("float32"))
+    assert np.linalg.norm(found - truth) < rtol * np.linalg.norm(truth)
+    assert sum(calls) <= most_calls * z.size
+
+
+@pytest.mark.slow
+def test_a_quantiser_has_its_trend(without_x64):
+    z = np.random.default_rng(0).normal(size=1024).astype("float32")
+    found = layer_slopes(jsx.differentiable(lambda z: jnp.round(4 * z) / 4), z)
+    np.testing.assert_allclose(found, 1, rtol=0.25)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_ties_in_a_sort_get_the_mean_of_both_sides(dtype):
+    ranked = jsx.differentiable(jsx.blackbox(lambda z: np.sort(z) @ np.arange(4, dtype=dtype)))
+    found = jax.grad(ranked)(jnp.array([0.5, 0, 0, 2], dtype))
+    np.testing.assert_allclose(found, [2, 0.5, 0.5, 3], atol=1e-4)
+
+
+def test_a_short_scale_is_still_found_in_float32():
+    x = jnp.array([1e-3, 0.3], "float32")
+    found = jax.grad(jsx.differentiable(jsx.blackbox(lambda x: np.log(x[0]) + np.sin(300 * x[1]))))(
+        x
+    )
+    np.testing.assert_allclose(found, [1e3, 300 * np.cos(90)], rtol=1e-3)
+
+
+def test_the_budget_is_for_all_arguments_together():
+    calls = []
+    box = jsx.blackbox(lambda x, y: (calls.append(x), np.sin(x + y).sum())[1])
+    found = jax.grad(jsx.differentiable(box, lower=-9.0, max_evaluations=30), (0, 1))(X, X)
+    np.testing.assert_allclose(found, [np.cos(2 * X)] * 2, rtol=1e-8)
+    assert len(calls) <= 30

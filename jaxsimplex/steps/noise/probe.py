@@ -22,6 +22,7 @@ from ...core.backend import (
     reduce_each,
     repeat,
     select,
+    some,
     stop_gradient,
 )
 from ..lines import Extent, Lines
@@ -180,18 +181,14 @@ def measure(
     unit = stop_gradient(_unit_step(lines, extent, pattern.unit, places[-1]) * moving)
 
     def measured(unit: Float[AnyArray, " p"]) -> Probe:
-        return _probed(lines, pattern, unit, precision, moving.any(), hidden)
+        return _probed(lines, pattern, unit, precision, some(moving), hidden)
 
     def swamped(found: Probe) -> Bool[AnyArray, ""]:
         sizes = xp.maximum(absolute(found.values).max(0), absolute(lines.value))
         return (found.scatter > _SWAMPING * sizes).any() & (not lines.is_float64)
 
-    def failed(found: Probe) -> Bool[AnyArray, ""]:
-        return (
-            (found.evaluations > 0) & ~xp.isfinite(found.slopes).any()
-            if lines.evaluate.skips
-            else np.False_
-        )
+    def failed(found: Probe) -> Bool[AnyArray, ""] | bool:
+        return lines.evaluate.skips and (found.evaluations > 0) & ~some(xp.isfinite(found.slopes))
 
     def once_more(last: Probe) -> Probe:
         closest = xp.copysign(xp.minimum(2 * extent.resolution, absolute(unit)), unit)

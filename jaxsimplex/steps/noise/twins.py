@@ -70,7 +70,7 @@ def points(
 ) -> Float[AnyArray, "points p *batch"]:
     """The four points, then their twins, and 0 for the rest of a round.
 
-    The twins come in the reverse order, so that a solver that resumes reaches each from the other side.
+    The twins come in reverse order, so a solver that resumes reaches each from the other side.
     """
 
     def shares(centred: bool) -> np.ndarray:
@@ -85,7 +85,7 @@ def points(
 
 @functools.cache
 def _slope_sums(_: int, centred: bool) -> Float[np.ndarray, "8 4"]:
-    """From the local slopes to a line's mean on each stretch, its residuals, and their own slopes."""
+    """From the local slopes to a line's mean on each stretch, its residuals, and their slopes."""
     places = _PLACES[centred]
     means = np.vander((places[1:] + places[:-1]) / 2, 2, increasing=True) @ weights.fitted(
         places, 1
@@ -107,7 +107,7 @@ def evidence(
     roughness: PerEntry,
     curvature: PerEntry | None,
 ) -> tuple[PerEntry, Bool[AnyArray, "p m *batch"]]:
-    """What most stretches have left over, as a multiple of the slopes' scatter; and where noise shows.
+    """What most stretches have left over, in units of the slopes' scatter; and where noise shows.
 
     Without jumps it exceeds r about once in (2r)² times. The known noise is `deviation` at x, and
     `share` of a value. `curvature` is the local one if it is sought, and NaN until it is known.

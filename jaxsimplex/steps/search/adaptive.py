@@ -13,6 +13,7 @@ from ...core.backend import (
     namespace,
     possibly,
     select,
+    some,
     stop_gradient,
     together,
 )
@@ -43,8 +44,8 @@ _NOISY = 1e-10
 _ONE_SIDED_NOISE = 32
 # Two rungs can meet a tolerance that asks for at most this share of the values' digits.
 _SHARE_OF_DIGITS = 0.55
-# Their top step is at most this share of x, which gives eight digits, or four times that in noise.
-_MOST_BRIEF = 1 / 28
+# Their top step is at most this share of x, which gives eight digits, or eight times that in noise.
+_MOST_BRIEF = 1 / 56
 # The least noise level that a function with too few digits is assumed to have, and the most.
 _LEAST_NOISY, _MOST_NOISY = 1e-7, 1e-3
 
@@ -55,7 +56,7 @@ def _is_noisy(lines: Lines, noise: Noise, close: Probe | None) -> Bool[AnyArray,
     if close is not None:  # a value may be small only because its terms cancel
         size = size + close.input_rounding / (ROUNDING * noise.precision)
         noisy = noisy | close.coarse | (close.scatter > _NOISY * size)
-    return noisy.all()
+    return ~some(~noisy)
 
 
 def _first_top(plan: Plan, lines: Lines, extent: Extent, noisy: AnyArray) -> Float[AnyArray, " p"]:
@@ -112,7 +113,7 @@ def _to_save_calls(
         # The longest steps that can meet it, since short ones may lie between two jumps.
         share = xp.maximum(
             share,
-            xp.minimum(loosest ** (1 / (4 - plan.order)) / MARGIN, _MOST_BRIEF * (1 + 3 * noisy)),
+            xp.minimum(loosest ** (1 / (4 - plan.order)) / MARGIN, _MOST_BRIEF * (1 + 7 * noisy)),
         )
     size = setting.extent.reach if plan.knows_noise else setting.extent.scale
     return machine.briefly(state, brief, xp.minimum(share * size, state.first_top))

@@ -300,23 +300,25 @@ def extrapolate(ladder: Ladder, table: Table, deviation: Deviation, order: int) 
     return select(xp.isfinite(error + slope), found, failure(top * windows.step[0]))
 
 
-def of_two_rungs(
-    ladder: Ladder, table: Table, deviation: Deviation, order: int, found: Extrapolation
-) -> tuple[Extrapolation, PerEntry]:
-    """`found` with the error that two rungs allow, and the part of their misfit above the noise.
+def two_rungs(ladder: Ladder, table: Table, deviation: Deviation) -> tuple[PerEntry, PerEntry]:
+    """The noise and the misfit in the slope from the top two rungs.
 
     They cannot tell a Taylor term from roughness, so the even term counts in full.
     """
-    xp, gains, top = namespace(table.slope), ladder.gains, absolute(ladder.top)[:, None]
-    odd, even = table.last[:, -1]
-    noise = gains.steady[-1] * deviation.at_x / top
+    xp, gains, (odd, even) = namespace(table.slope), ladder.gains, table.last[:, -1]
+    noise = gains.steady[-1] * deviation.at_x / absolute(ladder.top)[:, None]
     noise += gains.growing[-1] * deviation.per_rise * table.top_secant
-    misfit = even + odd * xp.fmin(xp.sqrt(odd / table.top_secant), 1)
-    error = slope_error = noise + misfit
-    if order == 2:
-        error = error * gains.curvature[-1] / top
-    known = found.error < np.inf
-    error, slope_error = (xp.where(known, x, np.inf) for x in (error, slope_error))
+    return noise, even + odd * xp.fmin(xp.sqrt(odd / table.top_secant), 1)
+
+
+def of_two_rungs(
+    ladder: Ladder, table: Table, deviation: Deviation, order: int, found: Extrapolation
+) -> tuple[Extrapolation, PerEntry]:
+    """`found` with the error that two rungs allow, and the part of their misfit above the noise."""
+    xp, top = namespace(table.slope), absolute(ladder.top)[:, None]
+    noise, misfit = two_rungs(ladder, table, deviation)
+    slope_error = xp.where(found.error < np.inf, noise + misfit, np.inf)
+    error = slope_error if order == 1 else slope_error * ladder.gains.curvature[-1] / top
     found = found._replace(error=error, slope_error=slope_error, step=top / 2 + 0 * found.step)
     return found, xp.maximum(misfit - _VISIBLE * noise, 0)
 

@@ -84,7 +84,7 @@ def _targets(plan: Plan, state: State, worth: PerEntry) -> PerEntry:
     if not possibly(flat):
         return target
     short = flat & (level < at_reach + np.log2(_SHORT).item())
-    # A variable that changes nothing at all may be rounded, with stairs nearly as wide as its reach.
+    # A variable that changes nothing at all may be rounded, with stairs as wide as its reach.
     idle = (flat | ~xp.isfinite(setting.centre)).all(1, keepdims=True) & (not plan.knows_noise)
     longest = xp.minimum(at_reach, highest)
     retry, tried = (

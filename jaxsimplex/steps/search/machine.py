@@ -165,7 +165,7 @@ def update(plan: Plan, state: State, fresh: Samples) -> State:
 
 
 def _off_failed_sides(state: State, ladder: Ladder, samples: Samples) -> State:
-    """At the edge of a domain, an entry that is not yet smooth tries again on the other side of x."""
+    """At the edge of a domain, an entry that is not yet smooth tries the other side of x."""
     xp, entries, extent = namespace(state.level), state.entries, state.setting.extent
     if not possibly(lost := ~entries.best.smooth & state.sampled[:, None]):
         return state
@@ -227,15 +227,8 @@ class SearchResult(NamedTuple):
 
     def where(self, lines: Bool[AnyArray, " p"], other: SearchResult) -> SearchResult:
         """This result on some lines and the other on the rest, with this one's noise and calls."""
-        xp, entries, own, rest = namespace(lines), lines[:, None], self.slopes, other.slopes
-        slopes = Slopes(
-            *(xp.where(entries, a, b) for a, b in zip(own[:4], rest[:4], strict=True)),
-            xp.where(lines, own.step, rest.step),
-            own.pair and rest.pair and own.pair.where(lines[None], rest.pair),
-            own.pair and xp.where(entries, own.deviations, rest.deviations),
-            own.evaluations,
-        )
-        return self._replace(slopes=slopes, guess=select(entries, self.guess, other.guess))
+        guess = select(lines[:, None], self.guess, other.guess)
+        return self._replace(slopes=self.slopes.where(lines, other.slopes), guess=guess)
 
     @property
     def curvatures(self) -> Curvatures:

@@ -56,7 +56,7 @@ def _with_digits(plan: Plan, state: State, table: Table, samples: Samples) -> St
         of_digits(xp.concatenate([close, far, lower]), plan.value_eps, len(close)),
         state.grid,
     )
-    if probe is not None and plan.value_eps == np.finfo(float).eps:
+    if probe is not None and grid is not None and plan.value_eps == np.finfo(float).eps:
         # A ladder's round steps put a parabola's values on a grid too, but the probe's do not.
         both = xp.concatenate([samples.values, probe.values[:, None] + 0 * grid])
         gap = grid_gap(centre, both, coarse & (shown.floor == 0))
@@ -64,7 +64,7 @@ def _with_digits(plan: Plan, state: State, table: Table, samples: Samples) -> St
         least = xp.where(close == centre, np.inf, absolute(close - centre)).min(0)
         grid = xp.where((gap > 0) & (gap < xp.minimum(2 * least, _MOST_GAP * misfit)), gap, grid)
     # Values that are all alike refute nothing that earlier ones showed.
-    alike = ~(absolute(samples.values - centre) > 0).any((0, 1))
+    alike = ~xp.any(absolute(samples.values - centre) > 0, (0, 1))
     noise = select(
         coarse, select(alike, state.noise, setting.stated).at_least(shown), setting.stated
     )

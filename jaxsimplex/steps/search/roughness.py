@@ -1,7 +1,7 @@
 """What a ladder that is rough on both sides of x leads to: the local slope, or the trend.
 
-The search goes on down to shorter steps, where most functions turn smooth little by little. It takes
-the trend instead in two cases.
+The search goes on down to shorter steps, where most functions turn smooth little by little. It
+takes the trend instead in two cases.
 
 - Twins show many jumps. They are tried at once if the values scatter around a plain trend, and
   otherwise if the function turns smooth more abruptly than its own Taylor terms allow.
@@ -195,7 +195,7 @@ def read(
 def _tested(
     plan: Plan, state: State, ladder: Ladder, fresh: Samples, known: Roughness
 ) -> Roughness:
-    """With the evidence of the round's twins. A test that leaves the question open is made again."""
+    """With the evidence of the round's twins. A test that settles nothing is made again."""
     xp, best = namespace(state.level), state.entries.best
     asked = state.twinned[:, None] & (known.apart > 0) & (known.test_level == state.level[:, None])
     local = (

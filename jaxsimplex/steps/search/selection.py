@@ -102,7 +102,8 @@ def recorded(
             taken, xp.where(halved, xp.maximum(faded_from, old.error), 0), faded_from
         )
 
-    least = active & (new.slope_error < entries.fallback_error)
+    # At a kink every ladder has about the same error, and the longer ones have less noise.
+    least = active & (new.slope_error < (1 - _STEADY) * entries.fallback_error)
     return Findings(
         best=select(taken, new, old),
         level=xp.where(taken, level, entries.level),

@@ -59,7 +59,7 @@ class Findings(NamedTuple):
 class Roughness(NamedTuple):
     """What each entry's ladders have shown that is rough on both sides of x."""
 
-    # The lowest level of such a ladder, or inf, and the deviation of its values from a smooth curve.
+    # The lowest level of such a ladder, or inf, and its values' deviation from a smooth curve.
     level: PerEntry
     size: PerEntry
     # The trend of the longest whose values scattered around one, with its error and level.
