@@ -10,6 +10,7 @@ from examples import (
     noisy_minimize,
     ode_fit,
     opening_table,
+    policy_search,
     quantised_classifier,
     standard_errors,
 )
@@ -77,6 +78,12 @@ def test_a_model_that_cannot_be_had_gets_one_line(tmp_path, capsys):
 def test_quantised_classifier(without_x64):
     accuracy = quantised_classifier.main(steps=500)
     assert accuracy["jaxsimplex"] > max(0.75, accuracy["autodiff"])
+
+
+@pytest.mark.slow
+def test_policy_search(without_x64):
+    before, after = policy_search.main(updates=100)
+    assert before < 100 and after > 400
 
 
 @pytest.mark.slow

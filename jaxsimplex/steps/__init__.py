@@ -11,8 +11,9 @@ The modules here use these terms.
 - A *round* is one batch of evaluations: a ladder on each line that is not finished.
 - A ladder is *rough* if its Taylor terms do not fall from rung to rung, and *smooth* if they do.
 - The *probe* is five points very close to x, which measure the noise.
-- *Stairs* are the jumps that rounding inside a function puts in its values. A *twin* is a point
-  very close to another, which tests for them.
+- A *twin* is a point very close to another. The two give the *local* slope there.
+- The *trend* is the slope across many jumps, and an entry that has those is *jumpy*.
+- A *brief* round has only the top two rungs.
 - The *reach* of a variable is the larger of its size and 1.
 - A *deviation* is a standard deviation of the function's values.
 """

@@ -53,8 +53,10 @@ _LEAST_NOISY, _MOST_NOISY = 1e-7, 1e-3
 def _is_noisy(lines: Lines, noise: Noise, close: Probe | None) -> Bool[AnyArray, ""]:
     size = absolute(stop_gradient(lines.value))
     noisy = (noise.at(lines.value) > _NOISY * size) | (noise.precision > _NOISY)
-    if close is not None:  # a value may be small only because its terms cancel
-        size = size + close.input_rounding / (ROUNDING * noise.precision)
+    if close is not None:
+        # A value may be small only because its terms cancel. Noise alone makes a steep near slope.
+        believed = lines.xp.fmin(absolute(close.slopes[1] / close.slopes[0]), 1)
+        size = size + believed * close.input_rounding / (ROUNDING * noise.precision)
         noisy = noisy | close.coarse | (close.scatter > _NOISY * size)
     return ~some(~noisy)
 
