@@ -29,7 +29,7 @@ PORTABLE = 0.02
 def faults(sets: int) -> None:
     for name, trial in plan.FAULTS.items():
         count = sets // 50 if trial.run is plan.estimates else sets
-        print(f"{name:30}{trial(0, count).violations:6} violations in {count} sets", flush=True)
+        print(f"{name:34}{trial(0, count).violations:6} violations in {count} sets", flush=True)
 
 
 def run_part(name: str, sets: int, share: tuple[int, int], portable: int) -> collections.Counter:

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 import jaxsimplex as jsx
+from testbed import clouds
 from testbed.longley import digits_on_longley
 
 from .timing import interleaved, machine, seconds
@@ -84,6 +85,28 @@ def growth() -> None:
         )
 
 
+def with_a_full_cell() -> None:
+    for rings in (40, 400):
+        points, near = clouds.polar_mesh(rings, 720)
+        op, values = jsx.gradient_operator(points, near), np.sin(points).sum(1)
+        runs = {
+            "building": functools.partial(jsx.gradient_operator, points, near),
+            "applying": functools.partial(op, values),
+            "the bound": functools.partial(op.bound, values, lipschitz=1.0),
+        }
+        times = (f"{k} {t / len(points) * 1e9:.0f} ns" for k, t in interleaved(runs, 3).items())
+        held = sum(x.nbytes for x in jax.tree.leaves(op)) / len(points)
+        print(
+            f"{len(points):,} points and a full cell, for each:", *times, f"{held:.0f} bytes held"
+        )
+
+
+def surfaces() -> None:
+    for kind in (clouds.sphere, clouds.torus):
+        errors = [f"{clouds.median_error(kind, count):.4f}" for count in (2000, 8000, 32_000)]
+        print(f"median error on a {kind.__name__}, as the spacing halves:", *errors)
+
+
 def fields(dtype: str = "float32") -> None:
     rng = np.random.default_rng(0)
     x, steps, values = (
@@ -119,7 +142,9 @@ def truncated(n: int, count: int, rcond: float = 0.1) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["operator", "fields", "fit", "growth"])
+    parser.add_argument(
+        "parts", nargs="*", default=["operator", "fields", "fit", "growth", "surfaces"]
+    )
     parts = parser.parse_args().parts
     jax.config.update("jax_enable_x64", True)
     print(machine())
@@ -135,7 +160,9 @@ def main() -> None:
             )
         )
     if "growth" in parts:
-        growth()
+        growth(), with_a_full_cell()
+    if "surfaces" in parts:
+        surfaces()
 
 
 if __name__ == "__main__":

@@ -117,7 +117,7 @@ def draw(found: dict[str, dict[str, np.ndarray]], path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
-    parser.add_argument("--seeds", type=int, default=12)
+    parser.add_argument("--seeds", type=int, default=8)
     parser.add_argument("--picture", type=Path, help="where to draw the learning curves")
     options = parser.parse_args()
     print(f"{machine()}\nfall in the loss after {CALLS:,} calls, ± the mean's standard error")

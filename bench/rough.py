@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import functools
 import multiprocessing
+import warnings
 
 import numpy as np
 
@@ -89,7 +90,7 @@ def checks(rng: np.random.Generator) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=100, help="of each kind")
+    parser.add_argument("--draws", type=int, default=60, help="of each kind")
     parser.add_argument("--seed", type=int, default=1000, help="of the first draw")
     options = parser.parse_args()
     print(f"{machine()}\nright, covered, silently wrong, and the median calls for each variable")
@@ -109,7 +110,7 @@ def main() -> None:
                 ):
                     cells = (f"{a:7.1%}{b:5.0%}{c:7.1%}{d:4.0f}" for a, b, c, d in row)
                     print(f"{label:20}{''.join(cells)}", flush=True)
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
         checks(np.random.default_rng(options.seed))
 
 

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import argparse
+import itertools
 
 import jax
 import numpy as np
 
 import jaxsimplex as jsx
-from testbed.stability import needed_constant
+from testbed.stability import lost_on_equal_entries, needed_constant
 
 from .timing import machine
 
@@ -35,6 +36,12 @@ def main() -> None:
             margin = min(margin, default / max(*found, 1e-3))
             cells = "".join(f"{value:7.2f}" for value in (*found, default))
             print(f"{dtype:9}{p:3}×{n:<3}{cells}", flush=True)
+    for p, n in ((1, 400), (1, 4000), (4000, 1), (3, 4000), (4000, 3)):
+        paths = itertools.product(("native", "xla"), ("svd", "qr"))
+        lost = [lost_on_equal_entries(p, n, *path) for path in paths]
+        # The lemma allows at least (√2 + 1)·C·eps.
+        margin = min(margin, 2.4 * jsx.bounds.stability_constant(p, n) / max(lost))
+        print(f"{p}×{n}, equal entries: eps lost by the kernel, then plain JAX", np.round(lost, 1))
     print(f"the default is at least {margin:.2f} times what was needed")
     raise SystemExit(margin < 1)
 

@@ -52,7 +52,9 @@ def main(updates=200):
     for _ in range(updates):
         policy, state = step(policy, state)
     after = -float(loss(policy, trial))
-    print(f"steps upright, of {STEPS}: {before:.0f}, and {after:.0f} after {state.evaluations} calls")
+    print(
+        f"steps upright, of {STEPS}: {before:.0f}, and {after:.0f} after {state.evaluations} calls"
+    )
     return before, after
 
 

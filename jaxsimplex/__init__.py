@@ -14,8 +14,9 @@ from .derivatives.estimate_hessian import FunctionHessian, estimate_hessian
 from .derivatives.objective import Objective, objective
 from .derivatives.tracker import Tracker, TrackerState, tracker
 from .derivatives.transforms import grad, hessian, jacobian, value_and_grad
+from .fits.building import gradient_operator
 from .fits.fit import FitEstimate, fit
-from .fits.operator import GradientOperator, gradient_operator
+from .fits.operator import GradientOperator
 from .functions.blackbox import blackbox
 from .linalg.native import loader as _loader
 from .simplex.hessian_stencils import HessianStencil, gcsh, gsh

@@ -10,6 +10,22 @@ import jaxsimplex as jsx
 from .sets import conditioned
 
 
+def lost_on_equal_entries(
+    p: int, n: int, implementation: str, solver: str, sets: int = 32
+) -> float:
+    """The worst error over κ·eps in float32, on sets whose entries differ only in their signs."""
+    rng = np.random.default_rng(0)
+    rows = np.float32(rng.choice([-1, 1], (sets, p, n)) * rng.uniform(1, 2, (sets, 1, 1)))
+    wide = rows.astype(float)
+    values = np.float32(wide @ (np.ones((n, 1)) if p > n else wide[:, 0, :, None]))
+    stencil = jsx.gsg(np.zeros(n, "float32"), rows)
+    padded = np.pad(values[..., 0], ((0, 0), (1, 0)))
+    found = jsx.solve(stencil, padded, solver=solver, implementation=implementation).gradient
+    exact = (np.linalg.pinv(wide) @ values)[..., 0]
+    off = np.linalg.norm(np.asarray(found) - exact, axis=1) / np.linalg.norm(exact, axis=1)
+    return float(np.max(off / np.linalg.cond(wide)) / np.finfo("float32").eps)
+
+
 def needed_constant(
     p: int, n: int, dtype: str, solver: str, sets: int, way: str = "apart"
 ) -> float:

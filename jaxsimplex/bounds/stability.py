@@ -15,10 +15,11 @@ if TYPE_CHECKING:
 def stability_constant(p: int, n: int, dtype: FormatLike = "float32") -> float:
     """A C for which the pseudo-inverse lemma held on p×n sets in this format, with a margin.
 
-        2 + 2·√min(p, n)
+        2 + 2·√min(p, n) + ⌊max(p, n)/16⌋
 
-    It is a fit to `python -m bench.stability`, not a theorem. One curve covers both solvers and
-    every format that was measured.
+    It is a fit to `python -m bench.stability`, not a theorem. One curve covers both solvers,
+    the kernel and plain JAX. The last term is for plain JAX's long sums, whose roundings add up if
+    their terms are of one size. Formats other than float32 and float64 add in pairs, and lack it.
 
     Args:
         p: the number of directions.
@@ -32,5 +33,5 @@ def stability_constant(p: int, n: int, dtype: FormatLike = "float32") -> float:
         >>> jsx.bounds.stability_constant(4, 9)
         6.0
     """
-    parse_format(dtype)
-    return 2 + 2 * math.sqrt(min(count(p, "p"), count(n, "n")))
+    short, long = sorted((count(p, "p"), count(n, "n")))
+    return 2 + 2 * math.sqrt(short) + (0 if parse_format(dtype).emulated else long // 16)

@@ -46,7 +46,7 @@ class Axes:
         return flatten_batch(x, rank, self._sets)
 
     def over_fields(
-        self, function: Callable[[Array, PyTree], PyTree], values: Array, constants: PyTree
+        self, function: Callable[[PyTree, PyTree], PyTree], values: PyTree, constants: PyTree
     ) -> PyTree:
         """`function(values, constants)` for flat sets, with the batch's leading axes put back.
 
@@ -54,7 +54,7 @@ class Axes:
         """
         if not self._field_axes:
             flat = jax.tree.map(lambda x: self.of_sets(x, 0), constants)
-            found = function(self.of_sets(values, 1), flat)
+            found = function(jax.tree.map(lambda x: self.of_sets(x, 1), values), flat)
             return jax.tree.map(lambda x: x.reshape(self.batch + x.shape[1:]), found)
         order = sorted(range(len(self.batch)), key=self._field_axes.__contains__)
         sizes = math.prod(self._sets), math.prod(self.batch[axis] for axis in self._field_axes)
@@ -69,7 +69,8 @@ class Axes:
             return jnp.moveaxis(whole, range(len(order)), order)
 
         each = jax.tree.map(lambda x: split(x, 0), constants)
-        return jax.tree.map(joined, jax.vmap(function, 1, 1)(split(values, 1), each))
+        fields = jax.tree.map(lambda x: split(x, 1), values)
+        return jax.tree.map(joined, jax.vmap(function, 1, 1)(fields, each))
 
 
 def for_fields(one_result: PyTree, values: Array) -> PyTree:

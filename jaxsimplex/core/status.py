@@ -38,6 +38,7 @@ class Status(enum.IntEnum):
     TOLERANCE_NOT_MET = 10
     BAD_WEIGHT = 11
     BAD_INDEX = 12
+    FAR_NEIGHBOUR = 13
 
     @property
     def message(self) -> str:
@@ -88,6 +89,10 @@ _MESSAGES = {
     ),
     Status.BAD_INDEX: (
         "A neighbour's index is out of range, so that neighbour was left out. Use -1 for none."
+    ),
+    Status.FAR_NEIGHBOUR: (
+        "A neighbour lies across the whole domain, and was used as it is. "
+        "If the domain wraps around, pass period; otherwise leave that neighbour out."
     ),
 }
 

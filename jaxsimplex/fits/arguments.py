@@ -35,6 +35,33 @@ def real_array(value: object, name: str, axes: str) -> Float[AnyArray, "..."]:
     return float_array(array, name, axes)
 
 
+def sample_array(value: object, name: str, axes: str, may_be_complex: bool = False) -> AnyArray:
+    """`float_array`, but integers and times stay as they are, and so keep their digits."""
+    array = as_array(value, name)
+    if array.dtype.kind not in "biuMm" + "c" * may_be_complex:
+        return float_array(array, name, axes)
+    float_array(np.broadcast_to(0.0, array.shape), name, axes)
+    # Months and years have no fixed length.
+    return array.astype("M8[D]") if array.dtype in (np.dtype("M8[M]"), np.dtype("M8[Y]")) else array
+
+
+def checked_period(period: object, n: int, dtype: np.dtype) -> Float[Array, " n"] | None:
+    if period is None:
+        return None
+    if isinstance(period, list | tuple):
+        period = [np.inf if length is None else length for length in period]
+    array = as_array(period, "period")
+    array = np.asarray(array) / np.timedelta64(1, "s") if array.dtype.kind == "m" else array
+    array = real_array(array, "period", "")
+    if array.shape not in ((), (n,)):
+        raise ValueError(f"period must be a number or have shape ({n},), got {array.shape}")
+    if is_known(array) and not np.all(np.asarray(array, float) > 0):
+        raise ValueError(
+            f"period must be positive, or None for an axis that has none, got {period}"
+        )
+    return jnp.broadcast_to(held(array, dtype), (n,))
+
+
 def held(array: AnyArray, dtype: np.dtype) -> Float[Array, "..."]:
     if isinstance(array, np.ndarray) and array.dtype == np.float64:
         with np.errstate(over="ignore"):
@@ -81,6 +108,14 @@ def regularisation(rcond: object, rank: object, ridge: object, dtype: np.dtype) 
             raise TypeError(f"rank must hold integers, got {rank.dtype}")
     elif rank is not None:
         count(rank, "rank")
+    if (
+        rcond is not None
+        and is_known(share := real_array(rcond, "rcond", ""))
+        and np.any(share > 1)
+    ):
+        raise ValueError(
+            f"rcond is a share of the widest spread, so it must be at most 1, got {rcond}"
+        )
     none = ridge is None or (isinstance(ridge, int | float) and ridge == 0)
     return Regularisation(
         None if rcond is None else _at_least_zero(rcond, "rcond", dtype),

@@ -22,9 +22,8 @@ from ..core.pytrees import partition
 from ..linalg.dispatch import Method
 from ..linalg.system import Regressed, Regression
 from ..linalg.xla.least_squares import PortableLeastSquares
-from ..simplex.constants import Constants
 from .bound import bound
-from .model import Fitted, Model, Sites, fitted
+from .model import Fitted, Model, Sites, Stated, fitted
 
 if TYPE_CHECKING:
     from jaxtyping import PyTree
@@ -64,12 +63,16 @@ def _fit_chunk(
     def for_each_set(tree: PyTree) -> PyTree:
         return jax.tree.map(lambda x: jnp.broadcast_to(x, (size, *x.shape[1:])), tree)
 
-    def fit(values: Array, constants: Constants | None) -> Fitted:
+    def fit(values: Array, constants: Stated | None) -> Fitted:
         found, coefficients = for_each_set(fitted(regress, model, sites, values))
         if constants is None:
             return found
+        if values.shape[2] <= coefficients.shape[2]:  # then the samples cannot determine the model
+            return found._replace(bound=jnp.full_like(found.value, np.inf))
         each = for_each_set((sites, values, constants, coefficients))
         proved = bound(exactly, model.in_dtype(values.dtype), *each)
+        # A slope that is subnormal in the result's dtype is stored as 0.
+        proved += 2 * sites.points.shape[2] * float(np.finfo(model.format.carrier).tiny)
         return found._replace(bound=jnp.where(found.rank > 0, proved, np.inf))
 
     def one_by_one() -> Fitted:
@@ -107,7 +110,7 @@ class _Fitter:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def results(model: Model, method: Method, given: tuple[Sites, Array, Constants | None]) -> Fitted:
+def results(model: Model, method: Method, given: tuple[Sites, Array, Stated | None]) -> Fitted:
     """For sites, values and constants that have the sets on their first axis."""
     sites, values, constants = given
     n, dtype = sites.points.shape[2], values.dtype

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,8 +13,8 @@ from ..core.backend import contract
 from ..core.norms import divide, gamma, magnitude, norm
 from ..core.precision import power_of_two
 from ..linalg.system import Constant, Regularisation
-from ..simplex.constants import Constants, times, value_errors
-from .model import Model, Sites, inverse, quadratic_terms, usable
+from ..simplex.constants import times
+from .model import Model, Sites, Stated, inverse, quadratic_terms, usable
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -31,33 +32,40 @@ def _product(a: Float[Array, "sets i j"], b: Float[Array, "sets j k"]) -> Float[
     return contract("sij,sjk->sik", a, b)
 
 
-def _sample_errors(
-    offsets: Float[Array, "sets m n"],
-    values: Float[Array, "sets m fields"],
-    constants: Constants,
-    degree: int,
+def _remainders(
+    offsets: Float[Array, "sets m n"], lipschitz: Float[Array, "sets fields 1"], degree: int
 ) -> Float[Array, "sets m fields"]:
-    """Taylor's remainder and the noise, for each sample."""
-    n, tiny = offsets.shape[2], float(np.finfo(values.dtype).tiny)
-    distance = norm(offsets, 2)[..., None] * (1 + gamma(n + _ROW_ROUNDINGS, values.dtype))
-    lipschitz, noise, abs_noise = (
-        jnp.asarray(x)[:, None] for x in (constants.lipschitz, *constants[2:4])
-    )
+    """Taylor's remainder at each sample, for offsets that are at least the true ones' sizes."""
+    n, tiny = offsets.shape[2], float(np.finfo(offsets.dtype).tiny)
+    distance = norm(offsets, 2)[..., None] * (1 + gamma(n + _ROW_ROUNDINGS, offsets.dtype))
     # The constant goes first, and stays above underflow, so that no factor is lost by itself.
-    remainder = lipschitz
+    remainder = lipschitz.mT
     for order in range(1, degree + 2):
-        remainder = times(remainder, distance + 4 * n * tiny) / order + tiny * (lipschitz > 0)
-    return remainder + value_errors(values, noise, abs_noise, tiny)
+        remainder = times(remainder, distance + 4 * n * tiny) / order + tiny * (lipschitz.mT > 0)
+    return remainder
 
 
-def _features(offsets: Float[Array, "sets m n"], degree: int) -> tuple[Array, Array]:
-    """The design matrix, and how far each entry can be from the exact one."""
+def _features(
+    offsets: Float[Array, "sets m n"],
+    moved: Float[Array, "sets m n"],
+    with_at: Float[Array, "sets m n"],
+    degree: int,
+) -> tuple[Array, Array]:
+    """The design matrix, and how far each entry can be from the exact one.
+
+    The points are off by `moved`, and their offsets by `with_at`. The error of `at` is in all the
+    linear terms alike, and so leaves their differences.
+    """
     relative, tiny = gamma(_ROW_ROUNDINGS, offsets.dtype), float(np.finfo(offsets.dtype).tiny)
-    uncertainty = relative * jnp.abs(offsets) + 4 * tiny
+    sizes = jnp.abs(offsets)
+    uncertainty = relative * sizes + moved + 4 * tiny
     if degree == 1:
         return offsets, uncertainty
-    terms = quadratic_terms(offsets)
-    more = relative * jnp.abs(terms) + 8 * tiny * (1 + jnp.abs(offsets).max(2, keepdims=True))
+    terms, (first, second) = quadratic_terms(offsets), np.triu_indices(offsets.shape[2])
+    more = relative * jnp.abs(terms) + 8 * tiny * (1 + (sizes + with_at).max(2, keepdims=True))
+    # The terms' factors are at most √½.
+    crossed = with_at[..., first] * (sizes + with_at)[..., second]
+    more += 0.71 * (crossed + sizes[..., first] * with_at[..., second])
     return jnp.concatenate([offsets, terms], 2), jnp.concatenate([uncertainty, more], 2)
 
 
@@ -66,7 +74,7 @@ def bound(
     model: Model,
     sites: Sites,
     values: Float[Array, "sets fields m"],
-    constants: Constants,
+    stated: Stated,
     coefficients: Float[Array, "sets fields columns"],
 ) -> Float[Array, "sets fields"]:
     """At least the 2-norm error of the slopes among any coefficients. No array may be shared."""
@@ -83,13 +91,20 @@ def bound(
         return jnp.take_along_axis(rows, reference, 1)
 
     offsets, values = only_kept(sites.points - sites.at[:, None]), only_kept(values.mT)
-    features, uncertainty = _features(offsets, model.degree)
+    assert sites.doubt is not None
+    absolute, relative, of_at = jax.tree.map(lambda x: x[:, None], sites.doubt)
+    moved = only_kept(absolute + relative * jnp.abs(sites.points))
+    with_at = only_kept(moved + (absolute if of_at is None else of_at) + 4 * tiny)
+    features, uncertainty = _features(offsets, moved, with_at, model.degree)
     matrix, uncertainty = (
         only_kept(features - of_reference(features)),
         only_kept(uncertainty + of_reference(uncertainty)),
     )
     sides = only_kept(values - of_reference(values))
-    errors = only_kept(_sample_errors(offsets, values, constants, model.degree))
+    remainders = _remainders(jnp.abs(offsets) + with_at, stated.lipschitz, model.degree)
+    errors = only_kept(remainders + stated.errors.mT)
+    # The reference's own row is exactly zero, wherever its point is.
+    uncertainty = jnp.where(np.arange(m)[:, None] == reference, 0, uncertainty)
 
     # The residual, and how far it can be from the exact one.
     short, long = gamma(columns + 3, dtype), gamma(m + 3, dtype)
@@ -113,6 +128,9 @@ def bound(
     last, rows = 1 + gamma(2 * m + 6 * columns + _LAST_ROUNDINGS, dtype), norm(defect, 2)
     contraction = norm(rows, 1)[:, None] * last
     whole = divide(norm(first, 1) * last, 1 - contraction)
-    each = (first + rows[..., None] * whole[:, None] + tiny) * per_unit.mT
-    result = norm(each[:, :n], 1) * last + 4 * n * tiny
-    return jnp.where((contraction < 1) & ~jnp.isnan(result), result, np.inf)
+    each = first + rows[..., None] * whole[:, None] + tiny
+    result = norm((each * per_unit.mT)[:, :n], 1) * last + 4 * n * tiny
+    # If the constants are true, no residual is larger than this.
+    allowed = _product(jnp.abs(matrix) + uncertainty, each) + radius + of_reference(errors)
+    refuted = (jnp.abs(residual) > last**2 * allowed).any(1)
+    return jnp.where((contraction < 1) & ~refuted & ~jnp.isnan(result), result, np.inf)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core.backend import numpy_rules
+from ..core.backend import contract
 from ..core.batching import Platform, map_chunks, over_sets
 from ..core.fields import with_fields
 from ..core.norms import row_sums
@@ -20,10 +20,11 @@ from ..linalg import gathered
 from ..linalg.dispatch import Method
 from ..linalg.system import Constant, Regularisation
 from .batch import change_in, chunk_size, differentiable_regress, regress_on
+from .given import Given
 from .model import Model, Sites, inverse, status_of
 
 if TYPE_CHECKING:
-    from jaxtyping import Float, Int, PyTree
+    from jaxtyping import Bool, Float, Int, PyTree
 
     from .model import Regress
 
@@ -37,6 +38,8 @@ class Cells(NamedTuple):
     # That of the point's own coordinates.
     rounding: Float[Array, "N n"]
     how: Regularisation
+    # False for a neighbour that is the point itself, to within rounding.
+    apart: Bool[Array, "N m"] | None = None
 
     def sites(self) -> Sites:
         squares = row_sums(self.offsets**2)
@@ -51,6 +54,7 @@ class Cells(NamedTuple):
             weights = jnp.where(
                 squares == 0, 0, 1 / jnp.where(squares < np.inf, jnp.maximum(squares, least), 1)
             )
+        weights = weights if self.apart is None else jnp.where(self.apart, weights, 0)
         return Sites(self.offsets, weights, jnp.zeros_like(self.rounding), self.rounding, self.how)
 
     def with_own_points(self) -> Sites:
@@ -68,35 +72,15 @@ class Factorised(NamedTuple):
     rank: Int[Array, " N"]
 
 
-@jax.jit(static_argnums=2)
-def offsets_of(
-    points: Float[Array, "N n"], indices: Int[Array, "N m"], eps: float
-) -> tuple[Float[Array, "N m n"], Float[Array, "N n"]]:
-    """The neighbours' offsets, and the rounding of the points."""
-    sharding, n = jax.typeof(indices).sharding, points.shape[1]
-    # On a mesh with explicit axes, the result is divided as the indices are.
-    spec = (
-        sharding.update(spec=jax.P(*sharding.spec, None)) if sharding.mesh.explicit_axes else None
-    )
-    with numpy_rules():
-        # XLA fuses a gather of single numbers with what follows, but not one of rows.
-        places = indices[..., None] * n + np.arange(n, dtype=np.int32)
-        others = (
-            points.ravel()
-            .at[places]
-            .get(mode="clip", wrap_negative_indices=False, out_sharding=spec)
-        )
-        listed = ((indices >= 0) & (indices < len(points)))[..., None]
-        return jnp.where(listed, others - points[:, None], 0), eps * jnp.abs(points)
-
-
 def _factorise_chunk(model: Model, regress: Regress, part: Cells) -> Factorised:
     found, (_, m, n) = (
         inverse(regress, dataclasses.replace(model, constant=Constant.NONE), part.sites()),
         part.offsets.shape,
     )
     status, condition = status_of(found.plane, n, n, min(m, n))
-    matrix = jnp.where((found.plane.rank == 0)[:, None, None], np.nan, found.matrix[..., :n])
+    # One NaN is enough to spoil a slope, and XLA need not copy the rest.
+    first = jnp.where((found.plane.rank == 0)[:, None, None], np.nan, found.matrix[:, :1, :n])
+    matrix = lax.dynamic_update_slice_in_dim(found.matrix[..., :n], first, 0, 1)
     return Factorised(matrix, status, condition, found.plane.rank)
 
 
@@ -166,10 +150,15 @@ _multiplied.defjvp(_multiplied_jvp, symbolic_zeros=True)
 @jax.jit(static_argnums=0)
 def gradients(
     method: Method,
-    matrix: Float[Array, "N m n"],
-    places: Int[Array, "N m+1"],
-    values: Float[Array, "N *fields"],
-) -> Float[Array, "N *fields n"]:
-    flat = values.reshape(len(values), math.prod(values.shape[1:]))
-    found = _multiplied(method, (matrix.astype(values.dtype), places, flat))
-    return found.reshape(*values.shape, matrix.shape[2])
+    matrix: Float[Array, "cells m n"],
+    places: Int[Array, "cells m+1"],
+    fields: Given,
+) -> Float[Array, "cells *fields n"]:
+    (count, *shape), matrix = fields.parts[0].shape, matrix.astype(fields.dtype)
+    flat = fields.map(lambda x: x.reshape(count, math.prod(shape)))
+    if len(flat.parts) == 1:
+        found = _multiplied(method, (matrix, places, flat.parts[0])) * flat.unit
+    else:
+        others, own = flat.map(lambda x: x[places[:, 1:]]), flat.map(lambda x: x[places[:, :1]])
+        found = contract("cmf,cmn->cfn", others.minus(own), matrix)
+    return found.reshape(len(matrix), *shape, matrix.shape[2])

@@ -3,28 +3,31 @@
 from __future__ import annotations
 
 import dataclasses
+import reprlib
 from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from ..core.arguments import batch_shape, is_narrowed, upper_constant
+from ..core.arguments import batch_shape, upper_constant
 from ..core.backend import numpy_rules
 from ..core.fields import Axes
+from ..core.norms import gamma
 from ..core.precision import Format, narrow, parse_format, requested_format, widest
 from ..linalg.dispatch import Method, check_implementation
-from ..linalg.system import Constant
-from ..simplex.constants import Constants, completed, into_float32
+from ..linalg.system import Constant, Regularisation
 from ..simplex.solve import Estimate
 from . import arguments, batch
-from .arguments import held, real_array
-from .model import Model, Sites
+from .arguments import held, sample_array
+from .given import Given, float_dtype, real_parts, without_narrowing
+from .model import Model, Sites, Stated
+from .scattered import Scattered
 
 if TYPE_CHECKING:
     from jax.typing import ArrayLike
-    from jaxtyping import Float, Int, PyTree
+    from jaxtyping import Float, Int, Num, PyTree, Real
 
     from ..core.precision import FormatLike
     from ..core.typing import AnyArray
@@ -40,7 +43,8 @@ class FitEstimate(Estimate):
         status: a `Status` code for each set.
         condition: the condition number of the weighted, centred points, over the kept directions.
         bound: a guarantee on the gradient's 2-norm error, given the caller's constants. It is inf
-            without `lipschitz`, and where the samples do not determine the whole model.
+            without `lipschitz`, where the samples do not determine the whole model, and where the
+            residual proves the constants false.
         value: the model's value at `at`.
         hessian: the model's Hessian for `degree=2`, and otherwise None.
         rank: the number of directions in which a slope was fitted.
@@ -72,30 +76,17 @@ def _masked_samples(points: PyTree, values: PyTree) -> np.ndarray | None:
     return np.asarray(np.any(np.broadcast_arrays(*masks), 0)) if masks else None
 
 
-def _first_finite(array: np.ndarray, finite: np.ndarray, axis: int) -> np.ndarray:
-    first = np.take_along_axis(array, finite.argmax(axis, keepdims=True), axis)
-    return np.where(np.isfinite(first), first, 0)
-
-
-def _near_zero(
-    points: np.ndarray, at: AnyArray
-) -> tuple[Float[np.ndarray, "... m n"], Float[np.ndarray, "... n"], Float[np.ndarray, "... n"]]:
-    """float64 points with x64 off: offsets from `at`, which keep their digits in float32."""
-    at = np.asarray(at, float)[..., None, :]
-    first = _first_finite(points, np.isfinite(points).all(-1, keepdims=True), -2)
-    origin = np.where(np.isfinite(at), at, first)
-    with np.errstate(invalid="ignore"):
-        return (
-            points - origin,
-            (at - origin)[..., 0, :],
-            np.finfo(float).eps * abs(origin[..., 0, :]),
-        )
-
-
-def _dtype_of(at: object) -> np.dtype:
-    """A list takes the precision of the other arguments."""
-    dtype = getattr(at, "dtype", np.dtype(int))
-    return dtype if dtype.kind == "f" else np.dtype(np.float32)
+def _checked_at(at: object, points: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The place and the points. Times are brought to one unit."""
+    place = sample_array(at, "at", "n")
+    kinds = {place.dtype.kind, points.dtype.kind}
+    if kinds & set("Mm"):
+        if len(kinds) > 1:
+            raise TypeError(f"at is {place.dtype} and points is {points.dtype}; both must be times")
+        place, points = (x.astype(np.result_type(place, points)) for x in (place, points))
+    if arguments.is_known(place) and not np.isfinite(np.asarray(place)).all():
+        raise ValueError(f"at must be finite, got {reprlib.repr(at)}")
+    return place, points
 
 
 def _check_enough(weights: AnyArray | None, m: int) -> None:
@@ -108,11 +99,12 @@ def _check_enough(weights: AnyArray | None, m: int) -> None:
 
 
 def fit(
-    points: Float[ArrayLike, "*#batch m n"],
-    values: Float[ArrayLike, "*#batch m"],
+    points: Real[ArrayLike, "*#batch m n"],
+    values: Num[ArrayLike, "*#batch m"],
     *,
-    at: Float[ArrayLike, "*#batch n"] | None = None,
+    at: Real[ArrayLike, "*#batch n"] | None = None,
     weights: Float[ArrayLike, "*#batch m"] | None = None,
+    period: Float[ArrayLike, "..."] | None = None,
     intercept: bool = True,
     degree: int = 1,
     rcond: Float[ArrayLike, "*#batch"] | None = None,
@@ -131,12 +123,19 @@ def fit(
     Leading axes broadcast, and values that share their points share one factorisation. The
     gradient, value, Hessian and residual are differentiable in the values, points and weights.
 
+    NumPy's float64, integers and times keep their digits. Called eagerly on them, it computes in
+    float64, and outside JAX's 64-bit mode it returns NumPy arrays.
+
     Args:
         points: shape (..., m, n), one sample to a row. A pandas frame works as its array does.
-        values: shape (..., m). A sample that is masked, here or in `points`, is absent.
-        at: where the gradient is wanted; by default the first point.
+            With `datetime64` or `timedelta64` the slopes are for each second.
+        values: shape (..., m), real or complex. A sample that is masked, here or in `points`, is
+            absent.
+        at: where the gradient is wanted; by default the first point that is present.
         weights: w, with shape (..., m). A weight of 0 marks an absent sample, whose point and
             value may be NaN. So sets of different sizes can share a batch.
+        period: the length after which the function repeats, for all axes or for each, with None
+            for one that does not. Each point is taken at its copy that is nearest to `at`.
         intercept: with False the model passes through the first sample, which gives the GSG.
         degree: 1 for a plane, with H = 0, or 2 for a quadratic. Where the samples do not determine
             H, the one with the least Frobenius norm is taken.
@@ -157,66 +156,107 @@ def fit(
         to within their rounding give `RANK_DEFICIENT` and the gradient within that plane.
 
     Raises:
-        ValueError: for a weight that is negative or not finite, or if no set has two samples. Under
-            a trace these give the statuses `BAD_WEIGHT` and `RANK_DEFICIENT`.
+        ValueError: for a weight that is negative or not finite, if no set has two samples, if
+            `rcond` is above 1, if `at` is not finite, or if a period is not positive. Under a trace
+            these give the statuses `BAD_WEIGHT`, `RANK_DEFICIENT` and `NONFINITE_POINT`.
 
     Examples:
         >>> found = jsx.fit([[0.0], [1.0], [2.0], [3.0]], [1.0, 3.1, 4.9, 7.0])
         >>> print(f"{found.gradient[0]:.2f} ± {found.standard_error[0]:.2f}")
         1.98 ± 0.04
     """
-    x, given = real_array(points, "points", "m, n"), real_array(values, "values", "m")
+    x = sample_array(points, "points", "m, n")
+    given = sample_array(values, "values", "m", may_be_complex=True)
     masked, (m, n) = _masked_samples(points, values), x.shape[-2:]
-    natural = jax.dtypes.canonicalize_dtype(widest(x.dtype, given.dtype, _dtype_of(at)))
-    place = x[..., 0, :] if at is None else real_array(at, "at", "n")
+    place, x = (None, x) if at is None else _checked_at(at, x)
     shares = None if weights is None else arguments.checked_weights(weights, "m")
-    for name, array, size in (("values", given, m), ("weights", shares, m), ("at", place, n)):
-        if array is not None and array.shape[-1] != size:
+    arrays = {"values": (given, m), "weights": (shares, m), "at": (place, n)}
+    leading = {"points": x.shape[:-2]}
+    for name, (array, size) in arrays.items():
+        if array is None:
+            continue
+        if array.shape[-1] != size:
             raise ValueError(
                 f"{name} must have shape (..., {size}) for points of shape {x.shape}, "
                 f"got {array.shape}"
             )
+        leading[name] = array.shape[:-1]
     if masked is not None:
-        shares = (
-            (~masked).astype(natural) if shares is None else shares * (~masked).astype(shares.dtype)
-        )
+        shares = np.ones(m, np.float32) if shares is None else shares
+        shares = shares * (~masked).astype(shares.dtype)
     _check_enough(shares, m)
     if not isinstance(intercept, bool | np.bool_):
         raise TypeError(f"intercept must be True or False, got {intercept!r}")
-
-    fmt = parse_format(widest(natural, np.float32)) if dtype is None else requested_format(dtype)
-    wide = widest(natural, fmt.carrier, np.float32)
-    how = arguments.regularisation(rcond, rank, ridge, wide)
-    leading = {"points": x.shape[:-2], "values": given.shape[:-1], "at": place.shape[:-1]}
-    leading |= {} if shares is None else {"weights": shares.shape[:-1]}
-    shape = batch_shape(
-        **leading, **{k: v.shape for k, v in how._asdict().items() if v is not None}
-    )
-    named = {"lipschitz": lipschitz, "noise": noise, "abs_noise": abs_noise}
-    known = {k: upper_constant(v, k, wide, shape) for k, v in named.items() if v is not None}
-    constants = None if lipschitz is None else completed(known, parse_format(given.dtype), wide)
-
-    point_eps, rounding, offset = parse_format(x.dtype).eps, np.zeros(n), None
-    if (
-        isinstance(x, np.ndarray)
-        and (is_narrowed(x) or is_narrowed(place))
-        and arguments.is_known(place)
-    ):
-        x, place, rounding = _near_zero(x.astype(float), place)
-    if isinstance(given, np.ndarray) and is_narrowed(given):
-        offset = held(_first_finite(given, np.isfinite(given), -1)[..., 0], wide)
-        given, constants = into_float32(given, constants, True)
     constant = Constant.FREE if intercept else Constant.FIRST_ROW
-    model = Model(
-        constant,
-        arguments.checked_degree(degree, m, n),
-        fmt,
-        max(point_eps, parse_format(wide).eps),
-    )
-    method = Method(fmt, "svd", check_implementation(implementation))
-    arrays = (held(a, wide) for a in (x, np.ones(m) if shares is None else shares, place, rounding))
-    return over_batch(
-        model, method, Sites._make((*arrays, how)), held(given, wide), constants, offset
+    degree = arguments.checked_degree(degree, m, n)
+    named = {"lipschitz": lipschitz, "noise": noise, "abs_noise": abs_noise}
+    # A list, or an integer, takes the precision of the other arguments.
+    data = [x, given]
+    if place is not None and hasattr(at, "dtype") and place.dtype.kind == "f":
+        data.append(place)
+
+    def work() -> FitEstimate:
+        natural = float_dtype(*data)
+        fmt = parse_format(natural) if dtype is None else requested_format(dtype)
+        wide = widest(natural, fmt.carrier)
+        how = arguments.regularisation(rcond, rank, ridge, wide)
+        options = {k: v.shape for k, v in how._asdict().items() if v is not None}
+        shape = batch_shape(**leading, **options)
+        known = {k: upper_constant(v, k, wide, shape) for k, v in named.items() if v is not None}
+        parts = given
+        if is_complex := given.dtype.kind == "c":
+            parts = real_parts(given, 0)
+            parts = parts.reshape(2, *[1] * (len(shape) + 1 - given.ndim), *given.shape)
+        samples = Scattered(
+            Given.of(x, wide),
+            Given.of(parts, wide),
+            None if shares is None else held(shares, wide),
+            None if place is None else Given.of(place, wide),
+            arguments.checked_period(period, n, wide),
+        )
+        model = Model(constant, degree, fmt, max(samples.points.eps, parse_format(wide).eps))
+        method = Method(fmt, "svd", check_implementation(implementation))
+        return _fitted(
+            model, method, is_complex, samples, how, None if lipschitz is None else known
+        )
+
+    return without_narrowing(work, data, (place, shares, period, rcond, rank, ridge, named))
+
+
+@jax.jit(static_argnums=(0, 1, 2))
+def _fitted(
+    model: Model,
+    method: Method,
+    is_complex: bool,
+    samples: Scattered,
+    how: Regularisation,
+    constants: dict[str, Array] | None,
+) -> FitEstimate:
+    """The real and the imaginary part of complex values are on their first axis."""
+    with numpy_rules():
+        sites, (values, level) = samples.sites(how, constants is not None), samples.rises()
+        stated = None if constants is None else samples.stated(values, is_complex, **constants)
+        found = over_batch(model, method, sites, values, stated)
+        found = dataclasses.replace(found, value=found.value + level)
+        return _joined(found) if is_complex else found
+
+
+def _joined(parts: FitEstimate) -> FitEstimate:
+    """The fit of complex values, from those of their two parts."""
+
+    def number(x: Array) -> Array:
+        return lax.complex(*x.astype(widest(x.dtype, np.float32)))
+
+    return FitEstimate(
+        gradient=number(parts.gradient),
+        status=parts.status.max(0),
+        condition=parts.condition.max(0),
+        bound=parts.bound.sum(0) * (1 + gamma(2, parts.bound.dtype)),
+        value=number(parts.value),
+        hessian=jax.tree.map(number, parts.hessian),
+        rank=parts.rank.min(0),
+        residual=jnp.hypot(*parts.residual),
+        standard_error=jnp.hypot(*parts.standard_error),
     )
 
 
@@ -230,11 +270,10 @@ def over_batch(
     method: Method,
     sites: Sites,
     values: Float[Array, "*#batch m"],
-    constants: Constants | None,
-    offset: Float[Array, "..."] | None,
+    stated: Stated | None = None,
 ) -> FitEstimate:
-    """For checked arrays with any leading axes. `offset` was subtracted from the values."""
-    ranks = Sites._make((2, 1, 1, 1, 0))
+    """For checked arrays with any leading axes."""
+    ranks = Sites._make((2, 1, 1, 1, 0, 1))
     shapes = jax.tree.map(
         lambda rank, part: [x.shape[: x.ndim - rank] for x in jax.tree.leaves(part)], ranks, sites
     )
@@ -245,10 +284,9 @@ def over_batch(
             lambda rank, part: jax.tree.map(lambda x: axes.of_sets(x, rank), part), ranks, sites
         )
         found = axes.over_fields(
-            lambda *field: batch.results(model, method, (flat, *field)), values, constants
+            lambda field, _: batch.results(model, method, (flat, *field)), (values, stated), None
         )
         fields = found._asdict()
-        fields["value"] = found.value if offset is None else found.value + offset
         fields["bound"] = jnp.full_like(found.value, np.inf) if found.bound is None else found.bound
         for name in ("gradient", "hessian"):
             fields[name] = jax.tree.map(lambda x: in_format(x, model.format), fields[name])

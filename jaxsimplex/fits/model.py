@@ -45,6 +45,24 @@ class Model:
         return dataclasses.replace(self, format=parse_format(dtype))
 
 
+class Doubt(NamedTuple):
+    """How far the coordinates can be from those at which the function was evaluated."""
+
+    # A point's are off by at most `absolute`, plus `relative` times their size in `Sites`.
+    absolute: Float[Array, "*#batch n"]
+    relative: Float[Array, "*#batch n"]
+    # None stands for `absolute`, where the place is the point at 0.
+    at: Float[Array, "*#batch n"] | None
+
+
+class Stated(NamedTuple):
+    """What the caller's constants say."""
+
+    lipschitz: Float[Array, "*#batch 1"]
+    # How far each value can be from the true one.
+    errors: Float[Array, "*#batch m"]
+
+
 class Sites(NamedTuple):
     """All that a fit needs but the values."""
 
@@ -54,6 +72,8 @@ class Sites(NamedTuple):
     # The rounding that the points had before they were moved to be near 0.
     rounding: Float[Array, "#sets n"]
     how: Regularisation
+    # Only a bound needs it.
+    doubt: Doubt | None = None
 
 
 def usable(
@@ -85,7 +105,7 @@ def _times(a: Float[Array, "#sets i j"], b: Float[Array, "#sets j k"]) -> Float[
 
 
 def _plane(model: Model, sites: Sites, values: Array | None) -> Regression:
-    points, weights, _, rounding, how = sites
+    points, weights, _, rounding, how, _ = sites
     return Regression(points, weights, values, rounding, how, model.constant, model.point_eps)
 
 
@@ -168,9 +188,9 @@ def status_of(
     `sides` is the number of singular values.
     """
     wanted = jnp.minimum(jnp.where(plane.wanted < sides, plane.wanted, n), possible)
-    short = plane.rank < wanted
+    short = (plane.rank < wanted) | (plane.rank == 0)
     status = jnp.where(short & (plane.status == 0), np.int32(Status.RANK_DEFICIENT), plane.status)
-    return status, jnp.where(short | (plane.rank == 0), np.inf, plane.condition)
+    return status, jnp.where(short, np.inf, plane.condition)
 
 
 class Fitted(NamedTuple):
@@ -222,6 +242,10 @@ def fitted(
         (status == 0) & jnp.isnan(row_sums(0 * slopes)),
         (plane.rank == 0)[:, None, None],
     )
+    # At a place that is not a number, only a plane has a gradient.
+    nowhere = (jnp.isnan(row_sums(0 * sites.at)) & (plane.rows > 0))[:, None]
+    status = jnp.where(nowhere, np.int32(Status.NONFINITE_POINT), status)
+    overflow, empty = overflow & ~nowhere, empty | (nowhere[..., None] & (model.degree == 2))
     value = level + row_sums((sites.at - plane.centre)[:, None] * slopes)
     found = Fitted(
         gradient=jnp.where(empty, np.nan, slopes),

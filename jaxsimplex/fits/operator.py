@@ -1,36 +1,33 @@
-"""`gradient_operator`: a fit at every point of a mesh or a cloud, factorised only once."""
+"""`GradientOperator`: applying the factorised cells to values, and bounding the result."""
 
 from __future__ import annotations
 
 import dataclasses
-import math
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from ..core.arguments import as_array, is_narrowed, upper_constant, without_mask
-from ..core.backend import namespace, numpy_rules
-from ..core.norms import gamma, norm, row_sums
-from ..core.precision import parse_format, requested_format, widest
-from ..core.status import Status
-from ..linalg.dispatch import Method, check_implementation
-from ..linalg.system import Constant, Regularisation
-from ..simplex.constants import Constants, completed, into_float32
-from . import arguments, cells
-from .arguments import held, real_array
-from .fit import FitEstimate, in_format, over_batch
-from .model import Model, Sites
+from ..core.arguments import upper_constant
+from ..core.backend import numpy_rules
+from ..core.norms import gamma, norm
+from ..core.precision import parse_format, widen
+from ..linalg.dispatch import Method
+from . import cells
+from .arguments import sample_array
+from .fit import in_format, over_batch
+from .given import DIFFERENCE_ROUNDINGS, Given, float_dtype, real_parts, without_narrowing
+from .model import Doubt, Model, Sites, Stated
 
 if TYPE_CHECKING:
     import scipy.sparse
     from jax.typing import ArrayLike
-    from jaxtyping import Float, Int, PyTree
+    from jaxtyping import Float, Inexact, Int, Num, PyTree
 
-    from ..core.precision import FormatLike
     from ..core.typing import AnyArray
 
 
@@ -62,24 +59,31 @@ class GradientOperator:
     _cells: cells.Cells
     _model: Model = dataclasses.field(metadata={"static": True})
     _method: Method = dataclasses.field(metadata={"static": True})
+    # Operators that were pickled by version 0.1 lack these two.
+    _doubt: Doubt | None = None
+    # For the cells that have too many neighbours, and that have none in the arrays above.
+    _fuller: tuple[GradientOperator, ...] = ()
 
-    def __call__(self, values: Float[ArrayLike, "N *fields"]) -> Float[Array, "N *fields n"]:
-        """The gradient at every point, for values with the points on their first axis.
+    def __call__(self, values: Num[ArrayLike, "N *fields"]) -> Inexact[Array, "N *fields n"]:
+        """The gradient at every point, for real or complex values with one row for each.
 
         A NaN makes NaN the gradients of the cells that use it. A masked value is left out, and the
         cells that would have used it are fitted again.
         """
         table = self._table(values)
-        whole = self._differenced(table)[0]
-        found = cells.gradients(self._method, self._matrix, self._places, whole)
-        if np.ma.is_masked(values):
-            mask = np.ma.getmaskarray(np.asanyarray(values))
-            found = self._around_masks(found, whole, mask)
-        return in_format(found, self._model.format)
+        mask = np.ma.getmaskarray(np.asanyarray(values)) if np.ma.is_masked(values) else None
+
+        def work() -> Array:
+            found = self._gradients(self._fields(table), mask)
+            if table.dtype.kind != "c":
+                return found
+            return lax.complex(*jnp.unstack(widen(found), axis=-2))
+
+        return self._without_narrowing(work, table)
 
     def bound(
         self,
-        values: Float[ArrayLike, "N *fields"],
+        values: Num[ArrayLike, "N *fields"],
         *,
         lipschitz: Float[ArrayLike, "..."],
         noise: Float[ArrayLike, "..."] | None = None,
@@ -87,42 +91,45 @@ class GradientOperator:
     ) -> Float[Array, "N *fields"]:
         """A guarantee on the 2-norm error of each gradient that calling the operator gives.
 
-        The constants are those of `fit`. Each is a number, or broadcasts to the values' shape. This
+        The constants are those of `fit`. Each is a number, or broadcasts to the values' shape and
+        belongs to its own value. A cell takes the largest `lipschitz` of its points. This
         factorises the cells again, so it takes about as long as building the operator.
         """
-        table, dtype = self._table(values), self._matrix.dtype
+        table = self._table(values)
+        mask = np.ma.getmaskarray(np.asanyarray(values)) if np.ma.is_masked(values) else None
         named = {"lipschitz": lipschitz, "noise": noise, "abs_noise": abs_noise}
-        known = {
-            k: upper_constant(v, k, dtype, table.shape) for k, v in named.items() if v is not None
-        }
-        constants = jax.tree.map(
-            lambda x: namespace(x).broadcast_to(x, table.shape).reshape(len(table), -1),
-            completed(known, parse_format(table.dtype), dtype),
-        )
-        whole, constants = self._differenced(table, constants)
-        flat = whole.reshape(len(table), -1)
-        with numpy_rules():
-            own = jax.tree.map(lambda x: x[:, None], self._sites(self._cells))
-            again = self._fitted(own, flat[self._places].swapaxes(1, 2), constants)
-            found = self(values).reshape(again.gradient.shape).astype(dtype)
-            apart = norm(found - again.gradient.astype(dtype), 2)
-            total = (again.bound + apart) * (1 + gamma(found.shape[2] + 8, dtype))
-            return jnp.where(jnp.isnan(total), np.inf, total).reshape(table.shape)
+
+        def work() -> Array:
+            fields = self._fields(table)
+            known = {
+                name: None
+                if value is None
+                else upper_constant(value, name, fields.dtype, table.shape)
+                for name, value in named.items()
+            }
+            return _bounds(self, fields, self._gradients(fields, mask), table.shape, **known)
+
+        return self._without_narrowing(work, table, named)
 
     def to_scipy(self) -> scipy.sparse.csr_array:
-        """The matrix of shape (N·n, N), whose row i·n + k gives point i's slope along axis k."""
+        """The matrix of shape (N·n, N), whose row i·n + k gives point i's slope along axis k.
+
+        It is float64, in which each row adds up to 0, so a constant in the values does no harm.
+        """
         import scipy.sparse
 
-        matrix, places = np.asarray(self._matrix), np.asarray(self._places)
-        count, m, n = matrix.shape
-        entries = np.concatenate([-matrix.sum(1, keepdims=True), matrix], 1).swapaxes(1, 2)
-        columns, starts = np.repeat(places, n, 0).ravel(), np.arange(count * n + 1) * (m + 1)
-        found = scipy.sparse.csr_array((entries.ravel(), columns, starts), (count * n, count))
-        found.sum_duplicates()
-        return found
+        def of_table(own: GradientOperator) -> scipy.sparse.csr_array:
+            matrix, places = np.asarray(own._matrix, float), np.asarray(own._places, int)
+            count, n = len(self.status), matrix.shape[2]
+            entries = np.concatenate([-matrix.sum(1, keepdims=True), matrix], 1)
+            where = np.broadcast_arrays(places[:, :1, None] * n + np.arange(n), places[..., None])
+            given = entries.ravel(), tuple(x.ravel() for x in where)
+            return scipy.sparse.csr_array(given, (count * n, count))
 
-    def _table(self, values: object) -> Float[AnyArray, "N *fields"]:
-        table = real_array(values, "values", "N")
+        return sum(map(of_table, self._fuller), of_table(self))
+
+    def _table(self, values: object) -> Num[AnyArray, "N *fields"]:
+        table = sample_array(values, "values", "N", may_be_complex=True)
         if len(table) != len(self._matrix):
             raise ValueError(
                 f"values must have shape ({len(self._matrix)}, ...), one row for each point, "
@@ -130,176 +137,99 @@ class GradientOperator:
             )
         return table
 
-    def _differenced(
-        self, table: AnyArray, constants: Constants | None = None
-    ) -> tuple[Float[Array, "N *fields"], Constants | None]:
-        if isinstance(table, np.ndarray) and is_narrowed(table):
-            flat = table.reshape(len(table), math.prod(table.shape[1:]))
-            rows, constants = into_float32(flat.T, constants, True)
-            table = rows.T.reshape(table.shape)
-        dtype = widest(jax.dtypes.canonicalize_dtype(table.dtype), self._matrix.dtype)
-        return held(table, dtype), constants
+    def _without_narrowing(self, work: Callable, table: AnyArray, rest: PyTree = None) -> Array:
+        data = [table, self._matrix] if isinstance(table, np.ndarray) else []
+        return without_narrowing(work, data, (self, rest))
 
-    def _sites(self, own: cells.Cells) -> Sites:
+    def _fields(self, table: Num[AnyArray, "N *fields"]) -> Given:
+        """The two parts of complex values are on a further axis."""
+        dtype = float_dtype(table, self._matrix)
+        return Given.of(real_parts(table, -1) if table.dtype.kind == "c" else table, dtype)
+
+    def _arithmetic(self) -> tuple[Model, Method]:
+        """With float32 for float64, where JAX cannot hold that."""
+        fmt = self._model.format
+        if (held := jax.dtypes.canonicalize_dtype(fmt.carrier)) != fmt.carrier:
+            fmt = parse_format(held)
+        return dataclasses.replace(self._model, format=fmt), self._method._replace(format=fmt)
+
+    def _on_every_table(self, work: Callable[[GradientOperator], Array]) -> Array:
+        found = work(self)
+        for own in self._fuller:
+            found = found.at[own._places[:, 0]].set(work(own))
+        return found
+
+    def _gradients(self, fields: Given, mask: np.ndarray | None) -> Float[Array, "N *fields n"]:
+        model, method = self._arithmetic()
+
+        def of_table(own: GradientOperator) -> Array:
+            found = cells.gradients(method, own._matrix, own._places, fields)
+            return found if mask is None else own._around_masks(found, fields, mask)
+
+        return in_format(self._on_every_table(of_table), model.format)
+
+    def _sites(self, dtype: np.dtype) -> Sites:
+        own = jax.tree.map(jnp.asarray, self._cells)
+        doubt = self._doubt or Doubt(own.rounding, self._model.point_eps + 0 * own.rounding, None)
+        # JAX may have narrowed the offsets since they were taken.
+        relative = doubt.relative + gamma(DIFFERENCE_ROUNDINGS, own.offsets.dtype)
+        sites = own.with_own_points()._replace(
+            doubt=doubt._replace(relative=jnp.atleast_2d(relative))
+        )
         return jax.tree.map(
-            lambda x: jnp.broadcast_to(x, (len(own.offsets), *x.shape[1:])), own.with_own_points()
+            lambda x: jnp.broadcast_to(
+                x.astype(dtype) if x.dtype.kind == "f" else x, (len(own.offsets), *x.shape[1:])
+            ),
+            sites,
         )
 
-    def _fitted(self, sites: Sites, values: Array, constants: Constants | None) -> FitEstimate:
-        wider = jax.tree.map(
-            lambda x: x.astype(values.dtype) if x.dtype.kind == "f" else x, (sites, constants)
-        )
-        return over_batch(self._model, self._method, wider[0], values, wider[1], None)
-
-    def _around_masks(self, found: Array, values: Array, mask: np.ndarray) -> Array:
-        places, flat = np.asarray(self._places), values.reshape(len(values), -1)
-        cell, field = np.nonzero(mask.reshape(flat.shape)[places].any(1))
-        sites = jax.tree.map(lambda x: x[cell], self._sites(self._cells))
-        again = self._fitted(sites, flat[places[cell], field[:, None]], None)
-        whole = (again.rank >= self.rank[cell])[:, None]
+    def _around_masks(self, found: Array, fields: Given, mask: np.ndarray) -> Array:
+        places, mask, shape = np.asarray(self._places), mask.reshape(len(mask), -1), found.shape
+        found = found.reshape(len(places), -1, shape[-1])
+        cell, field = np.nonzero(mask.repeat(found.shape[1] // mask.shape[1], 1)[places].any(1))
+        sites, rank = jax.tree.map(lambda x: x[cell], self._sites(fields.dtype)), self.rank[cell]
+        if (rank < found.shape[2]).any():  # so that a surface stays one
+            sites = sites._replace(how=sites.how._replace(rank=jnp.asarray(rank)))
+        values = fields.map(lambda x: x.reshape(len(x), -1)[places[cell], field[:, None]])
+        again = over_batch(*self._arithmetic(), sites, values.minus(values.map(lambda x: x[:, :1])))
+        whole = (again.rank >= rank)[:, None]
         mended = jnp.where(whole, again.gradient.astype(found.dtype), np.nan)
-        return found.reshape(*flat.shape, -1).at[cell, field].set(mended).reshape(found.shape)
+        return found.at[cell, field].set(mended).reshape(shape)
 
 
-def _checked_neighbours(neighbours: PyTree, count: int) -> Int[AnyArray, "N m"]:
-    ragged = isinstance(neighbours, list | tuple) or getattr(neighbours, "dtype", None) == np.dtype(
-        object
-    )
-    if ragged and all(np.ndim(row) == 1 for row in neighbours):
-        widths = np.array([len(row) for row in neighbours], int)
-        entries = [index for row in neighbours for index in row]
-        neighbours = np.full(
-            (len(widths), max(widths.max(initial=0), 1)),
-            -1,
-            np.result_type(np.array(entries or [0]), int),
-        )
-        neighbours[np.arange(neighbours.shape[1]) < widths[:, None]] = entries
-    array = as_array(without_mask(neighbours, -1), "neighbours")
-    if array.dtype.kind not in "iu":
-        raise TypeError(f"neighbours must hold integers, got {array.dtype}")
-    if array.ndim != 2 or len(array) != count or array.shape[1] == 0:
-        raise ValueError(
-            f"neighbours must have shape ({count}, m), one row for each point, got {array.shape}"
-        )
-    if (
-        arguments.is_known(array)
-        and not -1 <= np.min(known := np.asarray(array)) <= np.max(known) < count
-    ):
-        row, column = np.argwhere((known < -1) | (known >= count))[0]
-        raise ValueError(
-            f"neighbours[{row}, {column}] is {known[row, column]}, which is out of range for "
-            f"{count} points; use -1 where there is no neighbour"
-        )
-    return array
+@functools.partial(jax.jit, static_argnums=3)
+def _bounds(
+    operator: GradientOperator,
+    fields: Given,
+    gradients: Float[Array, "N *fields n"],
+    shape: tuple[int, ...],
+    lipschitz: Array,
+    noise: Array | None,
+    abs_noise: Array,
+) -> Float[Array, "..."]:
+    """The bound of a new fit of each cell, plus the distance from that fit to the gradients."""
+    count, n, dtype = shape[0], gradients.shape[-1], fields.dtype
+    parts, gradients = gradients.ndim - len(shape), gradients.reshape(count, -1, n)
+    fields = fields.map(lambda x: x.reshape(count, -1))
 
+    def for_each_part(x: Array) -> Float[Array, "N fields"]:
+        return jnp.broadcast_to(x, shape).reshape(count, -1).repeat(parts, 1)
 
-def gradient_operator(
-    points: Float[ArrayLike, "N n"],
-    neighbours: Int[ArrayLike, "N m"],
-    *,
-    weights: Float[ArrayLike, "N m"] | Callable[[Array], Array] | None = None,
-    degree: int = 1,
-    rcond: Float[ArrayLike, "..."] | None = None,
-    rank: Int[ArrayLike, "..."] | None = None,
-    ridge: Float[ArrayLike, "..."] = 0.0,
-    dtype: FormatLike | None = None,
-    implementation: str | None = None,
-) -> GradientOperator:
-    """A linear map from values on a mesh or a point cloud to the gradient at every point.
+    def of_table(own: GradientOperator) -> Array:
+        def in_cells(x: Float[Array, "N fields"]) -> Float[Array, "cells fields m"]:
+            return x[own._places].mT
 
-        gradientᵢ minimises  Σⱼ wᵢⱼ·(g·(xⱼ - xᵢ) - (vⱼ - vᵢ))²  over the neighbours j of point i
+        values, sites = fields.map(in_cells), jax.tree.map(lambda x: x[:, None], own._sites(dtype))
+        rises = values.minus(values.map(lambda x: x[..., :1]))
+        rounding = gamma(DIFFERENCE_ROUNDINGS, dtype) * jnp.abs(rises)
+        stated = Stated(in_cells(curving).max(2, keepdims=True), in_cells(errors) + rounding)
+        again = over_batch(*operator._arithmetic(), sites, rises, stated)
+        found = gradients[own._places[:, 0]].astype(dtype)
+        return again.bound + norm(found - again.gradient.astype(dtype), 2)
 
-    This is `fit` with `intercept=False` at each point. The factorisations are done once, here. The
-    operator is a pytree, and works under `jit`, `vmap` and `grad`.
-
-    Args:
-        points: shape (N, n).
-        neighbours: shape (N, m), the indices of each point's neighbours, with -1 for none; or a
-            list of lists of any lengths. They come from your mesh or from SciPy's `KDTree`. A
-            neighbour at the point itself is ignored.
-        weights: an array like `neighbours`, or a function that gives one from the distances d. The
-            default is 1/d², without which a fit fails on stretched, curved cells.
-        degree: 2 fits a quadratic, whose gradient is accurate to second order.
-        rcond: as in `fit`.
-        rank: as in `fit`. With 2, points on a surface in space give gradients along the surface.
-        ridge: as in `fit`.
-        dtype: as in `solve`.
-        implementation: as in `solve`.
-
-    Returns:
-        A `GradientOperator`. A cell whose neighbours do not span every direction has the status
-        `RANK_DEFICIENT` and the gradient of least norm. A cell with no neighbours gives NaN.
-
-    Raises:
-        ValueError: for an index out of range, or a weight that is negative or not finite. Under a
-            trace these give the statuses `BAD_INDEX` and `BAD_WEIGHT`.
-
-    Examples:
-        >>> x = np.float32([[0, 0], [1, 0], [0, 1], [1, 1]])
-        >>> op = jsx.gradient_operator(x, [[1, 2], [0, 3], [0, 3], [1, 2]])
-        >>> print(np.float64(op(3 * x[:, 0] - x[:, 1])[0]).round(3))
-        [ 3. -1.]
-    """
-    x = real_array(points, "points", "N, n")
-    if x.ndim != 2:
-        raise ValueError(
-            f"points must have shape (N, n), got {x.shape}; use vmap for several meshes"
-        )
-    indices = _checked_neighbours(neighbours, len(x))
-    own = jax.dtypes.canonicalize_dtype(widest(x.dtype, np.float32))
-    fmt = parse_format(own) if dtype is None else requested_format(dtype)
-    wide = widest(own, fmt.carrier)
-    how = arguments.regularisation(rcond, rank, ridge, wide)
-    for name, option in how._asdict().items():
-        if option is not None and option.shape not in ((), (len(x),)):
-            raise ValueError(
-                f"{name} must be a number or have shape ({len(x)},), got {option.shape}"
-            )
-    how = Regularisation(*jax.tree.map(lambda option: option.reshape(-1), tuple(how)))
-    degree = arguments.checked_degree(degree, indices.shape[1] + 1, x.shape[1])
-    method = Method(fmt, "svd", check_implementation(implementation))
-    model = Model(Constant.FIRST_ROW, degree, fmt, parse_format(wide).eps)
-
-    eps, listed = parse_format(x.dtype).eps, jnp.asarray(indices, np.int32)
-    if isinstance(x, np.ndarray) and is_narrowed(x) and arguments.is_known(indices):
-        # Subtract first, while the digits are there.
-        with np.errstate(invalid="ignore"):
-            known = np.asarray(indices)
-            offsets = held(np.where(known[..., None] < 0, 0, x[known] - x[:, None]), wide)
-        rounding = held(eps * abs(x), wide)
-    else:
-        eps = max(eps, model.point_eps) if is_narrowed(x) else eps
-        offsets, rounding = cells.offsets_of(held(x, wide), listed, eps)
-    if callable(weights):
-        distances = norm(offsets, 2)
-        absent = ~((distances > 0) & (distances < np.inf))
-        weights = jnp.where(absent, 1, weights(jnp.where(absent, 1, distances)))
-    shares = None if weights is None else arguments.checked_weights(weights, "m")
-    if shares is not None and shares.shape not in (indices.shape, indices.shape[1:]):
-        raise ValueError(
-            f"weights must have the shape of neighbours, {indices.shape}, got {shares.shape}"
-        )
-    shares = None if shares is None else jnp.broadcast_to(held(shares, wide), indices.shape)
-    given = cells.Cells(offsets, shares, rounding, how)
-    # The compiled function does not return the cells, since it would copy them.
-    found, places = _built(model, method, given, listed)
-    return GradientOperator(
-        found.status, found.condition, found.rank, found.matrix, places, given, model, method
-    )
-
-
-@jax.jit(static_argnums=(0, 1))
-def _built(
-    model: Model, method: Method, own: cells.Cells, indices: Int[Array, "N m"]
-) -> tuple[cells.Factorised, Int[Array, "N m+1"]]:
     with numpy_rules():
-        count, weights = len(indices), own.weights
-        listed = (indices >= 0) & (indices < count)
-        found, sizes = cells.factorised(model, method, own), row_sums(own.offsets, jnp.abs)
-        used, itself = (sizes > 0) & (sizes < np.inf), jnp.arange(count, dtype=np.int32)[:, None]
-        used &= True if weights is None else (weights > 0) & (weights < np.inf)
-        # The sum gives the first column the others' sharding.
-        places = jnp.concatenate([itself + 0 * indices[:, :1], jnp.where(used, indices, itself)], 1)
-        stray = (~listed & (indices != -1)).any(1)
-        status = jnp.where(stray, np.int32(Status.BAD_INDEX), found.status)
-    return found._replace(status=status), places
+        sizes = for_each_part(jnp.abs(fields.rounded()).reshape(*shape, parts).sum(-1))
+        curving, noise, abs_noise = jax.tree.map(for_each_part, (lipschitz, noise, abs_noise))
+        errors = fields.errors(sizes, noise, abs_noise, True, 0)
+        total = operator._on_every_table(of_table).reshape(*shape, parts).sum(-1)
+        return jnp.where(jnp.isnan(total), np.inf, total * (1 + gamma(n + 10, dtype)))

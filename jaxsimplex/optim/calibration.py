@@ -126,7 +126,10 @@ def recalibrated(
             _least(alone, _HARMLESS_ALONE),
             _least(with_pairs, _HARMLESS),
         )
-        best = jnp.where(smooth, best, longest + flat)
+        # Many small jumps add up as the root of the step. A change that grows more slowly has
+        # stopped telling of x.
+        saturated = jnp.append(False, _share(odd[1:], odd[:-1]) < _RATIO)[longest] & (longest > 0)
+        best = jnp.where(smooth, best, jnp.where(flat, longest + 1, longest - saturated))
         step = steps[0] * _RATIO ** best.astype(np.float32)
         step = jnp.where(searching | one_sided, step, jnp.sqrt(step) * jnp.sqrt(state.step))
         step = capped(jnp.maximum(step, size.least_step), size)

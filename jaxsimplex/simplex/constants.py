@@ -6,15 +6,19 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from ..core.backend import namespace
 from ..core.norms import rounded_up
-from ..core.precision import X64_REMEDY, Format
+from ..core.precision import X64_REMEDY, parse_format
 
 if TYPE_CHECKING:
-    from jaxtyping import Float
+    from jaxtyping import Bool, Float
 
     from ..core.typing import AnyArray
+
+# One rounding as a share of eps, with room for the roundings of the sums that count it.
+ONE_ROUNDING = 0.501
 
 
 class Constants(NamedTuple):
@@ -28,16 +32,22 @@ class Constants(NamedTuple):
     gradient_norm: Float[AnyArray, "*#batch"]
 
 
-def completed(known: dict[str, AnyArray], values: Format, dtype: np.dtype) -> Constants:
+def completed(known: dict[str, AnyArray], values: AnyArray, dtype: np.dtype) -> Constants:
+    """The values have each set's points on their last axis."""
     unknown = dict.fromkeys(Constants._fields, np.asarray(np.inf, dtype))
     constants = Constants(**unknown | {"abs_noise": np.zeros((), dtype)} | known)
     if "noise" in known:
         return constants
     # A rounded value is off by eps of itself, or lost to underflow.
-    floor = rounded_up(np.asarray(values.tiny), dtype)
-    return constants._replace(
-        noise=np.asarray(values.eps, dtype), abs_noise=constants.abs_noise + floor
-    )
+    own, xp = parse_format(values.dtype), namespace(values)
+    eps, floor = np.asarray(own.eps, dtype), rounded_up(np.asarray(own.tiny), dtype)
+    if values.dtype == np.float64:
+        short, info = fits_float32(values).all(-1), np.finfo(np.float32)
+        eps, floor = (
+            xp.where(short, dtype.type(info.eps), eps),
+            xp.where(short, dtype.type(info.tiny), floor),
+        )
+    return constants._replace(noise=eps, abs_noise=constants.abs_noise + floor)
 
 
 def into_float32(
@@ -60,6 +70,20 @@ def into_float32(
                 abs_noise=constants.abs_noise + constants.noise * size,
             )
         return (values - offset).astype(np.float32), constants
+
+
+def fits_float32(x: Float[AnyArray, "*shape"]) -> Bool[AnyArray, "*shape"]:
+    """Whether float32 holds each number exactly. One that is not finite counts as held."""
+    if x.dtype != np.float64:
+        return jnp.ones(x.shape, bool)
+    info = np.finfo(np.float32)
+    if isinstance(x, np.ndarray):
+        with np.errstate(all="ignore"):
+            return ~(abs(x.astype(np.float32) - x) > 0)
+    # XLA may skip a cast, and would flush a subnormal number.
+    quanta = x / float(info.smallest_subnormal)
+    lost = abs(lax.reduce_precision(x, 11, info.nmant) - x) + abs(quanta - jnp.round(quanta))
+    return ~(lost > 0)
 
 
 def value_errors(

@@ -13,11 +13,12 @@ import numpy as np
 from jax import Array
 
 from ..core.arithmetic import Arithmetic
-from ..core.norms import gamma
+from ..core.norms import gamma, norm
 from ..core.precision import is_subnormal, parse_format, widen
 from ..linalg.system import Enclosure
 from . import truncation
-from .constants import Constants, value_errors
+from .constants import ONE_ROUNDING, Constants, fits_float32, times, value_errors
+from .flatness import rounding_of
 from .linear_system import Sets, by_side, displacements, squared_stretch, weighted_terms
 from .step_measures import flush_error, measures
 
@@ -47,6 +48,26 @@ def _of_general(sets: Sets, values: Values, errors: Values, given: float) -> tup
     return radius + jnp.sum(jnp.where(counted, flushed * (reach + 1), 0), -1), spread[..., 0]
 
 
+def _moved(sets: Sets, dtype: np.dtype) -> Float[Array, "#sets points n"]:
+    """Sampled points were rounded once: to float32, if it holds all of a coordinate."""
+    assert sets._sampled is not None
+    spacing = rounding_of(sets, sets._sampled, dtype)
+    if sets.format.carrier == np.float64:
+        short = fits_float32(sets._sampled).all(1, keepdims=True)
+        spacing = jnp.where(
+            short, spacing * (float(np.finfo(np.float32).eps) / sets.format.eps), spacing
+        )
+    return ONE_ROUNDING * spacing + sets.format.tiny * sets.format.eps
+
+
+def _of_rounded_points(sets: Sets, matrix: Rows, constants: Constants) -> tuple[Rows, PerRow]:
+    """How far the points' rounding moves the steps, and what it adds to their remainders."""
+    each = _moved(sets, matrix.dtype)
+    moved = each[:, 1:] + each[:, :1]
+    reach, lipschitz = norm(moved, -1), jnp.asarray(constants.lipschitz)[..., None]
+    return moved, times(times(lipschitz, norm(matrix, -1) + reach), reach)
+
+
 def enclosure(
     sets: Sets,
     matrix: Rows,
@@ -71,6 +92,9 @@ def enclosure(
     if sets.method != "gacsg":
         radius = truncation.row_errors(sets, steps, values, errors, None, constants)
         radius = radius + plus + gamma(1, dtype) * jnp.abs(rhs)
+        if sets._sampled is not None:
+            moved, farther = _of_rounded_points(sets, matrix, constants)
+            return Enclosure(matrix, rhs, moved, radius + farther, centre, given, flushed)
         if sets.method == "gsg":  # whose rows all share the value at x
             return Enclosure(matrix, rhs, None, radius, centre, given, flushed)
         return Enclosure(
@@ -104,5 +128,7 @@ def bound(
     else:
         known = jnp.asarray(constants.lipschitz), jnp.asarray(constants.hessian_norm)
         outside = truncation.shift_error(sets, *known)
+        if sets._sampled is not None:  # the first point was rounded too
+            outside += times(known[0], norm(_moved(sets, dtype)[:, 0], -1))
     result = (amplified + outside) * (1 + gamma(p + 6 * n + _LAST_ROUNDINGS, dtype))
     return jnp.where(jnp.isnan(result), np.inf, result + 4 * np.finfo(dtype).tiny)

@@ -83,7 +83,8 @@ def solve(
             GACSG) on a ball that holds the points. Without it `bound` is inf.
         hessian_norm: at least the Hessian's 2-norm at x. A centred stencil needs it for pairs that
             are neither exactly opposite nor along an axis.
-        noise: the values' relative error; by default the eps of their dtype.
+        noise: the values' relative error; by default the eps of their dtype, or that of float32
+            if it holds all of a set's values.
         abs_noise: the values' absolute error.
         truncation: for a `general` stencil, a bound on its error in exact arithmetic.
         solver: "svd", or the faster "qr".
@@ -136,7 +137,7 @@ def checked_request(
     wide = widest(data, fmt.carrier)
     known = {k: upper_constant(v, k, wide, batch) for k, v in given.items() if v is not None}
     bounded = ("truncation" if stencil.method == "general" else "lipschitz") in known
-    constants = completed(known, own, wide) if bounded else None
+    constants = completed(known, values, wide) if bounded else None
     if isinstance(values, np.ndarray) and is_narrowed(values):
         values, constants = into_float32(values, constants, stencil.method != "general")
     return values, constants, Method(fmt, solver, implementation)

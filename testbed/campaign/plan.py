@@ -10,7 +10,7 @@ import numpy as np
 
 from testbed.sets import DTYPES
 
-from .fits import fits, operators
+from .fits import Arrival, fits, operators
 from .functions import estimates
 from .stencils import general, gradients, hessians, paper
 
@@ -37,6 +37,7 @@ def _in_float32(run, *arguments, **options):
     return Trial(run, (*arguments, "float32"), options, x64=False)
 
 
+_FLOAT64 = "float64", "float64"
 # For each kind of fault that a released bound has had, a trial that finds it there.
 FAULTS = {
     "span of rounded directions": _in_float32(estimates, "gcsg", 1, 2, way="vmap"),
@@ -48,6 +49,20 @@ FAULTS = {
     "pairs that rounding turns": _in_float32(paper, "gacsg", 2, 2, hessian=False),
     "constants at a narrowed x": _in_float32(gradients, "gacsg", 2, 3, narrowed=True),
     "subnormal weights": _in_float32(general, 1, 1),
+    "points beside a traced place": _in_float32(fits, 3, 1, arrival=Arrival("partly", *_FLOAT64)),
+    "points beside traced neighbours": _in_float32(
+        operators, 3, 1, arrival=Arrival("partly", *_FLOAT64)
+    ),
+    "points passed through jit": _in_float32(fits, 3, 1, arrival=Arrival("jit", "float64")),
+    "a place as a list": _in_float32(fits, 5, 1, degree=2, arrival=Arrival("jax", rounded=True)),
+    "integer points": _in_float32(fits, 3, 1, arrival=Arrival("jax", points="int32")),
+    "integer values": _in_float32(fits, 3, 1, arrival=Arrival("jax", values="int32")),
+    "noise for each value": _in_float32(operators, 3, 1, arrival=Arrival(uneven=True)),
+    "values wider than the points": Trial(
+        operators, (2, 1, "float32"), {"arrival": Arrival(values="float64")}
+    ),
+    "float32 read as float64": Trial(fits, (3, 1, "float32"), {"arrival": Arrival(reread=True)}),
+    "a slope that underflows": Trial(fits, (3, 1, "float64"), {"solve": "float32"}),
 }
 SHAPES = [
     (1, 1),
@@ -134,9 +149,34 @@ def of_fits():
         yield Trial(fits, (10, 2, dtype), {"degree": 2, "intercept": False})
     # float64 data with x64 off.
     yield Trial(fits, (6, 2, "float64"), {}, x64=False)
+    yield Trial(fits, (4, 2, "float64"), {"solve": "float32"})
+    yield from _as_they_arrive(fits)
+
+
+def _as_they_arrive(run):
+    """The ways, the shapes and JAX's 64-bit mode take turns with the dtypes."""
+    kinds = [
+        Arrival(rounded=True),
+        Arrival(points="float64", values="float64", rounded=True),
+        Arrival(points="float64", rounded=True),
+        Arrival(values="float64", uneven=run is operators),
+        Arrival(points="int32"),
+        Arrival(values="int32", rounded=True),
+        Arrival(rounded=True, reread=True),
+    ]
+    ways = ["eager", "jax", "jit", "partly"]
+    for (i, kind), (j, way) in itertools.product(enumerate(kinds), enumerate(ways)):
+        m, n, degree = [(3, 1, 1), (6, 2, 1), (6, 1, 2)][(i + j) % 3]
+        options = {"degree": degree, "arrival": kind._replace(way=way)}
+        yield Trial(run, (m, n, "float32"), options, x64=(i + 2 * j) % 4 == 3)
+    for x64 in (False, True):
+        yield Trial(run, (4, 1, "float64"), {"arrival": Arrival(points="int64")}, x64)
+        yield Trial(run, (6, 2, "float64"), {"arrival": Arrival(rounded=True)}, x64)
+    yield Trial(run, (6, 2, "bfloat16"), {"arrival": Arrival(rounded=True)}, x64=False)
 
 
 def of_operators():
     for dtype, x64 in (("float64", True), ("float32", False), ("bfloat16", True)):
         yield Trial(operators, (6, 2, dtype), {}, x64)
     yield Trial(operators, (5, 1, "float32"), {"degree": 2})
+    yield from _as_they_arrive(operators)

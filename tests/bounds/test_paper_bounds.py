@@ -10,7 +10,7 @@ from scipy.optimize import minimize_scalar
 import jaxsimplex as jsx
 from jaxsimplex import bounds
 from testbed.sets import METHODS, stencil
-from testbed.stability import needed_constant
+from testbed.stability import lost_on_equal_entries, needed_constant
 
 P, N, NU, C, EPS = 3, 4, 1.7, 2.5, 1e-4
 RNG = np.random.default_rng(0)
@@ -165,3 +165,9 @@ def test_failed_hypotheses_give_inf_in_a_jitted_batch():
 @pytest.mark.parametrize(("n", "dtype"), [(2, "float32"), (8, "float32"), (4, "bfloat16")])
 def test_the_default_constant_is_true_of_our_kernels(n, dtype):
     assert 0 < needed_constant(n, n, dtype, "svd", 300) < bounds.stability_constant(n, n, dtype)
+
+
+@pytest.mark.parametrize("shape", [(1, 4000), (4000, 1), (3, 4000)])
+def test_the_default_constant_holds_for_long_sets(shape, implementation):
+    lost = lost_on_equal_entries(*shape, implementation, "qr")
+    assert lost < (jsx.bounds.stability_constant(*shape) if implementation == "xla" else 4)

@@ -104,7 +104,7 @@ def test_float64_data_keeps_its_differences_with_x64_off(without_x64):
 
 def test_bad_input_is_named_or_gets_a_status():
     points, near = cloud()
-    for index in (60, -2):
+    for index in (61, -2):
         near[5, 2] = index
         with pytest.raises(ValueError, match=rf"neighbours\[5, 2\] is {index}"):
             jsx.gradient_operator(points, near)

@@ -123,7 +123,7 @@ def test_the_state_works_where_optaxs_own_do():
 
 def test_lookahead_is_refused_with_a_remedy():
     optimizer = ours(optax.lookahead(optax.sgd(0.1), 2, 0.5))
-    with pytest.raises(TypeError, match="cannot be inside"):
+    with pytest.raises(TypeError, match="cannot wrap it"):
         optimizer.init(optax.LookaheadParams.init_synced(jnp.ones(2)))
 
 

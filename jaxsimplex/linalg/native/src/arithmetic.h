@@ -9,6 +9,9 @@ namespace jaxsimplex::JAXSIMPLEX_ISA {
 // In a longer dot product, two running sums would wait on their own additions.
 constexpr Index kLeastForFourSums = 12;
 
+// A running sum of equal terms rounds the same way each time, and loses an eps for every 35 or so.
+constexpr bool is_long(Index terms) { return kLongestSide == 0 && terms > 256; }
+
 struct Hardware {
   static constexpr bool kEmulated = false;
 
@@ -35,6 +38,28 @@ struct Hardware {
   // The entries of a lie `stride` apart. They may be scalars that all lanes share.
   template <class A, class V>
   V dot(Pointer<const A> a, Pointer<const V> b, Index size, Index stride = 1) const {
+    return is_long(size) ? long_dot<A, V>(a, b, size, stride) : run_dot<A, V>(a, b, size, stride);
+  }
+
+ private:
+  static constexpr Index kRun = 64;
+
+  // A run at a time, with what each addition lost carried into the next, as Kahan did.
+  template <class A, class V>
+  JAXSIMPLEX_APART V long_dot(Pointer<const A> a, Pointer<const V> b, Index size,
+                              Index stride) const {
+    V sum{}, lost{};
+    for (Index i = 0; i < size; i += kRun) {
+      const Index count = size - i < kRun ? size - i : kRun;
+      const V run = run_dot<A, V>(a + i * stride, b + i, count, stride) + lost;
+      const V next = sum + run;
+      lost = run - (next - sum), sum = next;
+    }
+    return sum;
+  }
+
+  template <class A, class V>
+  V run_dot(Pointer<const A> a, Pointer<const V> b, Index size, Index stride) const {
     V even{}, odd{};
     Index i = 0;
     if constexpr (!kInLanes<V>) {
@@ -216,7 +241,8 @@ void apply(const Arithmetic& fl, Matrix<A> matrix, Pointer<const V> vector, Poin
            Span span) {
   Index i = 0;
   if constexpr (!Arithmetic::kEmulated && kInLanes<V>) {
-    JAXSIMPLEX_UNROLL for (; i + 4 <= matrix.rows; i += 4) {
+    const Index rows = is_long(matrix.columns) ? 0 : matrix.rows;
+    JAXSIMPLEX_UNROLL for (; i + 4 <= rows; i += 4) {
       const auto [from, to] = span(i, i + 3);
       V sums[4] = {};
       for (Index j = from; j < to; ++j) {
