@@ -1,10 +1,14 @@
-"""`jsx.optim`: its memory, and its time beside that of the evaluations."""
+"""The cost of `differentiable`, and the memory and time of `jsx.optim` beside its evaluations."""
 
 from __future__ import annotations
 
 import argparse
+import functools
+from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 import optax
 
 import jaxsimplex as jsx
@@ -31,12 +35,41 @@ def overhead(side: int, batch: int, directions: str) -> str:
     )
 
 
+def layer(dtype: str) -> str:
+    """`differentiable` on a tanh layer with eight inputs, for 1,024 examples."""
+    rng, calls = np.random.default_rng(0), []
+    inputs, weights = (rng.normal(size=shape).astype(dtype) for shape in ((1024, 8), (8, 8)))
+
+    def on_host(rows: np.ndarray) -> np.ndarray:
+        calls.append(len(rows))
+        return np.tanh((rows @ weights / 3).astype(dtype))
+
+    def traced(x: jax.Array) -> jax.Array:
+        return jnp.tanh(x @ weights / 3)
+
+    def step(**options: str) -> Callable[[], jax.Array]:
+        mapped = jax.vmap(jsx.differentiable(traced, **options))
+        return functools.partial(jax.jit(jax.grad(lambda x: jnp.sum(mapped(x) ** 2))), inputs)
+
+    box = jsx.blackbox(on_host, vectorized="all", result_shape=jax.ShapeDtypeStruct((8,), dtype))
+    found = np.float32(jax.jit(jax.vmap(jax.jacobian(jsx.differentiable(box))))(inputs))
+    exact = jax.vmap(jax.jacobian(traced))(np.float32(inputs))
+    times = interleaved({"default": step(), "quick": step(step="quick")}, 15)
+    return (
+        f"a layer in {dtype}: off by {np.linalg.norm(found - exact) / np.linalg.norm(exact):.1e}, "
+        f"{sum(calls) / inputs.size:.1f} calls for each input, "
+        f"{times['default'] / times['quick']:.1f} times as long as with step='quick'"
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parts = ["memory", "overhead"]
+    parts = ["layer", "memory", "overhead"]
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     chosen = parser.parse_args().parts
     print(machine())
+    for dtype in ("bfloat16", "float32") * ("layer" in chosen):
+        print(layer(dtype))
     for p in (16, 64) * ("memory" in chosen):
         print(f"10 million parameters, p = {p}: {extra_copies(10**7, p):.2f} extra copies")
     for side, batch in ((256, 8192), (512, 1024), (1581, 256), (1581, 32)) * ("overhead" in chosen):

@@ -112,7 +112,8 @@ def test_every_method_and_solver(method, solver, implementation):
     values = np.array(s.points @ slope)
     values[2, 1] = np.nan
     constants = {"truncation" if method == "general" else "lipschitz": 0.0, "hessian_norm": 0.0}
-    found = jsx.solve(s, values, solver=solver, **constants)
+    # The values are exact, and so short that they would pass for float32's.
+    found = jsx.solve(s, values, solver=solver, noise=0.0, **constants)
     assert found.status.tolist() == [jsx.Status.OK, jsx.Status.OK, jsx.Status.NONFINITE_VALUE]
     assert np.all(np.linalg.norm(np.asarray(found.gradient) - slope, axis=1) <= found.bound)
     assert np.all(found.bound[:2] < 1e-12) and np.all(found.condition[:2] >= 1)

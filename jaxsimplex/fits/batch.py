@@ -23,7 +23,7 @@ from ..linalg.dispatch import Method
 from ..linalg.system import Regressed, Regression
 from ..linalg.xla.least_squares import PortableLeastSquares
 from .bound import bound
-from .model import Fitted, Model, Sites, Stated, fitted
+from .model import Allowed, Fitted, Model, Sites, fitted
 
 if TYPE_CHECKING:
     from jaxtyping import PyTree
@@ -63,7 +63,7 @@ def _fit_chunk(
     def for_each_set(tree: PyTree) -> PyTree:
         return jax.tree.map(lambda x: jnp.broadcast_to(x, (size, *x.shape[1:])), tree)
 
-    def fit(values: Array, constants: Stated | None) -> Fitted:
+    def fit(values: Array, constants: Allowed | None) -> Fitted:
         found, coefficients = for_each_set(fitted(regress, model, sites, values))
         if constants is None:
             return found
@@ -110,7 +110,7 @@ class _Fitter:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def results(model: Model, method: Method, given: tuple[Sites, Array, Stated | None]) -> Fitted:
+def results(model: Model, method: Method, given: tuple[Sites, Array, Allowed | None]) -> Fitted:
     """For sites, values and constants that have the sets on their first axis."""
     sites, values, constants = given
     n, dtype = sites.points.shape[2], values.dtype

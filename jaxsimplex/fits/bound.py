@@ -14,7 +14,7 @@ from ..core.norms import divide, gamma, magnitude, norm
 from ..core.precision import power_of_two
 from ..linalg.system import Constant, Regularisation
 from ..simplex.constants import times
-from .model import Model, Sites, Stated, inverse, quadratic_terms, usable
+from .model import Allowed, Model, Sites, inverse, quadratic_terms, usable
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -74,7 +74,7 @@ def bound(
     model: Model,
     sites: Sites,
     values: Float[Array, "sets fields m"],
-    stated: Stated,
+    stated: Allowed,
     coefficients: Float[Array, "sets fields columns"],
 ) -> Float[Array, "sets fields"]:
     """At least the 2-norm error of the slopes among any coefficients. No array may be shared."""

@@ -22,7 +22,7 @@ from ..simplex.solve import Estimate
 from . import arguments, batch
 from .arguments import held, sample_array
 from .given import Given, float_dtype, real_parts, without_narrowing
-from .model import Model, Sites, Stated
+from .model import Allowed, Model, Sites
 from .scattered import Scattered
 
 if TYPE_CHECKING:
@@ -270,7 +270,7 @@ def over_batch(
     method: Method,
     sites: Sites,
     values: Float[Array, "*#batch m"],
-    stated: Stated | None = None,
+    stated: Allowed | None = None,
 ) -> FitEstimate:
     """For checked arrays with any leading axes."""
     ranks = Sites._make((2, 1, 1, 1, 0, 1))

@@ -87,7 +87,7 @@ class Given:
             return cls((held(array, dtype),), max(own.eps, working.eps), own.tiny)
         with np.errstate(over="ignore", invalid="ignore"):
             rest = np.nan_to_num(array - array.astype(dtype), posinf=0, neginf=0)
-        return cls((held(array, dtype), held(rest, dtype)), working.eps**2, working.tiny)
+        return cls((held(array, dtype), held(rest, dtype)), 2 * working.eps**2, working.tiny)
 
     @property
     def dtype(self) -> np.dtype:

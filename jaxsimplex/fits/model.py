@@ -55,8 +55,8 @@ class Doubt(NamedTuple):
     at: Float[Array, "*#batch n"] | None
 
 
-class Stated(NamedTuple):
-    """What the caller's constants say."""
+class Allowed(NamedTuple):
+    """What the caller's constants allow."""
 
     lipschitz: Float[Array, "*#batch 1"]
     # How far each value can be from the true one.

@@ -21,7 +21,7 @@ from . import cells
 from .arguments import sample_array
 from .fit import in_format, over_batch
 from .given import DIFFERENCE_ROUNDINGS, Given, float_dtype, real_parts, without_narrowing
-from .model import Doubt, Model, Sites, Stated
+from .model import Allowed, Doubt, Model, Sites
 
 if TYPE_CHECKING:
     import scipy.sparse
@@ -222,7 +222,7 @@ def _bounds(
         values, sites = fields.map(in_cells), jax.tree.map(lambda x: x[:, None], own._sites(dtype))
         rises = values.minus(values.map(lambda x: x[..., :1]))
         rounding = gamma(DIFFERENCE_ROUNDINGS, dtype) * jnp.abs(rises)
-        stated = Stated(in_cells(curving).max(2, keepdims=True), in_cells(errors) + rounding)
+        stated = Allowed(in_cells(curving).max(2, keepdims=True), in_cells(errors) + rounding)
         again = over_batch(*operator._arithmetic(), sites, rises, stated)
         found = gradients[own._places[:, 0]].astype(dtype)
         return again.bound + norm(found - again.gradient.astype(dtype), 2)

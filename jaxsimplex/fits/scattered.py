@@ -12,7 +12,7 @@ from ..core.norms import gamma, row_sums
 from ..linalg.system import Regularisation
 from ..simplex.constants import ONE_ROUNDING
 from .given import DIFFERENCE_ROUNDINGS, Given, whole_periods
-from .model import Sites, Stated
+from .model import Allowed, Sites
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -91,10 +91,10 @@ class Scattered(NamedTuple):
         lipschitz: Array,
         abs_noise: Array,
         noise: Array | None = None,
-    ) -> Stated:
+    ) -> Allowed:
         values, sizes = self.values, jnp.abs(self.values.rounded())
         sizes = sizes.sum(0) if is_complex else sizes
         noise = None if noise is None else noise[..., None]
         errors = values.errors(sizes, noise, abs_noise[..., None], self._shares() > 0, -1)
         errors += values.is_fine * gamma(DIFFERENCE_ROUNDINGS, values.dtype) * jnp.abs(rises)
-        return lax.stop_gradient(Stated(lipschitz[..., None], errors))
+        return lax.stop_gradient(Allowed(lipschitz[..., None], errors))

@@ -26,7 +26,8 @@ def test_few_directions_speak_of_the_span_that_was_asked_for(wrap):
         return jsx.estimate(level, x, directions=rows, step=1e-3, lipschitz=0.0)
 
     found = wrap(run)(f32([100, 1]), f32([[3, 4]]))
-    assert off(found, 0) <= min(found.bound, found.error) and found.bound < 1e-6
+    # The bound counts the float32 noise that is measured around x.
+    assert off(found, 0) <= min(found.bound, found.error) and found.bound < 2e-4
     # Rounding must tilt this one, and the gradient outside it is unknown.
     assert wrap(run)(f32([100, 1]), f32([[0.6, 0.8]])).bound == np.inf
 
