@@ -93,7 +93,7 @@ class GradientOperator:
 
         The constants are those of `fit`. Each is a number, or broadcasts to the values' shape and
         belongs to its own value. A cell takes the largest `lipschitz` of its points. This
-        factorises the cells again, so it takes about as long as building the operator.
+        factorises the cells again, and takes several times as long as building the operator.
         """
         table = self._table(values)
         mask = np.ma.getmaskarray(np.asanyarray(values)) if np.ma.is_masked(values) else None

@@ -10,7 +10,11 @@ from scipy.spatial import KDTree
 import jaxsimplex as jsx
 from jaxsimplex import Status
 
-pytestmark = pytest.mark.usefixtures("either_mode")
+
+@pytest.fixture(autouse=True)
+def path(either_mode):
+    """The default path alone, since all of this happens before a solver is called."""
+
 
 PLANE = np.random.default_rng(0).normal(size=(8, 2))
 

@@ -11,7 +11,10 @@ import jaxsimplex as jsx
 from jaxsimplex import Status
 from testbed import clouds
 
-pytestmark = pytest.mark.usefixtures("either_mode")
+
+@pytest.fixture(autouse=True)
+def path(either_mode):
+    """The default path alone, since all of this happens before a solver is called."""
 
 
 @pytest.mark.parametrize("name", clouds.KINDS)
