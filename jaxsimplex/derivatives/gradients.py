@@ -55,8 +55,9 @@ class Gradients(NamedTuple):
 def worst_status(statuses: Int[AnyArray, "k *shape"]) -> Int[AnyArray, "*shape"]:
     if isinstance(statuses, np.ndarray) and not statuses.any():
         return statuses[0]
-    ranks = first_status(*((statuses == code.value, rank) for rank, code in _RANKED)).max(0)
-    return first_status(*((ranks == rank, code) for rank, code in _RANKED))
+    # A rank stands in the high bits, above its code.
+    cases = ((statuses == code.value, rank << 8 | code) for rank, code in _RANKED)
+    return first_status(*cases).max(0) & 0xFF
 
 
 def _pair(found: Slopes) -> tuple[Float[AnyArray, "p k"], Float[AnyArray, "p k"]]:

@@ -65,7 +65,10 @@ def _values(draws, f, moves, weights, dtype, arrival):
     if dtype in _NOW:
         fits = np.abs(exact).max(1) < 2**29
         values = 2**30 + np.where(fits[:, None], np.round(exact), 0).astype(dtype)
-        return values, {"abs_noise": np.where(fits, 0.5 + own_error, np.inf)}
+        return values, {
+            "noise": 0 * own_error,
+            "abs_noise": np.where(fits, 0.5 + own_error, np.inf),
+        }
     if arrival.reread:
         return exact.astype(float).astype(dtype), {"abs_noise": own_error}
     return draws.values(exact, own_error, signs, dtype)

@@ -36,6 +36,8 @@ if TYPE_CHECKING:
     from ...core.typing import AnyArray
 
 POINTS = 5
+# In float64 the points are at multiples of this share of x.
+FINE_UNIT = 2.0**-46
 _GOLDEN = (5**0.5 - 1) / 2
 # How far a slope may be from the probe's, in standard deviations, before it is contradicted.
 _CONTRADICTING = 10
@@ -83,7 +85,7 @@ def _two_scales() -> _Pattern:
     line = fitted(places[:4], 1)[1]
     near = np.pad(line, (0, 2)) - line @ places[:4] ** 2 * bend
     strict = np.pad(residuals(places[:4], 1), ((0, 0), (0, 2)))
-    return _Pattern.of(2.0**-46, places, strict, np.stack([near, far]), places[[3, 5]])
+    return _Pattern.of(FINE_UNIT, places, strict, np.stack([near, far]), places[[3, 5]])
 
 
 def _one_scale() -> _Pattern:

@@ -13,14 +13,13 @@ from ...core.backend import (
     namespace,
     possibly,
     select,
-    some,
     stop_gradient,
     together,
 )
 from ...core.status import Status
 from ..lines import Extent, Lines, Slopes
 from ..noise import probe
-from ..noise.model import ROUNDING, Noise
+from ..noise.model import Noise
 from ..noise.probe import Probe
 from . import drivers, machine
 from .extrapolate import Ladder
@@ -54,11 +53,10 @@ def _is_noisy(lines: Lines, noise: Noise, close: Probe | None) -> Bool[AnyArray,
     size = absolute(stop_gradient(lines.value))
     noisy = (noise.at(lines.value) > _NOISY * size) | (noise.precision > _NOISY)
     if close is not None:
-        # A value may be small only because its terms cancel. Noise alone makes a steep near slope.
-        believed = lines.xp.fmin(absolute(close.slopes[1] / close.slopes[0]), 1)
-        size = size + believed * close.input_rounding / (ROUNDING * noise.precision)
+        # A value may be small only because its terms cancel. Noise hardly tilts the far slope.
+        size = size + absolute(close.slopes[1]) / probe.FINE_UNIT
         noisy = noisy | close.coarse | (close.scatter > _NOISY * size)
-    return ~some(~noisy)
+    return lines.xp.all(noisy)
 
 
 def _first_top(plan: Plan, lines: Lines, extent: Extent, noisy: AnyArray) -> Float[AnyArray, " p"]:
@@ -105,18 +103,16 @@ def _to_save_calls(
     """With two rungs first, if the budget or the tolerance calls for them."""
     xp, setting = namespace(noisy), state.setting
     centre, tolerance = stop_gradient(setting.centre), setting.tolerance
-    level = xp.fmax(state.noise.level(centre), noisy * state.measured[0] / absolute(centre))
-    level = xp.maximum(xp.minimum(level.max(), _MOST_NOISY), noisy * _LEAST_NOISY)
+    measured = xp.where(noisy, xp.fmax(state.measured[0] / absolute(centre), _LEAST_NOISY), 0)
+    level = xp.minimum(xp.maximum(state.noise.level(centre), measured).max(), _MOST_NOISY)
     share, brief = level ** (1 / (4 + plan.order)), xp.ones((), bool)
     if tolerance is not None and plan.affords():
         # The size of the derivative is not known yet, so `atol` is read as for one of size 1.
         loosest = xp.maximum(*tolerance)
         brief = allowed & (loosest > level ** (_SHARE_OF_DIGITS / plan.order))
         # The longest steps that can meet it, since short ones may lie between two jumps.
-        share = xp.maximum(
-            share,
-            xp.minimum(loosest ** (1 / (4 - plan.order)) / MARGIN, _MOST_BRIEF * (1 + 7 * noisy)),
-        )
+        most = xp.where(noisy, 8 * _MOST_BRIEF, _MOST_BRIEF)
+        share = xp.maximum(share, xp.minimum(loosest ** (1 / (4 - plan.order)) / MARGIN, most))
     size = setting.extent.reach if plan.knows_noise else setting.extent.scale
     return machine.briefly(state, brief, xp.minimum(share * size, state.first_top))
 

@@ -52,11 +52,12 @@ def recorded(
         lower = active & ~entries.provisional & (level < entries.level)
         higher = active & ~entries.provisional & (level > entries.level)
         gap = absolute(new.derivative(plan.order) - old.derivative(plan.order))
-        agrees = new.smooth & (gap <= _AGREEING * (new.error + old.error))
+        smooth, was_smooth = new.smooth, old.smooth
+        agrees = smooth & (gap <= _AGREEING * (new.error + old.error))
         # A trend's error is uncertain, and a longer one is mostly the better.
         slack = 1 + (_TREND_SLACK - 1) * (higher & state.roughness.jumpy)
         better = agrees & (new.error < slack * old.error)
-        flat, was_flat = new.smooth & (new.steepness == 0), old.smooth & (old.steepness == 0)
+        flat, was_flat = smooth & (new.steepness == 0), was_smooth & (old.steepness == 0)
         coarse = (
             state.roughness.jumpy
             if (on_grid := state.on_grid) is None
@@ -67,16 +68,16 @@ def recorded(
             > xp.where(coarse, _OUTSTANDING_IF_COARSE, _OUTSTANDING) * new.error
         )
 
-        overrules = (new.error < np.inf) & ~(old.smooth & (agrees | flat))
+        overrules = (new.error < np.inf) & ~(was_smooth & (agrees | flat))
         overrules |= old.error == np.inf
         near = absolute(ladder.top)[:, None] <= setting.reach
         unchanged = (new.slope == 0) & (new.curvature == 0)
         clear = ~higher | near | unchanged | outstanding
         # One that is not clear may be a step on the way up, but it does not cut the error.
         improves = better & (clear | (new.shift >= LEAST_DESCENT))
-        improves |= was_flat & new.smooth & (outstanding | (unchanged & near))
+        improves |= was_flat & smooth & (outstanding | (unchanged & near))
         taken = first | (lower & (better | (state.wanting & overrules)))
-        taken |= higher & old.smooth & improves
+        taken |= higher & was_smooth & improves
 
         new = new._replace(
             error=xp.where(clear, new.error, xp.maximum(new.error, old.error)),
