@@ -116,4 +116,6 @@ def test_every_method_and_solver(method, solver, implementation):
     found = jsx.solve(s, values, solver=solver, noise=0.0, **constants)
     assert found.status.tolist() == [jsx.Status.OK, jsx.Status.OK, jsx.Status.NONFINITE_VALUE]
     assert np.all(np.linalg.norm(np.asarray(found.gradient) - slope, axis=1) <= found.bound)
-    assert np.all(found.bound[:2] < 1e-12) and np.all(found.condition[:2] >= 1)
+    # Given points that float32 holds count as rounded to it.
+    assert np.all(found.bound[:2] < (1e-5 if method == "from_points" else 1e-12))
+    assert np.all(found.condition[:2] >= 1)

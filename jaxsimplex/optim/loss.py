@@ -54,12 +54,13 @@ def arguments(
     return {name: extra[name] for name in names if name in extra}
 
 
-def taken_by(update: Function, named: dict[str, PyTree]) -> dict[str, PyTree]:
-    """Those keywords that an optimiser takes. Most ignore the others, but `sam` does not."""
+def taken_by(
+    update: Function, named: dict[str, PyTree], offered: dict[str, PyTree]
+) -> dict[str, PyTree]:
+    """Those keywords that an optimiser takes. It gets an `offered` one only if it names it."""
     parameters = inspect.signature(update).parameters
-    if any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
-        return named
-    return {name: value for name, value in named.items() if name in parameters}
+    own = {name: value for name, value in (offered | named).items() if name in parameters}
+    return own | named if any(p.kind is p.VAR_KEYWORD for p in parameters.values()) else own
 
 
 def of_leaves(

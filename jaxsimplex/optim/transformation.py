@@ -86,10 +86,10 @@ def transformation(
             if takes_more and "value" not in passed:
                 passed["value"] = loss(trainable.leaves)
             passed |= {"grad": proposed, "value_fn": lambda x: searched(trainable.pick(x))}
-            passed.setdefault(
-                "grad_fn", lambda x, _: trainable.padded(estimate(trainable.pick(x), False)[0])
-            )
-            passed = taken_by(inner.update, passed)
+            offered = {
+                "grad_fn": lambda x, _: trainable.padded(estimate(trainable.pick(x), False)[0])
+            }
+            passed = taken_by(inner.update, passed, offered)
             proposed, moved_on = inner.update(
                 proposed, inner_state, trainable.as_floats(), **passed
             )
