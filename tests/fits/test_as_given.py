@@ -9,6 +9,8 @@ from scipy.spatial import KDTree
 
 import jaxsimplex as jsx
 from jaxsimplex import Status
+from testbed.campaign import plan
+from testbed.campaign.fits import fits, operators
 
 
 @pytest.fixture(autouse=True)
@@ -208,3 +210,10 @@ def test_complex_fields():
     assert_allclose(found.gradient[1], np.outer([1, 1j, 2], slope), atol=1e-13)
     assert_allclose(found.value[0], values[0])
     assert found.bound.shape == (2, 3) and found.bound.max() < 1e-12
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", [k for k, v in plan.FAULTS.items() if v.run in (fits, operators)])
+def test_the_bound_holds_however_the_data_arrive(fault):
+    found = plan.FAULTS[fault]._replace(x64=jax.config.jax_enable_x64)(0, 4000)
+    assert found.violations == 0 and np.mean(np.isfinite(found.bound[found.ordinary])) > 0.99
