@@ -37,7 +37,7 @@ def _check_shape(shape: tuple[int, ...], count: int) -> None:
 def _ragged(widths: Int[np.ndarray, " N"], entries: np.ndarray) -> list[Neighbours]:
     starts, left = np.cumsum(widths) - widths, np.arange(len(widths))
     tables: list[Neighbours] = []
-    entries = np.append(entries, -1)
+    entries = np.append(entries, np.int8(-1))
     while len(left):
         fits = widths[left] <= _MOST_PADDING * (widths[left].mean() + 1)
         rows = left[fits] if tables else left

@@ -86,7 +86,7 @@ def test_timestamps():
         assert_allclose(traced(3.0 * steps), slope, rtol=1e-6)
     as_values = jsx.gradient_operator(steps[:, None], chain(5))(nanoseconds[:, 0])
     assert_allclose(as_values, 1000, rtol=1e-14)
-    days = np.array(["2020-01", "2020-02", "NaT", "2020-03", "2020-05"], "datetime64")[:, None]
+    days = np.array(["2020-01", "2020-02", "NaT", "2020-03", "2020-05"], "M8[M]")[:, None]
     squares = np.array([0.0, 31, 0, 60, 121]) ** 2
     found = jsx.fit(days, squares, at=[np.datetime64("2020-01-02T12")], degree=2)
     assert_allclose(found.gradient * 86400, 3, rtol=1e-10)
