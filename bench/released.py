@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import compileall
+import functools
 import os
 import subprocess
 import sys
@@ -13,9 +15,16 @@ _OWN_FOLDER_FIRST = (
 )
 
 
+@functools.cache
+def _compile_once() -> None:
+    """To bytecode, as pip does for the other package, even where Python is told to write none."""
+    compileall.compile_dir("jaxsimplex", quiet=1)
+
+
 def run_at(commit: str | None, code: str) -> None:
     """In a fresh process, which can import bench and testbed. None is the working tree."""
     if commit is None:
+        _compile_once()
         subprocess.run([sys.executable, "-c", code], check=True)
         return
     # Installed by pip, so that it has its own kernel. That takes minutes, so it is kept.

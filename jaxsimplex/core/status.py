@@ -39,6 +39,7 @@ class Status(enum.IntEnum):
     BAD_WEIGHT = 11
     BAD_INDEX = 12
     FAR_NEIGHBOUR = 13
+    THIN_LAYER = 14
 
     @property
     def message(self) -> str:
@@ -93,6 +94,10 @@ _MESSAGES = {
     Status.FAR_NEIGHBOUR: (
         "A neighbour lies across the whole domain, and was used as it is. "
         "If the domain wraps around, pass period; otherwise leave that neighbour out."
+    ),
+    Status.THIN_LAYER: (
+        "The points fill one thin layer, or lie on a surface or a curve with noise, across which "
+        "a slope means nothing. Every direction was kept. Pass rank, the number of true directions."
     ),
 }
 

@@ -71,8 +71,9 @@ def gradient_operator(
 
     Returns:
         A `GradientOperator`. A cell on a curve or a surface, or whose neighbours do not span every
-        direction, has the status `RANK_DEFICIENT` and the gradient along them. A cell with no
-        neighbours gives NaN.
+        direction, has the status `RANK_DEFICIENT` and the gradient along them. A cloud that may
+        be either a thin volume or a surface with noise has `THIN_LAYER`, unless `rank` is given. A
+        cell with no neighbours gives NaN.
 
     Raises:
         ValueError: for an index out of range, or a weight that is negative or not finite. Under a
@@ -89,7 +90,7 @@ def gradient_operator(
         raise ValueError(
             f"points must have shape (N, n), got {x.shape}; use vmap for several meshes"
         )
-    tables = checked(neighbours, len(x))
+    tables = checked(neighbours, len(x), in_one_table=callable(weights))
     shape = len(x), max(table.indices.shape[1] for table in tables)
     degree = arguments.checked_degree(degree, shape[1] + 1, x.shape[1])
     if weights is not None and not callable(weights):
@@ -106,7 +107,7 @@ def gradient_operator(
         return _operator(model, method, given, tables, weights, how, periods)
 
     # A function of the distances may hold traced numbers, and shows that when it is called.
-    shown = weights(jnp.ones((1, tables[0].indices.shape[1]))) if callable(weights) else weights
+    shown = weights(jnp.ones(shape)) if callable(weights) else weights
     return without_narrowing(work, [x], (tables, shown, period, rcond, rank, ridge), np.asarray)
 
 
@@ -153,7 +154,7 @@ def _operator(
     period: Float[Array, " n"] | None,
 ) -> GradientOperator:
     survey, built = geometry.surveyed(points, tables[0].indices, period), []
-    dimension = int(survey.dimension) if arguments.is_known(survey.dimension) else None
+    dimension = int(survey.form.dimension) if arguments.is_known(survey.form.dimension) else None
     for table in tables:
         cloud = geometry.Cloud(points, table.rows, jnp.asarray(table.indices, np.int32), period)
         offsets, rounding, doubt = cloud.seen()
@@ -204,7 +205,7 @@ def _built(
     with numpy_rules():
         kinds, (_, rows, indices, _) = written_out(cloud.kinds(survey)), cloud
         own = own._replace(apart=(apart := kinds != Kind.ABSENT.value))
-        found = _factorised(model, method, own, dimension or survey.dimension)
+        found = _factorised(model, method, own, dimension or survey.form.dimension)
         if own.weights is not None:
             counted = (own.weights > 0) & (own.weights < np.inf)
             kinds *= (counted | (kinds == Kind.OUT_OF_RANGE.value)).astype(np.int8)
@@ -216,5 +217,9 @@ def _built(
         fault = first_status(
             (worst == Kind.OUT_OF_RANGE.value, Status.BAD_INDEX),
             (worst == Kind.FAR.value, Status.FAR_NEIGHBOUR),
+            (
+                survey.form.ambiguous & (own.how.rank is None) & (found.status == 0),
+                Status.THIN_LAYER,
+            ),
         )
         return found._replace(status=jnp.where(fault > 0, fault, found.status)), places, apart

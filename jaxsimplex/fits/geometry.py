@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from ..core.backend import namespace, numpy_rules, possibly
 from ..core.norms import row_maxima
+from ..core.sequences import evenly_spread
 from . import surfaces
 from .arguments import is_known
 from .given import Given, whole_periods
@@ -22,9 +23,8 @@ if TYPE_CHECKING:
 
     from ..core.typing import AnyArray, SameArray
 
-# The cells that stand for the cloud, and the neighbours of each whose own neighbours are taken too.
-_SAMPLED_CELLS, _FOLLOWED = 48, 8
-_GOLDEN = (5**0.5 - 1) / 2
+# The cells that stand for the cloud.
+_SAMPLED_CELLS = 48
 # Points are one if they agree to this many times eps.
 _SAME_POINT = 2
 # A neighbour lies across the domain if it is beyond this share of it, and this many usual reaches.
@@ -52,7 +52,7 @@ class Survey(NamedTuple):
     # The largest size of each coordinate, and the offset beyond which a neighbour is far.
     sizes: Float[AnyArray, " n"]
     across: Float[AnyArray, " n"]
-    dimension: Int[AnyArray, ""]
+    form: surfaces.Form
 
 
 def surveyed(points: Given, indices: Int[AnyArray, "N m"], period: Array | None) -> Survey:
@@ -74,10 +74,10 @@ def _survey(
         low = xp.where(finite := xp.isfinite(columns), columns, np.inf).min(1)
         high = xp.where(finite, columns, -np.inf).max(1)
     sizes, extent = xp.maximum(abs(low), abs(high)), high - low
-    rows = np.unique(np.int32(np.arange(_SAMPLED_CELLS) * _GOLDEN % 1 * count))
+    rows = np.unique(np.int32(evenly_spread(np.arange(_SAMPLED_CELLS)) * count))
     own, first = _taken(x, rows), _taken(indices, rows)
-    followed = first[:, :_FOLLOWED]
-    second = _taken(indices, followed)[..., :_FOLLOWED]
+    followed = first[:, : surfaces.FOLLOWED]
+    second = _taken(indices, followed)[..., : surfaces.FOLLOWED]
     second = xp.where(((followed >= 0) & (followed < count))[..., None], second, first[:, :1, None])
     names = xp.concatenate([first, second.reshape(len(rows), -1)], 1).astype(np.int32)
     far = _taken(x, names) - own[:, None]
@@ -94,7 +94,7 @@ def _survey(
     # A mesh that is only graded has no points between a cell's two ends.
     between = (4 * abs(own - (low + extent / 2)) < extent).any(0) & usual.any(0)
     across = xp.where(between, xp.maximum(_ACROSS * extent, _REACHES * reach), np.inf)
-    return Survey(sizes, across, surfaces.dimension(surfaces.Patches(near, far, names, thickness)))
+    return Survey(sizes, across, surfaces.form(surfaces.Patches(near, far, names, thickness)))
 
 
 @jax.jit(static_argnums=3)

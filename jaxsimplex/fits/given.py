@@ -15,7 +15,7 @@ from jax import Array, lax
 from ..core.backend import is_staging, namespace
 from ..core.norms import gamma
 from ..core.precision import parse_format, x64_enabled
-from ..simplex.constants import ONE_ROUNDING, fits_float32, value_errors
+from ..simplex.constants import ONE_ROUNDING, fits_float32, spacing_if_short, value_errors
 from .arguments import held, is_known
 from .model import Doubt
 
@@ -126,11 +126,7 @@ class Given:
         last = lax.stop_gradient(self.parts[-1])
         fits = fits_float32(last) if len(self.parts) == 1 else last == 0
         short = jnp.where(present, fits, True).all(axis, keepdims=True) & (self.eps > 0)
-        eps, tiny = (
-            jnp.where(short, self.dtype.type(max(own, of_float32)), own)
-            for own, of_float32 in ((self.eps, _FLOAT32.eps), (self.tiny, _FLOAT32.tiny))
-        )
-        return eps, tiny
+        return spacing_if_short(short, *(jnp.asarray(x, self.dtype) for x in (self.eps, self.tiny)))
 
     def rounding(self, origin: Array, wraps: Array) -> Array:
         """That of offsets from a point of this size, from which periods of that size were taken."""

@@ -11,6 +11,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -143,8 +144,16 @@ class _Quadratic:
         rounding = jnp.nan_to_num(
             norm(roots[:, : kept.shape[1], None] * uncertainty, 1) / norm(roots, 1)[:, None]
         )
+        # In r directions a quadratic has this many terms. The others would amplify its remainder.
+        rank = jax.tree.map(
+            lambda r: jnp.minimum(r, n) * (jnp.minimum(r, n) + 1) // 2, sites.how.rank
+        )
         self.system = Regression(
-            self.remainder(terms.mT, self.planes).mT, weights, None, lax.stop_gradient(rounding)
+            self.remainder(terms.mT, self.planes).mT,
+            weights,
+            None,
+            lax.stop_gradient(rounding),
+            Regularisation(rank=rank),
         )
 
     def remainder(

@@ -34,12 +34,14 @@ def _check_shape(shape: tuple[int, ...], count: int) -> None:
         )
 
 
-def _ragged(widths: Int[np.ndarray, " N"], entries: np.ndarray) -> list[Neighbours]:
+def _ragged(
+    widths: Int[np.ndarray, " N"], entries: np.ndarray, in_one_table: bool
+) -> list[Neighbours]:
     starts, left = np.cumsum(widths) - widths, np.arange(len(widths))
     tables: list[Neighbours] = []
     entries = np.append(entries, np.int8(-1))
     while len(left):
-        fits = widths[left] <= _MOST_PADDING * (widths[left].mean() + 1)
+        fits = (widths[left] <= _MOST_PADDING * (widths[left].mean() + 1)) | in_one_table
         rows = left[fits] if tables else left
         own = widths[rows] if tables else widths * fits
         columns = np.arange(max(own.max(), 1))
@@ -67,7 +69,7 @@ def _check_range(tables: list[Neighbours], count: int) -> None:
         )
 
 
-def checked(neighbours: PyTree, count: int) -> list[Neighbours]:
+def checked(neighbours: PyTree, count: int, in_one_table: bool = False) -> list[Neighbours]:
     listed = isinstance(neighbours, list | tuple) or getattr(neighbours, "dtype", None) == np.dtype(
         object
     )
@@ -78,12 +80,12 @@ def checked(neighbours: PyTree, count: int) -> list[Neighbours]:
                 f"points need one of shape {count, count}"
             )
         rows, columns = (neighbours.tocsr() != 0).nonzero()
-        tables = _ragged(np.bincount(rows, minlength=count), columns)
+        tables = _ragged(np.bincount(rows, minlength=count), columns, in_one_table)
     elif listed and all(np.ndim(row) == 1 for row in neighbours):
         _check_shape((len(neighbours), 1), count)
         entries = np.array(list(itertools.chain(*neighbours)) or [0])
         entries = entries.astype(np.int64) if entries.dtype.kind == "u" else entries
-        tables = _ragged(np.array([len(row) for row in neighbours]), entries)
+        tables = _ragged(np.array([len(row) for row in neighbours]), entries, in_one_table)
     else:
         tables = [Neighbours(None, as_array(without_mask(neighbours, -1), "neighbours"))]
     if (first := tables[0].indices).dtype.kind not in "iu":

@@ -39,14 +39,10 @@ def completed(known: dict[str, AnyArray], values: AnyArray, dtype: np.dtype) -> 
     if "noise" in known:
         return constants
     # A rounded value is off by eps of itself, or lost to underflow.
-    own, xp = parse_format(values.dtype), namespace(values)
+    own = parse_format(values.dtype)
     eps, floor = np.asarray(own.eps, dtype), rounded_up(np.asarray(own.tiny), dtype)
     if values.dtype == np.float64:
-        short, info = fits_float32(values).all(-1), np.finfo(np.float32)
-        eps, floor = (
-            xp.where(short, dtype.type(info.eps), eps),
-            xp.where(short, dtype.type(info.tiny), floor),
-        )
+        eps, floor = spacing_if_short(fits_float32(values).all(-1), eps, floor)
     return constants._replace(noise=eps, abs_noise=constants.abs_noise + floor)
 
 
@@ -84,6 +80,20 @@ def fits_float32(x: Float[AnyArray, "*shape"]) -> Bool[AnyArray, "*shape"]:
     quanta = x / float(info.smallest_subnormal)
     lost = abs(lax.reduce_precision(x, 11, info.nmant) - x) + abs(quanta - jnp.round(quanta))
     return ~(lost > 0)
+
+
+def spacing_if_short(
+    short: Bool[AnyArray, "*shape"],
+    eps: Float[AnyArray, "*#shape"],
+    tiny: Float[AnyArray, "*#shape"],
+) -> tuple[Float[AnyArray, "*shape"], Float[AnyArray, "*shape"]]:
+    """Numbers that all fit float32 may have been rounded to it, whatever their dtype."""
+    xp, info = namespace(short, eps), np.finfo(np.float32)
+    eps, tiny = (
+        xp.where(short, xp.maximum(own, float(least)), own)
+        for own, least in ((eps, info.eps), (tiny, info.tiny))
+    )
+    return eps, tiny
 
 
 def value_errors(

@@ -17,7 +17,7 @@ from ..core.norms import gamma, norm
 from ..core.precision import is_subnormal, parse_format, widen
 from ..linalg.system import Enclosure
 from . import truncation
-from .constants import ONE_ROUNDING, Constants, fits_float32, times, value_errors
+from .constants import ONE_ROUNDING, Constants, fits_float32, spacing_if_short, times, value_errors
 from .flatness import rounding_of
 from .linear_system import Sets, by_side, displacements, squared_stretch, weighted_terms
 from .step_measures import flush_error, measures
@@ -54,9 +54,8 @@ def _moved(sets: Sets, dtype: np.dtype) -> Float[Array, "#sets points n"]:
     spacing = rounding_of(sets, sets._sampled, dtype)
     if sets.format.carrier == np.float64:
         short = fits_float32(sets._sampled).all(1, keepdims=True)
-        spacing = jnp.where(
-            short, spacing * (float(np.finfo(np.float32).eps) / sets.format.eps), spacing
-        )
+        eps = jnp.asarray(sets.format.eps, dtype)
+        spacing *= spacing_if_short(short, eps, 0 * eps)[0] / eps
     return ONE_ROUNDING * spacing + sets.format.tiny * sets.format.eps
 
 

@@ -23,7 +23,11 @@ def test_the_dimension_of_a_cloud_is_recognised(name):
     slope = slope[: cloud.points.shape[1]]
     op, expected = jsx.gradient_operator(cloud.points, cloud.near), cloud.along(slope)
     assert np.all(op.rank == cloud.dimension)
-    assert np.all(op.status == (cloud.dimension < len(slope)) * Status.RANK_DEFICIENT)
+    ambiguous = name in ("thin layer", "badly scaled")
+    status = (
+        Status.THIN_LAYER if ambiguous else (cloud.dimension < len(slope)) * Status.RANK_DEFICIENT
+    )
+    assert np.all(op.status == status)
     off = np.linalg.norm(np.asarray(op(cloud.exact @ slope)) - expected, axis=1)
     curvature = 1 / clouds.TUBE if name == "torus" else 1
     assert np.median(off) < 0.03 * curvature * np.linalg.norm(slope)
@@ -41,7 +45,40 @@ def test_a_surface_under_a_trace_with_a_mask_and_with_a_rank():
     assert_allclose(whole(height), [[0, 0, 1]] * 500, atol=1e-9)
     layer = clouds.thin_layer(np.random.default_rng(0), 500)
     assert np.all(jsx.gradient_operator(layer.points, layer.near, rank=2).rank == 2)
-    assert np.all(jax.jit(jsx.gradient_operator)(layer.points, layer.near).rank == 3)
+    traced = jax.jit(jsx.gradient_operator)(layer.points, layer.near)
+    assert np.all(traced.rank == 3) and np.all(traced.status == Status.THIN_LAYER)
+    assert not jsx.gradient_operator(layer.points, layer.near, rank=3).status.any()
+
+
+@pytest.mark.parametrize("noise", [3e-4, 3e-3, 0.01, 0.02])
+def test_a_surface_with_noise_never_has_a_slope_across_it_without_a_status(noise):
+    rng = np.random.default_rng(0)
+    cloud = clouds.sphere(rng, 2000)
+    points, height = cloud.points + noise * rng.normal(size=(2000, 3)), cloud.points[:, 2]
+    near = KDTree(points).query(points, 9)[1]
+    op = jsx.gradient_operator(points, near)
+    assert np.all(op.status == (Status.RANK_DEFICIENT if noise < 1e-3 else Status.THIN_LAYER))
+    found = jsx.gradient_operator(points, near, rank=2)(height)
+    off = np.linalg.norm(found - cloud.along(np.array([0, 0, 1.0])), axis=1)
+    assert np.median(off) < 0.03 + noise / 0.06  # the usual distance to a neighbour
+
+
+@pytest.mark.parametrize("shape", [(50, 40, 1), (40, 25, 2), (20, 10, 10)])
+@pytest.mark.parametrize("thickness", [1, 0.3, 1e-3])
+def test_layers_of_a_grid_are_no_surface(shape, thickness):
+    grid = np.indices(shape, float).reshape(3, -1).T[:, : 2 + (shape[2] > 1)]
+    points = grid * np.append(np.ones(grid.shape[1] - 1), thickness)
+    op = jsx.gradient_operator(points, KDTree(grid).query_ball_point(grid, 1.8))
+    assert not op.status.any()
+    assert_allclose(op(points.sum(1)), 1, atol=1e-9)
+
+
+def test_a_quadratic_on_a_surface_has_only_the_terms_along_it():
+    cloud = clouds.sphere(np.random.default_rng(0), 2000)
+    values, expected = np.sin(cloud.points).sum(1), cloud.along(np.cos(cloud.points))
+    found = jsx.gradient_operator(cloud.points, cloud.near, degree=2)(values)
+    off = np.linalg.norm(found - expected, axis=1)
+    assert np.median(off) < 0.025 and off.max() < 0.3
 
 
 @pytest.mark.parametrize("kind", [clouds.sphere, clouds.torus])
@@ -72,6 +109,9 @@ def test_one_very_full_cell():
     peer = jsx.gradient_operator(points, padded)
     assert np.all(op.rank == 2) and not op.status.any()
     assert_allclose(op.condition, peer.condition, rtol=1e-9)
+    widths = np.linspace(1, 2, len(points))[:, None]
+    own = jsx.gradient_operator(points, near, weights=lambda d: (d / widths) ** -2)
+    assert_allclose(own(values), peer(values), atol=1e-10)
     masked = np.ma.array(values, mask=np.arange(len(values)) == 5)
     for found in (op(values), (op.to_scipy() @ values).reshape(-1, 2)):
         assert_allclose(found, peer(values), atol=1e-10)

@@ -25,6 +25,7 @@ from ...core.backend import (
     some,
     stop_gradient,
 )
+from ...core.sequences import evenly_spread
 from ..lines import Extent, Lines
 from ..search.extrapolate import Extrapolation
 from ..weights import fitted, residuals, summable
@@ -38,7 +39,6 @@ if TYPE_CHECKING:
 POINTS = 5
 # In float64 the points are at multiples of this share of x.
 FINE_UNIT = 2.0**-46
-_GOLDEN = (5**0.5 - 1) / 2
 # How far a slope may be from the probe's, in standard deviations, before it is contradicted.
 _CONTRADICTING = 10
 # The scatter of a fit with one degree of freedom fewer must be this much smaller to be preferred.
@@ -101,7 +101,7 @@ _TWO_SCALES, _ONE_SCALE = _two_scales(), _one_scale()
 @functools.lru_cache(maxsize=8)
 def _irregular(p: int) -> tuple[Float[np.ndarray, " p"], Float[np.ndarray, " p"]]:
     """Sizes and signs with no pattern, so that the directions' slopes seldom cancel."""
-    sizes = 0.5 + (np.arange(1, p + 1) * _GOLDEN) % 1 / 2
+    sizes = 0.5 + evenly_spread(np.arange(1, p + 1)) / 2
     return sizes, np.sign(0.8 - sizes)
 
 

@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...core.backend import absolute, namespace, stop_gradient
+from ...core.sequences import evenly_spread
 from .. import weights
 from ..lines import Extent, Samples
 from ..search.extrapolate import Ladder
@@ -30,7 +31,6 @@ if TYPE_CHECKING:
 
 # As shares of the top step, on both sides of x and on one. They share no period with each other.
 _PLACES = {True: np.array([-1, -1 / np.e, 1 / np.pi, 0.9]), False: np.sqrt([0.02, 0.19, 0.53, 1])}
-_GOLDEN = (5**0.5 - 1) / 2
 # A twin's distance in roundings of x: enough for a local slope, but too close for any wave to pass
 # for noise. Shorter formats than float64 have few to spare.
 _ROUNDINGS, _ROUNDINGS_IF_SHORT = 2**13, 8
@@ -62,7 +62,7 @@ def distance(
 
 def placed(ladder: Ladder, rounds: Float[AnyArray, "*batch"]) -> Ladder:
     """A little shorter, and in each round by another share, so that no wave fits two tests."""
-    return ladder._replace(top=ladder.top * (1 - (rounds * _GOLDEN) % 1 / 2))
+    return ladder._replace(top=ladder.top * (1 - evenly_spread(rounds) / 2))
 
 
 def points(
