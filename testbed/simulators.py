@@ -219,6 +219,32 @@ def lost_sales(rng: Rng, stock: int = 12) -> Simulator:
     )
 
 
+def barrier_option(rng: Rng, paths: int = 8000) -> Simulator:
+    """A payment if a Brownian motion's largest value up to time 1 stays below a level."""
+    ends, spares = rng.normal(size=paths), rng.exponential(size=paths)
+
+    def fun(x: np.ndarray) -> float:
+        level, volatility = x
+        highest = volatility * (ends + np.sqrt(ends**2 + 2 * spares)) / 2
+        return np.exp(-0.05) * np.mean(highest < level)
+
+    return _of_mean(
+        fun,
+        rng.uniform([0.15, 0.15], [0.3, 0.3]),
+        lambda x: np.exp(-0.05) * (2 * stats.norm.cdf(x[0] / x[1]) - 1),
+    )
+
+
+def time_of_landing(rng: Rng) -> Simulator:
+    """Of a thrown ball, as the first step of a fixed length at which it is below the ground."""
+    step = _size(rng, 1e-4, 1e-2)
+
+    def exact(x: np.ndarray) -> float:
+        return (x[0] + np.sqrt(x[0] ** 2 + 2 * 9.81 * x[1])) / 9.81
+
+    return _of_mean(lambda x: np.ceil(exact(x) / step) * step, rng.uniform([3, 2], [12, 20]), exact)
+
+
 def ripple(rng: Rng) -> Simulator:
     length, height = _size(rng, 1e-6, 1e-2), _size(rng, 0.1, 10)
     return Simulator(
@@ -276,8 +302,9 @@ def two_regimes(rng: Rng) -> Simulator:
 # The kinds that are held out played no part in choosing the library's rules or constants.
 ROUGH = {
     "tuning": (digital_option, birth_and_death, matched_share, count, nearest_entry, quantiser,
-               printed_and_divided, failing_runs, resumed_solver, newsvendor),
-    "held out": (blocked_queue, epidemic_cost, lost_sales, misfit_of_printed, error_rate),
+               printed_and_divided, failing_runs, resumed_solver, newsvendor, lost_sales),
+    "held out": (blocked_queue, epidemic_cost, misfit_of_printed, error_rate, barrier_option,
+                 time_of_landing),
 }  # fmt: skip
 LOCAL = {
     "tuning": (ripple, one_kink, one_jump, joined_readings),

@@ -21,7 +21,7 @@ from ..functions.variables import Layout
 from ..steps import fixed
 from ..steps.directions import Coordinate, Directions
 from ..steps.lines import Curvatures, Lines
-from ..steps.noise import probe
+from ..steps.noise import spacings
 from ..steps.search.plan import Request, least_budget
 from .gradients import worst_status
 from .jacobians import tolerance
@@ -80,7 +80,7 @@ def _along_axes(
     """The curvatures along the axes, and the way to find those along `others` more lines."""
     n, options, xp = problem.inputs.size, problem.options, problem.xp
     lines, budget = problem.along(Coordinate(n, n)), options.max_evaluations
-    if not options.searches or (budget and budget < least_budget(n + others) + probe.POINTS):
+    if not options.searches or (budget and budget < least_budget(n + others) + spacings.POINTS):
         along = functools.partial(
             fixed.curvatures, stated=problem.stated(), centred=options.centred
         )
@@ -89,7 +89,7 @@ def _along_axes(
 
     for_axes = for_others = None
     if budget is not None:  # both count the call at x
-        for_axes = 1 + probe.POINTS + (budget - 1 - probe.POINTS) * n // (n + others)
+        for_axes = 1 + spacings.POINTS + (budget - 1 - spacings.POINTS) * n // (n + others)
         for_others = budget - for_axes + 1
     # An entry off the diagonal adds up the errors of three lines.
     stop = tolerance(problem, 3.0)

@@ -18,7 +18,7 @@ from ..functions.variables import Layout, to_working
 from ..steps import directions, fixed
 from ..steps.directions import Coordinate, Dense, Directions
 from ..steps.lines import Lines, Slopes
-from ..steps.noise import probe
+from ..steps.noise import probe, spacings
 from ..steps.search import training
 from ..steps.search.guess import Guess, checked
 from ..steps.search.plan import Request, Tolerance, least_budget
@@ -122,9 +122,9 @@ def find_slopes(
     stated, calls = problem.stated(), 0
     # A bound is only as true as the noise that it counts.
     if lipschitz is not None and (
-        budget is None or budget > p * (1 + options.centred) + probe.POINTS
+        budget is None or budget > p * (1 + options.centred) + spacings.POINTS
     ):
-        stated, calls = probe.with_noise_seen(lines, stated), probe.POINTS
+        stated, calls = probe.with_noise_seen(lines, stated), spacings.POINTS
     slopes = fixed.slopes(lines, stated, options.centred, steps, lipschitz)
     return slopes._replace(evaluations=slopes.evaluations + calls), None
 

@@ -95,5 +95,6 @@ class SparseEntries(Entries):
             found.guess.deviation[own],
             found.noise.precision,
             some(found.jumpy),
+            found.may_wander,
             slopes.evaluations - 1,
         )

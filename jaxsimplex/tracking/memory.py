@@ -51,12 +51,17 @@ class Measurement(NamedTuple):
             value = namespace(value).fmax(absolute(value), self.change(value) * self.size)
         return self.noise.at(value)
 
+    @traced_once
     def is_stale(self, value: PerOutput, earlier: PerOutput) -> Bool[AnyArray, ""]:
         """A rise counts once it has lasted, since line searches often overshoot."""
         xp, noisy = namespace(value, self.size), largest(self.noise.at(self.size)) > 0
         most, change = xp.where(noisy, _NOISY_CHANGE, _CLEAN_CHANGE), self.change(value)
         risen = xp.minimum(change, self.change(earlier)) > most
         return (change * most < 1) | risen | (noisy & (self.age >= _MOST_AGE))
+
+    def expired(self, doubtful: Bool[AnyArray, ""]) -> Measurement:
+        """If it is `doubtful`, it is made again at the next point."""
+        return self._replace(age=namespace(self.age, doubtful).where(doubtful, _MOST_AGE, self.age))
 
     def renewed(self, deviation: PerOutput, rounding: PerOutput, value: PerOutput) -> Measurement:
         """With a new deviation at this value. The share or the floor must explain it."""

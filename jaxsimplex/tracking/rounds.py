@@ -9,7 +9,7 @@ import numpy as np
 
 from ..core.backend import absolute, possibly, repeat, some, when
 from ..core.status import Status
-from ..steps.noise import probe
+from ..steps.noise import probe, spacings
 from ..steps.search.machine import STEPS_IN_RADIUS
 from .differences import DRIFT
 from .entries import Readings
@@ -45,7 +45,7 @@ def _with_noise_measured(point: Point, now: Progress) -> Progress:
     rounding = point.rounding(size, now.curvatures, last.noise.precision)
     return now._replace(
         noise=last.renewed(xp.maximum(scatter, least), rounding, lines.value),
-        points=now.points._replace(evaluations=now.points.evaluations + probe.POINTS),
+        points=now.points._replace(evaluations=now.points.evaluations + spacings.POINTS),
         to_measure=xp.zeros((), bool),
     )
 
@@ -105,6 +105,7 @@ def _with_lines_searched(point: Point, now: Progress) -> Progress:
     size = xp.where(xp.isfinite(derivative.slope), absolute(derivative.slope), 0)
     curvatures = Bending(*map(xp.where, masks[1:], (curvature, bend, radius), now.curvatures))
     last = now.noise.renewed(deviation, point.rounding(size, curvatures, precision), lines.value)
+    last = last.expired(found.may_wander)
     jumpy = found.jumpy | (last.jumpy & some(point.open & ~now.to_search))
     return now._replace(
         points=now.points._replace(evaluations=now.points.evaluations + found.evaluations),
@@ -129,7 +130,7 @@ def _within_budget(point: Point, now: Progress) -> Progress:
         curvatures=now.curvatures._replace(radius=xp.where(later, 0, now.curvatures.radius)),
         settled=now.settled | later,
         to_search=now.to_search & ~later,
-        to_measure=now.to_measure & (spent + probe.POINTS < budget),
+        to_measure=now.to_measure & (spent + spacings.POINTS < budget),
     )
 
 

@@ -34,6 +34,8 @@ _PLACES = {True: np.array([-1, -1 / np.e, 1 / np.pi, 0.9]), False: np.sqrt([0.02
 # A twin's distance in roundings of x: enough for a local slope, but too close for any wave to pass
 # for noise. Shorter formats than float64 have few to spare.
 _ROUNDINGS, _ROUNDINGS_IF_SHORT = 2**13, 8
+# Twins that scatter are tried again this many times closer than that.
+_CLOSER = 16
 # It is far enough for the trend to change the value by this many deviations, or at least that.
 _SIGNAL, _LEAST_SIGNAL = 64, 16
 # It is at most this share of the top step, or it would often straddle a jump or a kink.
@@ -44,6 +46,16 @@ _SAME_NOISE = 4
 _EVEN_SHARE = 1 / 16
 
 
+def _least_share(eps: float) -> float:
+    return eps * (_ROUNDINGS if eps == np.finfo(float).eps else _ROUNDINGS_IF_SHORT)
+
+
+def closest(extent: Extent, eps: float) -> Float[AnyArray, "p 1 *batch"]:
+    """The distance at which noise still shows, but no wave does."""
+    shortest = _least_share(eps) / _CLOSER * extent.scale
+    return namespace(shortest).maximum(shortest, extent.resolution)[:, None]
+
+
 def distance(
     extent: Extent, eps: float, visible: PerEntry, order: int, top: PerEntry
 ) -> Float[AnyArray, "p m *batch"]:
@@ -52,8 +64,9 @@ def distance(
     Over the length `visible` the function changes by one deviation.
     """
     xp, most = namespace(visible), _MOST_SHARE * top
-    share = eps * (_ROUNDINGS if eps == np.finfo(float).eps else _ROUNDINGS_IF_SHORT)
-    apart = xp.maximum(share * xp.maximum(extent.scale[:, None], top), _SIGNAL * visible)
+    apart = xp.maximum(
+        _least_share(eps) * xp.maximum(extent.scale[:, None], top), _SIGNAL * visible
+    )
     # The slopes' own changes need more digits.
     apart = apart if order == 1 else xp.maximum(apart, most / 8)
     roomy = most >= xp.maximum(2 * extent.resolution[:, None], _LEAST_SIGNAL * visible)

@@ -18,7 +18,7 @@ from ...core.backend import (
 )
 from ...core.status import Status
 from ..lines import Extent, Lines, Slopes
-from ..noise import probe
+from ..noise import probe, spacings
 from ..noise.model import Noise
 from ..noise.probe import Probe
 from . import drivers, machine
@@ -54,7 +54,7 @@ def _is_noisy(lines: Lines, noise: Noise, close: Probe | None) -> Bool[AnyArray,
     noisy = (noise.at(lines.value) > _NOISY * size) | (noise.precision > _NOISY)
     if close is not None:
         # A value may be small only because its terms cancel. Noise hardly tilts the far slope.
-        size = size + absolute(close.slopes[1]) / probe.FINE_UNIT
+        size = size + absolute(close.slopes[1]) / spacings.FINE_UNIT
         noisy = noisy | close.coarse | (close.scatter > _NOISY * size)
     return lines.xp.all(noisy)
 
@@ -110,6 +110,8 @@ def _to_save_calls(
         # The size of the derivative is not known yet, so `atol` is read as for one of size 1.
         loosest = xp.maximum(*tolerance)
         brief = allowed & (loosest > level ** (_SHARE_OF_DIGITS / plan.order))
+        if setting.probe is not None and setting.probe.wavy is not None:
+            brief &= ~setting.probe.wavy.any()
         # The longest steps that can meet it, since short ones may lie between two jumps.
         most = xp.where(noisy, 8 * _MOST_BRIEF, _MOST_BRIEF)
         share = xp.maximum(share, xp.minimum(loosest ** (1 / (4 - plan.order)) / MARGIN, most))
@@ -142,7 +144,7 @@ def _searched(
     probing, extent = plan.probes & setting.open.any(), setting.extent
     if plan.probes and possibly(probing):
         close = probe.measure(
-            lines, extent, setting.stated.precision, setting.open, plan.budget is None
+            lines, extent, setting.stated.precision, setting.open, plan.budget is None, plan.brief
         )
         setting, calls = setting._replace(probe=close), calls + close.evaluations
     noisy = _is_noisy(lines, setting.stated, setting.probe)

@@ -120,15 +120,14 @@ def aimed(plan: Plan, state: State) -> State:
     contradiction, rechecked = state.contradiction, state.rechecked
     if probe is not None:
         # Five points can underestimate the noise by far. The ladders' errors then show more of it.
-        deviation = xp.fmin(best.slope_error * best.step / MARGIN, _UNDERESTIMATE * state.deviation)
+        most, margin = _UNDERESTIMATE, 2 * MARGIN
+        if state.brief is not None:  # two rungs are cheap to complete, so less doubt will do
+            most, margin = (
+                xp.where(state.brief.any(0), *x) for x in ((1, most), (MARGIN / 2, margin))
+            )
+        deviation = xp.fmin(best.slope_error * best.step / MARGIN, most * state.deviation)
         deviation = xp.maximum(state.deviation, deviation)
         deviation = xp.where(state.roughness.jumpy, np.inf, deviation).max(0)
-        # Two rungs are cheap to complete, so less doubt will do.
-        margin = (
-            2 * MARGIN
-            if state.brief is None
-            else xp.where(state.brief.any(0), MARGIN / 2, 2 * MARGIN)
-        )
         contradiction = probe.contradiction(best, margin, deviation)
         if possibly(contradiction > 0):
             if state.brief is not None:

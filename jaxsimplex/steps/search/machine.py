@@ -21,6 +21,7 @@ from ...core.backend import (
     possibly,
     power_of_two,
     select,
+    some,
     stop_gradient,
     together,
 )
@@ -86,6 +87,7 @@ def init(
         rechecked=no[0],
         offsets=points,
         values=values,
+        kept=Samples(points, points, values) if plan.reads_digits else None,
         pair=Samples(points[:2], points[:2], values[:2]) if plan.keep_pair else None,
         first_top=first_top,
         longest_top=points[0],
@@ -158,6 +160,10 @@ def update(plan: Plan, state: State, fresh: Samples) -> State:
         rounds=state.rounds + 1,
         evaluations=state.evaluations + (fresh.offsets != 0).sum((0, 1), dtype=np.int32),
     )
+    if state.kept is not None and possibly(
+        trendy := known_roughness.trend_level == state.level[:, None]
+    ):
+        state = state._replace(kept=samples.where((state.whole & trendy.any(1))[None], state.kept))
     state = roughness.concluded(plan, state, ladder, fresh)
     state = _off_failed_sides(state, ladder, samples)
     state = aimed(plan, state if unfit is None else with_whole_ladders(state, unfit))
@@ -185,7 +191,7 @@ def _off_failed_sides(state: State, ladder: Ladder, samples: Samples) -> State:
 
 
 def _with_shared_points(plan: Plan, state: State, ladder: Ladder, samples: Samples) -> State:
-    """The state with those points of the next ladder that the latest one already has."""
+    """The state with those points of the next ladder that an earlier one already has."""
     xp, own = namespace(state.level), np.arange(2 * plan.rungs).reshape(-1, *[1] * state.level.ndim)
     # All rungs but the lowest are an octave apart, and each has two points.
     new = ladder_of(plan, state)
@@ -194,7 +200,12 @@ def _with_shared_points(plan: Plan, state: State, ladder: Ladder, samples: Sampl
     )
     asked, offsets = (xp.take_along_axis(x, places, 0) for x in (ladder.asked, samples.offsets))
     values = xp.take_along_axis(samples.values, places[:, :, None], 0)
-    return state._replace(offsets=xp.where(asked == new.asked, offsets, 0), values=values)
+    known = Samples(asked, offsets, values)
+    if state.kept is not None and possibly(again := state.kept.asked == new.asked):
+        known = state.kept.where(again, known)
+    return state._replace(
+        offsets=xp.where(known.asked == new.asked, known.offsets, 0), values=known.values
+    )
 
 
 class SearchResult(NamedTuple):
@@ -206,6 +217,8 @@ class SearchResult(NamedTuple):
     # The entries that are trends of many jumps, and the lines that had only two rungs.
     jumpy: EntryFlag
     brief: Bool[AnyArray, " p"]
+    # Whether two rungs had values on a grid. If those are counts, they wander by many of its gaps.
+    may_wander: Bool[AnyArray, ""]
     # The size of x along each line.
     scale: Float[AnyArray, " p"]
 
@@ -257,4 +270,8 @@ def finalize(plan: Plan, state: State) -> SearchResult:
     deviation = xp.fmax(state.deviation, jumpy * best.slope_error * best.step)
     guess = Guess(top, stop_gradient(slope), stop_gradient(best.curvature), trusted, deviation)
     brief = xp.zeros_like(state.active) if state.brief is None else state.brief
-    return SearchResult(slopes, guess, state.noise, jumpy, brief, state.setting.extent.scale)
+    counts = state.may_be_counts
+    may_wander = np.False_ if counts is None else some(counts & brief[:, None])
+    return SearchResult(
+        slopes, guess, state.noise, jumpy, brief, may_wander, state.setting.extent.scale
+    )

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ..lines import Lines
-from ..noise import probe
+from ..noise import spacings
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float
@@ -98,7 +98,7 @@ class Plan(NamedTuple):
             brief=False,
             budget=budget,
             keep_pair=request.keep_pair,
-            probes=not known and (budget is None or budget >= least_budget(p) + probe.POINTS),
+            probes=not known and (budget is None or budget >= least_budget(p) + spacings.POINTS),
             reads_digits=lines.evaluate.skips and not known,
             knows_noise=known,
             eps=lines.layout.finest_eps,
@@ -109,5 +109,5 @@ class Plan(NamedTuple):
 
     def affords(self, more: int = 0) -> bool:
         """Whether the budget has room for a whole ladder on every line, and `more` calls."""
-        first = 1 + probe.POINTS * (not self.knows_noise) + 2 * self.rungs * self.p
+        first = 1 + spacings.POINTS * (not self.knows_noise) + 2 * self.rungs * self.p
         return self.budget is None or self.budget >= first + more

@@ -58,16 +58,18 @@ _PLAIN = 1.2
 _POOR = 1e-3
 # A misfit of this many deviations is too large for the Taylor terms that noise can hide.
 _UNMISSABLE = 1e4
+# A ladder is straight if its bend would add under the reciprocal of this to a longer one's misfit.
+_STRAIGHT = 4
 # A test speaks for jumps from this much evidence, and the product of the tests' shares above that
 # decides at the second number. A ripple gets so far about once in 20,000 times.
 _TELLING, _CONVINCING = 1.5, 50
-# Twins that scatter count for this much, and are tried again this many times closer.
-_FROM_NOISE, _CLOSER = 8, 16
+# Twins that scatter count for this much.
+_FROM_NOISE = 8
 
 
 def unknown(zeros: PerEntry, jumpy: EntryFlag) -> Roughness:
     inf, nan = zeros + np.inf, zeros + np.nan
-    return Roughness(inf, zeros, nan, inf, -inf, zeros, zeros, zeros, zeros, jumpy)
+    return Roughness(inf, zeros, -inf, nan, inf, -inf, zeros, zeros, zeros, zeros, jumpy)
 
 
 def _is_plain(known: Roughness) -> EntryFlag:
@@ -95,6 +97,7 @@ def _noted(
     return known._replace(
         level=xp.where(lowest, level, known.level),
         size=xp.where(lowest, table.residual, known.size),
+        highest=xp.where(rough, xp.maximum(level, known.highest), known.highest),
         trend=xp.where(first, slope, known.trend),
         trend_error=xp.where(first, error, known.trend_error),
         trend_level=xp.where(first, level, known.trend_level),
@@ -110,7 +113,7 @@ def _with_tests_due(
         return known
     longest = octaves(xp.minimum(setting.extent.room[:, None], setting.reach), first_top)
     later = xp.maximum(xp.minimum(known.level + _LONGER_TEST, longest), known.level)
-    later = xp.maximum(later, xp.floor((later + known.trend_level) / 2))
+    later = xp.maximum(later, xp.floor((later + known.highest) / 2))
     level = xp.where(abrupt, later, state.level[:, None])
     top = first_top * power_of_two(level)
     visible = state.deviation / xp.fmax(slope, known.size / top)
@@ -126,12 +129,10 @@ def _with_tests_due(
 
 def _stricter(state: State, table: Table, fit: Trend, new: Extrapolation) -> Extrapolation:
     """A smaller misfit counts as roughness after a rough ladder, and on a grid of bounded noise."""
-    xp, on_grid = namespace(new.error), state.on_grid
+    xp, counts = namespace(new.error), state.may_be_counts
     most = xp.where(state.roughness.level < np.inf, _BELOW_ROUGH, np.inf)
-    if on_grid is not None:  # short arithmetic rounds many times
-        most = xp.where(
-            on_grid & (state.noise.precision <= state.setting.stated.precision), _BEYOND_GRID, most
-        )
+    if counts is not None:  # short arithmetic rounds many times
+        most = xp.where(counts, _BEYOND_GRID, most)
     noise = state.deviation + _WIDEST_GAP * state.noise.share * table.top_secant * fit.found.step
     rough = new.smooth & fit.shapeless & (xp.minimum(fit.misfit, 2 * table.residual) > most * noise)
     rough &= state.whole[:, None] & ~state.roughness.jumpy
@@ -185,7 +186,11 @@ def read(
         gap = known.level - level
         below = undecided & new.smooth & (gap > 0) & (gap < np.inf)
         unmissable = known.size > state.deviation * xp.minimum(8**gap, _UNMISSABLE)
-        abrupt = below & (new.headroom >= gap) & (unmissable | (new.steepness == 0))
+        # No wave could bend this little here, and make that ladder as rough as it was.
+        bend = table.top_rung[1] * absolute(ladder.top)[:, None] * power_of_two(2 * gap)
+        straight = (new.headroom >= gap) | (_STRAIGHT * bend < known.size)
+        off_trend = absolute(value - known.trend) > MARGIN * (new.error + known.trend_error)
+        abrupt = below & straight & (unmissable | off_trend | (new.steepness == 0))
         slope = xp.fmax(table.top_secant, absolute(stop_gradient(state.entries.fallback_slope)))
         return _with_tests_due(plan, state, known, early, abrupt, slope), answer
 
@@ -204,10 +209,12 @@ def _tested(
     latest, noisy = twins.evidence(
         ladder, fresh, state.deviation, state.noise.share, known.size, local
     )
+    if (close := state.setting.probe) is not None and close.wavy is not None:
+        noisy &= ~close.wavy
     latest = xp.where(noisy, _FROM_NOISE, xp.fmax(latest / _TELLING, 0))
     evidence = xp.where(asked, known.evidence * latest, known.evidence)
     # A short wave scatters too, but not between closer twins.
-    closer = xp.maximum(known.apart / _CLOSER, 2 * state.setting.extent.resolution[:, None])
+    closer = twins.closest(state.setting.extent, plan.eps)
     apart = xp.where(evidence > 1, xp.where(noisy, closer, known.apart), 0)
     return known._replace(apart=xp.where(asked, apart, known.apart), evidence=evidence)
 
@@ -218,11 +225,11 @@ def _is_drowned(plan: Plan, state: State, known: Roughness) -> EntryFlag:
     size = absolute(known.trend)
     drowned = best.smooth & (level < known.trend_level) & _is_plain(known)
     drowned &= best.error > xp.maximum(known.trend_error, _POOR * size)
-    # Over shorter steps a random walk strays further from its trend.
-    strayed = known.trend_error * xp.exp2((known.trend_level - level) / 2)
-    drowned &= absolute(best.derivative(plan.order) - known.trend) < MARGIN * (best.error + strayed)
+    gap = absolute(best.derivative(plan.order) - known.trend) / MARGIN - best.error
     if (on_grid := state.on_grid) is None:
-        return drowned
+        return drowned & (gap < known.trend_error)
+    # Over shorter steps a count strays further from its trend.
+    drowned &= gap < known.trend_error * xp.exp2(on_grid * (known.trend_level - level) / 2)
     # A count differs from its mean by about the root of its change. A ripple need not.
     top = state.first_top[:, None] * power_of_two(known.trend_level)
     wandering = _LEAST_WANDERING[plan.order] * xp.sqrt(

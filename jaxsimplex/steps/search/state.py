@@ -62,6 +62,8 @@ class Roughness(NamedTuple):
     # The lowest level of such a ladder, or inf, and its values' deviation from a smooth curve.
     level: PerEntry
     size: PerEntry
+    # The highest level of one, or -inf.
+    highest: PerEntry
     # The trend of the longest whose values scattered around one, with its error and level.
     trend: PerEntry
     trend_error: PerEntry
@@ -92,6 +94,8 @@ class State(NamedTuple):
     # The points of the next ladder that the latest one had. The others' offsets are 0.
     offsets: Float[AnyArray, "points p *batch"]
     values: Float[AnyArray, "points p m *batch"]
+    # The latest ladder that gave a trend, which the search may return to, if calls are counted.
+    kept: Samples | None
     # A pair of points no further out than any entry's shortest step, if a bound needs it.
     pair: Samples | None
     # The top step at level 0, and the longest top step so far.
@@ -129,3 +133,10 @@ class State(NamedTuple):
         if self.grid is None:
             return None
         return (self.noise.floor > self.setting.stated.floor) | (self.grid > 0)
+
+    @property
+    def may_be_counts(self) -> EntryFlag | None:
+        """Those among them whose grid does not come from arithmetic in a short format."""
+        if (on_grid := self.on_grid) is None:
+            return None
+        return on_grid & (self.noise.precision <= self.setting.stated.precision)

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 # The error, in the standard deviations that independent noise would give. A random walk leaves
 # small residuals, and for it this is about three. Many kinks leave smaller ones still.
-_DEVIATIONS = {1: 18, 2: 40}
+_DEVIATIONS = {1: 18, 2: 120}
 # The higher fit gets half the weight once it differs from the lower by this many variances.
 _HALF_WEIGHT = 8
 # The most octaves to climb at once.
