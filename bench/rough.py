@@ -50,11 +50,11 @@ TOOLS = {
 }
 
 
-def of_kind(draws: int, first: int, job: tuple) -> np.ndarray:
+def of_kind(draws: int, first: int, dtype: str, job: tuple) -> np.ndarray:
     """For each tool: the shares that are right, covered and silently wrong, and the calls."""
 
     def row(tool: object) -> list[float]:
-        scores = [trends.score(tool, job[0], seed) for seed in range(first, first + draws)]
+        scores = [trends.score(tool, job[0], seed, dtype) for seed in range(first, first + draws)]
         miss, covered, silent, calls = np.array(scores, float).T
         return [np.mean(miss <= job[1]), covered.mean(), silent.mean(), np.median(calls)]
 
@@ -92,6 +92,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=60, help="of each kind")
     parser.add_argument("--seed", type=int, default=1000, help="of the first draw")
+    parser.add_argument("--dtype", default="float64", help="of x and the values")
     options = parser.parse_args()
     print(f"{machine()}\nright, covered, silently wrong, and the median calls for each variable")
     groups = {"rough": (simulators.ROUGH, trends.TREND), "local": (simulators.LOCAL, trends.LOCAL)}
@@ -102,7 +103,7 @@ def main() -> None:
                     f"\n{f'{group}, {name}':20}"
                     + "".join(f"{x:>23}" for x in [*TOOLS, "best step"])
                 )
-                work = functools.partial(of_kind, options.draws, options.seed)
+                work = functools.partial(of_kind, options.draws, options.seed, options.dtype)
                 rows = pool.map(work, [(kind, limit) for kind in kinds], 1)
                 whole = np.c_[np.mean(rows, 0)[:, :3], np.median(rows, 0)[:, 3]]
                 for label, row in zip(

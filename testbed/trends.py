@@ -37,7 +37,7 @@ def tracker(fun: Function, x: np.ndarray) -> Answer:
     track, rng, calls = jsx.tracker(jsx.blackbox(fun)), np.random.default_rng(x.view("uint32")), []
     state = track.init(x)
     for _ in range(3):
-        x = x * (1 + MOVE * rng.normal(size=len(x)))
+        x = (x * (1 + MOVE * rng.normal(size=len(x)))).astype(x.dtype)
         found, state = track.update(state, x)
         calls.append(found.evaluations - 1)
     return Answer(x, found.gradient, found.entry_error, found.entry_status != 0, np.median(calls))
@@ -52,18 +52,21 @@ class Score(NamedTuple):
     calls: float
 
 
-def score(tool: Callable[..., Answer], kind: Callable[..., Simulator], seed: int) -> Score:
+def score(
+    tool: Callable[..., Answer], kind: Callable[..., Simulator], seed: int, dtype: str = "float64"
+) -> Score:
+    """x and the values are rounded to `dtype`."""
     simulator, calls = kind(np.random.default_rng(seed)), 0
 
     def counted(x: np.ndarray) -> float:
         nonlocal calls
         calls += 1
-        return simulator.fun(np.atleast_1d(x))
+        return np.dtype(dtype).type(simulator.fun(np.array(x, float, ndmin=1)))
 
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
-        found = tool(counted, simulator.x)
-    truth = simulator.gradient(found.x)
+        found = tool(counted, simulator.x.astype(dtype))
+    truth = simulator.gradient(found.x.astype(float))
     off = np.nan_to_num(abs(np.asarray(found.gradient) - truth), nan=np.inf)
     silent = (off > TREND * abs(truth)) & (off > found.error) & ~np.asarray(found.flagged)
     each = (found.calls or calls) / len(truth)

@@ -13,9 +13,10 @@ from ..core.norms import rounded_up
 from ..core.precision import X64_REMEDY, parse_format
 
 if TYPE_CHECKING:
+    from jax.typing import ArrayLike
     from jaxtyping import Bool, Float
 
-    from ..core.typing import AnyArray
+    from ..core.typing import AnyArray, SameArray
 
 # One rounding as a share of eps, with room for the roundings of the sums that count it.
 ONE_ROUNDING = 0.501
@@ -40,7 +41,8 @@ def completed(known: dict[str, AnyArray], values: AnyArray, dtype: np.dtype) -> 
         return constants
     # A rounded value is off by eps of itself, or lost to underflow.
     own = parse_format(values.dtype)
-    eps, floor = np.asarray(own.eps, dtype), rounded_up(np.asarray(own.tiny), dtype)
+    eps = np.asarray(own.eps, dtype)
+    floor = np.asarray(rounded_up(np.asarray(own.tiny), dtype))
     if values.dtype == np.float64:
         eps, floor = spacing_if_short(fits_float32(values).all(-1), eps, floor)
     return constants._replace(noise=eps, abs_noise=constants.abs_noise + floor)
@@ -83,10 +85,10 @@ def fits_float32(x: Float[AnyArray, "*shape"]) -> Bool[AnyArray, "*shape"]:
 
 
 def spacing_if_short(
-    short: Bool[AnyArray, "*shape"],
-    eps: Float[AnyArray, "*#shape"],
-    tiny: Float[AnyArray, "*#shape"],
-) -> tuple[Float[AnyArray, "*shape"], Float[AnyArray, "*shape"]]:
+    short: Bool[ArrayLike, "*shape"],
+    eps: Float[SameArray, "*#shape"],
+    tiny: Float[SameArray, "*#shape"],
+) -> tuple[Float[SameArray, "*shape"], Float[SameArray, "*shape"]]:
     """Numbers that all fit float32 may have been rounded to it, whatever their dtype."""
     xp, info = namespace(short, eps), np.finfo(np.float32)
     eps, tiny = (

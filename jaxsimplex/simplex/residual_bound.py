@@ -55,7 +55,7 @@ def _moved(sets: Sets, dtype: np.dtype) -> Float[Array, "#sets points n"]:
     if sets.format.carrier == np.float64:
         short = fits_float32(sets._sampled).all(1, keepdims=True)
         eps = jnp.asarray(sets.format.eps, dtype)
-        spacing *= spacing_if_short(short, eps, 0 * eps)[0] / eps
+        spacing = spacing * (spacing_if_short(short, eps, 0 * eps)[0] / eps)
     return ONE_ROUNDING * spacing + sets.format.tiny * sets.format.eps
 
 

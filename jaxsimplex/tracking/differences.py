@@ -114,20 +114,20 @@ def differences(
 ) -> Differences:
     xp, places = entries.lines.xp, entries.of_lines(offsets)
     secants = (values - entries.of_outputs(entries.lines.value)) / places
-    secant, place = secants[0], places[0]
+    secant, place = first, a = secants[0], places[0]
     if len(offsets) > 1:
-        known = xp.isfinite(secants)
-        secant, place = xp.where(known[0], secant, secants[1]), xp.where(known[0], place, places[1])
+        second, b, known = secants[1], places[1], xp.isfinite(first)
+        secant, place = xp.where(known, first, second), xp.where(known, a, b)
     # The remembered curvature removes most of one point's truncation.
     slope = secant - curvatures.curvature * (place / 2)
     error = single_error(curvatures.bend, deviation, absolute(place))
     if len(offsets) == 1:
         return Differences(slope, error, xp.zeros(slope.shape, bool), curvatures.curvature, error)
 
-    (a, b), paired = places, known[0] & known[1] & (places[0] != places[1])
+    paired = known & xp.isfinite(second) & (a != b)
     gap, radius = absolute(a - b), entries.of_lines(curvatures.radius)
-    curvature = 2 * (secants[0] - secants[1]) / (a - b)
-    both = (b * secants[0] - a * secants[1]) / (b - a)
+    curvature = 2 * (first - second) / (a - b)
+    both = (b * first - a * second) / (b - a)
     weights = absolute(b / a) / gap, absolute(a / b) / gap, absolute(1 / a + 1 / b)
     noise = deviation * xp.hypot(xp.hypot(*weights[:2]), weights[2])
     third = _third_term(absolute(curvature), absolute(both), radius)

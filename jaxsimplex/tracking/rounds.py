@@ -86,7 +86,9 @@ def _with_lines_searched(point: Point, now: Progress) -> Progress:
     assumed = xp.where(
         ~lost & (found.step > point.extent.reach), STEPS_IN_RADIUS * found.step, assumed
     )
-    radius = 1 / entries.line_max(xp.where(sound & visible, 1 / found.radius, 0))
+    # What a search could not resolve, longer steps than its own would average away.
+    telling = (sound & visible) | (finite & (found.status == Status.UNRESOLVED.value))
+    radius = 1 / entries.line_max(xp.where(telling, 1 / found.radius, 0))
     radius = xp.minimum(
         xp.where(radius < np.inf, radius, assumed), point.extent.room * _BEYOND_LIMITS
     )

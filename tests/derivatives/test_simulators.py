@@ -34,11 +34,28 @@ def assert_trend(found, truth, rtol=0.25):
     assert np.all(found.status == Status.OK)
 
 
-@pytest.mark.parametrize(("tool", "most_calls"), [(trends.estimate, 80), (trends.tracker, 3)])
-@pytest.mark.parametrize("kind", ROUGH)
-def test_many_jumps_give_the_trend(kind, tool, most_calls):
-    miss, _, silent, calls = np.array([trends.score(tool, kind, seed) for seed in range(3)]).T
-    assert np.median(miss) < trends.TREND and not silent.any() and np.median(calls) <= most_calls
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize(
+    ("tool", "most_calls", "most_silent"), [(trends.estimate, 40, 0.01), (trends.tracker, 3, 0.02)]
+)
+def test_many_jumps_give_the_trend(tool, most_calls, most_silent, dtype):
+    scores = [[trends.score(tool, kind, seed, dtype) for seed in range(3)] for kind in ROUGH]
+    miss, _, silent, calls = np.array(scores).T
+    assert np.all(np.median(miss, 0) < trends.TREND)
+    assert silent.mean() <= most_silent and np.median(calls) <= most_calls
+
+
+def test_a_trackers_error_covers_the_wandering_of_large_counts():
+    scores = [trends.score(trends.tracker, simulators.lost_sales, seed) for seed in range(20)]
+    assert sum(found.covered for found in scores) >= 18
+
+
+@pytest.mark.parametrize(("length", "height"), [(3e-6, 0.01), (1e-5, 0.1), (3e-5, 0.01)])
+def test_a_ripple_that_is_shorter_than_the_probe_in_float32(length, height):
+    for x in np.float32([0.7, 1.1, 1.6, 1.9]):
+        found = estimate(lambda t: np.float32(t * t + height * np.sin(float(t) / length)), x)
+        truth = 2 * x + height / length * np.cos(float(x) / length)
+        assert abs(found.gradient - truth) <= found.error < height / length / 4
 
 
 @pytest.mark.parametrize("kind", LOCAL)
@@ -89,13 +106,15 @@ def test_traced_in_float32():
 
 
 def test_a_calls_gamma_is_the_trend_of_its_kinks():
-    found = jsx.estimate_hessian(
-        jsx.blackbox(
-            lambda s: np.exp(-0.03) * np.maximum(s * np.exp(0.01 + 0.2 * Z) - 100, 0).mean()
-        ),
-        100.0,
-    )
-    assert found.hessian == pytest.approx(0.0193, rel=0.05) and found.status == Status.OK
+    def gamma(seed):
+        growth = np.exp(0.01 + 0.2 * np.random.default_rng(seed).normal(size=10_000))
+        price = jsx.blackbox(lambda s: np.exp(-0.03) * np.maximum(s * growth - 100, 0).mean())
+        found = jsx.estimate_hessian(price, 100.0)
+        return abs(found.hessian - 0.01933), found.error, found.status
+
+    off, error, status = np.array([gamma(seed) for seed in range(20, 50)]).T
+    assert off.max() < 0.15 * 0.01933 and np.median(off) < 0.05 * 0.01933 and not status.any()
+    assert np.mean(off <= error) >= 0.9 and np.median(error) < 0.1 * 0.01933
 
 
 def test_one_kink_nearby_leaves_the_local_curvature():

@@ -38,20 +38,22 @@ def covers(found, truth):
 
 
 @pytest.mark.parametrize(
-    ("fun", "dtype", "limit"),
+    ("fun", "dtype", "limit", "checks"),
     [
-        (sines, "float64", 1e-6),
-        (sines, "float32", 2e-2),
-        (lambda x: float(sines(x.astype("float32"))), "float64", 2e-2),
-        (lambda x: float(f"{sines(x):.6g}"), "float64", 5e-2),
+        (sines, "float64", 1e-6, 0),
+        (sines, "float32", 2e-2, 0),
+        (lambda x: float(sines(x.astype("float32"))), "float64", 2e-2, 0),
+        # Five calls at the second point tell printed digits from counts.
+        (lambda x: float(f"{sines(x):.6g}"), "float64", 5e-2, 5),
     ],
     ids=["float64", "float32", "hidden float32", "printed"],
 )
-def test_a_gradient_takes_one_call_a_variable(fun, dtype, limit):
+def test_a_gradient_takes_one_call_a_variable(fun, dtype, limit, checks):
     path = PATH.astype(dtype)
     for x, found in zip(path[1:], along(fun, path), strict=True):
         assert covers(found, np.cos(x)) and found.error < limit and found.gradient.dtype == dtype
-        assert (found.evaluations, found.status, found.value) == (5, Status.OK, fun(x))
+        assert (found.evaluations, found.status, found.value) == (5 + checks, Status.OK, fun(x))
+        checks = 0
 
 
 def test_the_first_point_is_not_paid_for_twice():
@@ -128,7 +130,7 @@ def test_printed_digits_are_followed_with_few_measurements(form):
     path = 1 + 0.6 ** np.arange(12)[:, None] * np.array([3.0, -2, 4, 1])
     found = along(lambda x: float(f"{np.sum((x - 1) ** 2):{form}}"), path)
     assert all(covers(f, 2 * (x - 1)) for f, x in zip(found, path[1:], strict=True))
-    assert sum(int(f.evaluations) > 9 for f in found) <= 2
+    assert sum(int(f.evaluations) > 9 for f in found[1:]) <= 2
 
 
 def test_noise_that_hid_behind_the_printed_digits_is_found():

@@ -5,7 +5,7 @@ import pytest
 
 from jaxsimplex.steps import weights
 from jaxsimplex.steps.lines import Samples
-from jaxsimplex.steps.noise import probe
+from jaxsimplex.steps.noise import spacings
 from jaxsimplex.steps.noise.model import of_digits
 from jaxsimplex.steps.search.extrapolate import Deviation, Ladder, extrapolate, tabulate
 
@@ -23,7 +23,7 @@ def test_each_window_is_exact_on_polynomials_of_its_degree(centred, rungs):
         assert (slope, curvature) == pytest.approx((3, -4), abs=1e-9)
 
 
-@pytest.mark.parametrize("pattern", [probe._TWO_SCALES, probe._ONE_SCALE])
+@pytest.mark.parametrize("pattern", [spacings.TWO_SCALES, spacings.ONE_SCALE, spacings.CLOSEST])
 def test_the_probes_weights_measure_noise_beside_a_trend(pattern):
     t = np.append(0, pattern.places)[:, None] * pattern.unit
     values = 1 + 5 * t - t**2 + 1e-9 * np.random.default_rng(0).normal(size=(6, 4000))

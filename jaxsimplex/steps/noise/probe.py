@@ -169,6 +169,7 @@ class _Prober(NamedTuple):
 
     def _with_one_more(self, now: _Attempts) -> _Attempts:
         last, new = now.found, self.once(now.spacing, now.unit)
+        assert last.wavy is not None
         fell = (_FINER * new.scatter < last.scatter) & ~self._is_swamped(new, now.spacing)
         # The rounding of larger terms also leaves the closest points smooth, but straight.
         wave = (

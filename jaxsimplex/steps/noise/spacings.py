@@ -76,7 +76,7 @@ WIDE = ONE_SCALE._replace(unit=10 * ONE_SCALE.unit)
 
 
 @functools.lru_cache(maxsize=8)
-def _irregular(p: int) -> tuple[Float[np.ndarray, " p"], Float[np.ndarray, " p"]]:
+def _irregular(p: int) -> tuple[Float[AnyArray, " p"], Float[AnyArray, " p"]]:
     """Sizes and signs with no pattern, so that the directions' slopes seldom cancel."""
     sizes = 0.5 + evenly_spread(np.arange(1, p + 1)) / 2
     return sizes, np.sign(0.8 - sizes)

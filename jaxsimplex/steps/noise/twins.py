@@ -50,10 +50,13 @@ def _least_share(eps: float) -> float:
     return eps * (_ROUNDINGS if eps == np.finfo(float).eps else _ROUNDINGS_IF_SHORT)
 
 
-def closest(extent: Extent, eps: float) -> Float[AnyArray, "p 1 *batch"]:
+def closest(
+    extent: Extent, eps: float, top: Float[AnyArray, "p *batch"]
+) -> Float[AnyArray, "p 1 *batch"]:
     """The distance at which noise still shows, but no wave does."""
-    shortest = _least_share(eps) / _CLOSER * extent.scale
-    return namespace(shortest).maximum(shortest, extent.resolution)[:, None]
+    xp = namespace(top)
+    shortest = _least_share(eps) / _CLOSER * xp.maximum(extent.scale, top)
+    return xp.maximum(shortest, extent.resolution)[:, None]
 
 
 def distance(

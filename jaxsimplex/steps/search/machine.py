@@ -271,7 +271,7 @@ def finalize(plan: Plan, state: State) -> SearchResult:
     guess = Guess(top, stop_gradient(slope), stop_gradient(best.curvature), trusted, deviation)
     brief = xp.zeros_like(state.active) if state.brief is None else state.brief
     counts = state.may_be_counts
-    may_wander = np.False_ if counts is None else some(counts & brief[:, None])
+    may_wander = np.zeros((), bool) if counts is None else some(counts & brief[:, None])
     return SearchResult(
         slopes, guess, state.noise, jumpy, brief, may_wander, state.setting.extent.scale
     )

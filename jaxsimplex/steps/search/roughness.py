@@ -190,7 +190,7 @@ def read(
         bend = table.top_rung[1] * absolute(ladder.top)[:, None] * power_of_two(2 * gap)
         straight = (new.headroom >= gap) | (_STRAIGHT * bend < known.size)
         off_trend = absolute(value - known.trend) > MARGIN * (new.error + known.trend_error)
-        abrupt = below & straight & (unmissable | off_trend | (new.steepness == 0))
+        abrupt = below & straight & (unmissable | (plain & off_trend) | (new.steepness == 0))
         slope = xp.fmax(table.top_secant, absolute(stop_gradient(state.entries.fallback_slope)))
         return _with_tests_due(plan, state, known, early, abrupt, slope), answer
 
@@ -214,7 +214,7 @@ def _tested(
     latest = xp.where(noisy, _FROM_NOISE, xp.fmax(latest / _TELLING, 0))
     evidence = xp.where(asked, known.evidence * latest, known.evidence)
     # A short wave scatters too, but not between closer twins.
-    closer = twins.closest(state.setting.extent, plan.eps)
+    closer = twins.closest(state.setting.extent, plan.eps, absolute(ladder.top))
     apart = xp.where(evidence > 1, xp.where(noisy, closer, known.apart), 0)
     return known._replace(apart=xp.where(asked, apart, known.apart), evidence=evidence)
 
