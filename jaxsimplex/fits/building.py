@@ -154,7 +154,9 @@ def _operator(
     period: Float[Array, " n"] | None,
 ) -> GradientOperator:
     survey, built = geometry.surveyed(points, tables[0].indices, period), []
-    dimension = int(survey.form.dimension) if arguments.is_known(survey.form.dimension) else None
+    dimension = (
+        int(survey.spread.dimension) if arguments.is_known(survey.spread.dimension) else None
+    )
     for table in tables:
         cloud = geometry.Cloud(points, table.rows, jnp.asarray(table.indices, np.int32), period)
         offsets, rounding, doubt = cloud.seen()
@@ -205,7 +207,7 @@ def _built(
     with numpy_rules():
         kinds, (_, rows, indices, _) = written_out(cloud.kinds(survey)), cloud
         own = own._replace(apart=(apart := kinds != Kind.ABSENT.value))
-        found = _factorised(model, method, own, dimension or survey.form.dimension)
+        found = _factorised(model, method, own, dimension or survey.spread.dimension)
         if own.weights is not None:
             counted = (own.weights > 0) & (own.weights < np.inf)
             kinds *= (counted | (kinds == Kind.OUT_OF_RANGE.value)).astype(np.int8)
@@ -218,7 +220,7 @@ def _built(
             (worst == Kind.OUT_OF_RANGE.value, Status.BAD_INDEX),
             (worst == Kind.FAR.value, Status.FAR_NEIGHBOUR),
             (
-                survey.form.ambiguous & (own.how.rank is None) & (found.status == 0),
+                survey.spread.ambiguous & (own.how.rank is None) & (found.status == 0),
                 Status.THIN_LAYER,
             ),
         )

@@ -52,7 +52,7 @@ class Survey(NamedTuple):
     # The largest size of each coordinate, and the offset beyond which a neighbour is far.
     sizes: Float[AnyArray, " n"]
     across: Float[AnyArray, " n"]
-    form: surfaces.Form
+    spread: surfaces.Spread
 
 
 def surveyed(points: Given, indices: Int[AnyArray, "N m"], period: Array | None) -> Survey:
@@ -94,7 +94,7 @@ def _survey(
     # A mesh that is only graded has no points between a cell's two ends.
     between = (4 * abs(own - (low + extent / 2)) < extent).any(0) & usual.any(0)
     across = xp.where(between, xp.maximum(_ACROSS * extent, _REACHES * reach), np.inf)
-    return Survey(sizes, across, surfaces.form(surfaces.Patches(near, far, names, thickness)))
+    return Survey(sizes, across, surfaces.spread(surfaces.Patches(near, far, names, thickness)))
 
 
 @jax.jit(static_argnums=3)

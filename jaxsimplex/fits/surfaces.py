@@ -52,7 +52,7 @@ class Patches(NamedTuple):
     thickness: Float[AnyArray, " n"]
 
 
-class Form(NamedTuple):
+class Spread(NamedTuple):
     # 1 for a curve, 2 for a surface, and otherwise the number of coordinates.
     dimension: Int[AnyArray, ""]
     # Whether it is either one thin layer, or a curve or a surface with noise.
@@ -108,7 +108,7 @@ def _inner_share(
     return xp.nansum(shares) / (shares >= 0).astype(squares.dtype).sum()
 
 
-def form(patches: Patches) -> Form:
+def spread(patches: Patches) -> Spread:
     xp, (_, m, n) = namespace(patches.far), patches.near.shape
     near, far = (xp.where(xp.isfinite(x), x, 0) for x in patches[:2])
     size = abs(far).max((1, 2), keepdims=True)
@@ -143,4 +143,4 @@ def form(patches: Patches) -> Form:
         found = xp.where(mostly(level & (flat | curved)) & (found == n), k, found)
         thin = mostly(narrow & tested & (left < _THIN**2 * widths))
         ambiguous |= thin & (_inner_share(off_quadratic.sum(2), patches.indices >= 0, m) > _LAYERED)
-    return Form(found, ambiguous & (found == n))
+    return Spread(found, ambiguous & (found == n))

@@ -40,7 +40,7 @@ class BlackBox:
     ) -> None:
         functools.update_wrapper(self, caller.fun, updated=())
         self._caller, self._on_error, self._result_shape = caller, on_error, result_shape
-        self._memory = results.Memory()
+        self._memory = results.LatestResults()
         self._count: Callable[[int], None] | None = None
         # The calls so far, if they are shown.
         self._shown = 0 if progress else None
@@ -53,7 +53,7 @@ class BlackBox:
         bound = copy.copy(self)
         bound._caller = dataclasses.replace(self._caller, fun=types.MethodType(fun, instance))
         functools.update_wrapper(bound, bound._caller.fun, updated=())
-        bound._memory = results.Memory()  # each instance may have shapes of its own
+        bound._memory = results.LatestResults()  # each instance may have shapes of its own
         return bound
 
     def __call__(self, *args: PyTree, **kwargs: PyTree) -> PyTree:

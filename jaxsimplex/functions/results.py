@@ -144,7 +144,7 @@ class _Kind(NamedTuple):
         return list(map(jax.dtypes.canonicalize_dtype, present))
 
 
-class Memory:
+class LatestResults:
     """What the latest eager calls returned."""
 
     def __init__(self) -> None:

@@ -16,7 +16,7 @@ from ..core.arguments import is_traced
 from ..core.backend import written_out
 from . import moves
 from .loss import arguments, of_leaves
-from .perturbation import Directions, Part
+from .perturbation import Part, Perturbations
 from .sampling import Round, Sampler, gradient, loop, when
 from .settings import Settings
 from .state import ZerothOrderState
@@ -67,7 +67,7 @@ def _groups(leaves: Leaves) -> list[list[int]]:
 
 @jax.jit(static_argnums=0)
 def _shifted(
-    move: Function, directions: Directions, leaves: Leaves, indices: list[Array], *numbers: Array
+    move: Function, directions: Perturbations, leaves: Leaves, indices: list[Array], *numbers: Array
 ) -> Leaves:
     """One pass of `move`, along some directions, over the leaves that are moved in place."""
     rows = jnp.stack([directions.numbers(leaves, index) for index in indices], 1)
@@ -92,7 +92,7 @@ def _shifted(
 
 
 @jax.jit
-def _with_copies(directions: Directions, leaves: Leaves, index: Array, step: Array) -> Leaves:
+def _with_copies(directions: Perturbations, leaves: Leaves, index: Array, step: Array) -> Leaves:
     """The leaves, with a moved copy for each that is not moved in place."""
     parts = directions.parts(leaves, index)
     places = [i for i, leaf in enumerate(leaves) if not moves.moves_in_place(leaf)]
@@ -105,7 +105,7 @@ class _InPlaceSampler(Sampler):
     """What it holds is the leaves themselves, which are at x between rounds."""
 
     def losses(self, kind: str, plan: Round, held: PyTree, found: Array) -> tuple[PyTree, Array]:
-        directions = Directions(kind, plan.p, plan.seed, self.size.shares)
+        directions = Perturbations(kind, plan.p, plan.seed, self.size.shares)
 
         def shift_if(
             wanted: Array, move: Function, leaves: Leaves, indices: list[Array], *steps: Array
@@ -150,7 +150,7 @@ def _step(
     own, leaves, measured = _InPlaceSampler(settings, loss, leaves, size).measure(
         own, seeds, leaves
     )
-    directions = Directions(settings.directions, measured.p, seeds[0], size.shares)
+    directions = Perturbations(settings.directions, measured.p, seeds[0], size.shares)
     sound = measured.is_sound(leaves, size) & jnp.isfinite(rate)
     short = [i for i, leaf in enumerate(leaves) if not moves.moves_in_place(leaf)]
     if short:  # their small updates must be added up before they are rounded

@@ -1,4 +1,4 @@
-"""Directions that are recomputed from a seed wherever they are needed, and never stored together.
+"""Perturbations that are recomputed from a seed wherever they are needed, and never stored together.
 
 `jax.random` costs more than a small model's forward pass, so signs come from a hash. A Gaussian
 direction takes its sizes from a window that slides along one sequence of normal numbers.
@@ -102,7 +102,7 @@ jax.tree_util.register_pytree_node(
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Directions:
+class Perturbations:
     """p directions in the space of some leaves: axes, or entries of mean 0 and variance 1."""
 
     kind: str = dataclasses.field(metadata={"static": True})
@@ -164,15 +164,15 @@ def _orthogonal(p: int, leaves: Leaves, seed: Seed) -> Leaves:
 
 def draw(
     kind: str, p: Int[Array, ""] | int, leaves: Leaves, seed: Seed, shares: Leaves, most: int = 0
-) -> Directions:
+) -> Perturbations:
     """With `most`, that many directions are made now: their normal numbers, or all of them."""
     if kind == "orthogonal":
-        return Directions(kind, p, seed, shares, _orthogonal(most, leaves, seed))
+        return Perturbations(kind, p, seed, shares, _orthogonal(most, leaves, seed))
     if kind != "gaussian" or not most:
-        return Directions(kind, p, seed, shares)
+        return Perturbations(kind, p, seed, shares)
     streams = _apart(seed, len(leaves))
     sizes = (leaf.size + _SLIDE * most for leaf in leaves)
-    return Directions(kind, p, seed, shares, list(map(_pool, sizes, streams)))
+    return Perturbations(kind, p, seed, shares, list(map(_pool, sizes, streams)))
 
 
 @jax.jit(static_argnums=1)

@@ -19,7 +19,7 @@ from ..core.arguments import is_traced
 from ..core.backend import is_staging, repeat, working_dtype
 from ..core.precision import widen
 from . import calibration, moves, perturbation
-from .perturbation import LARGEST_ENTRY, Directions
+from .perturbation import LARGEST_ENTRY, Perturbations
 from .settings import Settings
 from .sizes import Size
 from .state import ONE_SIDED, ZerothOrderState
@@ -192,7 +192,7 @@ class Sampler(abc.ABC):
 class CopyingSampler(Sampler):
     """Each point is a moved copy of the leaves. What it holds is the pools of normal numbers."""
 
-    def _drawn(self, kind: str, p: Array | int, seed: Array) -> Directions:
+    def _drawn(self, kind: str, p: Array | int, seed: Array) -> Perturbations:
         # On several devices a pool's window would not stay with its shard, and off the CPU normal
         # numbers are cheap.
         alone = jax.device_count() == 1 and jax.default_backend() == "cpu"
@@ -228,13 +228,13 @@ class CopyingSampler(Sampler):
 
 
 @jax.jit
-def _point(directions: Directions, leaves: Leaves, index: Array, step: Array) -> Leaves:
+def _point(directions: Perturbations, leaves: Leaves, index: Array, step: Array) -> Leaves:
     pairs = zip(leaves, directions.parts(leaves, index), strict=True)
     return perturbation.written_out([moves.moved(leaf, part, step) for leaf, part in pairs])
 
 
 @jax.jit
-def gradient(directions: Directions, leaves: Leaves, measured: Measured) -> Leaves:
+def gradient(directions: Perturbations, leaves: Leaves, measured: Measured) -> Leaves:
     """The simplex gradient times n/p, with AᵀA replaced by its mean, which makes it unbiased."""
     rises = measured.weights
     # Zeros that wait for the losses; XLA would make plain ones first, and hold them all along.

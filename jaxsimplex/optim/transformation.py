@@ -12,7 +12,7 @@ import optax
 from jax import Array
 
 from .loss import arguments, of_leaves, taken_by, with_gradient
-from .perturbation import Directions
+from .perturbation import Perturbations
 from .sampling import CopyingSampler, gradient
 from .settings import Settings
 from .state import ZerothOrderState
@@ -68,7 +68,7 @@ def transformation(
         ) -> tuple[Leaves, ZerothOrderState, Array, Array]:
             sampler = CopyingSampler(settings, loss, leaves, settings.size(leaves))
             new, pools, measured = sampler.measure(state, seeds, sampler.blank_pools(), calibrating)
-            directions = Directions(
+            directions = Perturbations(
                 settings.kind(leaves), measured.p, seeds[0], sampler.size.shares, pools
             )
             found = gradient(directions, leaves, measured)

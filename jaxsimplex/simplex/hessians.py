@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 _LAST_ROUNDINGS = 128
 
 
-class Batch(NamedTuple):
+class HessianBatch(NamedTuple):
     stencil: HessianStencil
     values: Float[Array, "#sets points"]
     constants: Constants | None
@@ -40,7 +40,9 @@ class Batch(NamedTuple):
         return widest(self.stencil.format.carrier, self.values.dtype, fmt.carrier)
 
 
-def _second_differences(batch: Batch, dtype: np.dtype, fl: Arithmetic) -> Float[Array, "#sets p r"]:
+def _second_differences(
+    batch: HessianBatch, dtype: np.dtype, fl: Arithmetic
+) -> Float[Array, "#sets p r"]:
     """D."""
     values = widen(batch.values, dtype)
     far, first, second = (values[:, place] for place in batch.stencil._corners.places)
@@ -88,7 +90,7 @@ class _Solver:
         found = kernel.solve(System(fl(matrix), fl(nominal), rhs), enclosure)
         return jax.tree.map(lambda x: x.reshape(sets, count, *x.shape[1:]), found)
 
-    def _solve(self, platform: Platform, batch: Batch) -> Results:
+    def _solve(self, platform: Platform, batch: HessianBatch) -> Results:
         size, fmt, dtype = set_count(batch), self.method.format, batch.dtype(self.method.format)
         batch = jax.tree.map(lambda x: jnp.broadcast_to(x, (size, *x.shape[1:])), batch)
         stencil, values, constants = batch
@@ -143,7 +145,7 @@ class _Solver:
         condition = (first.condition[:, 0] * second.condition[:, 0]).astype(fmt.carrier)
         return Results(hessian.astype(fmt.storage), jnp.asarray(status), condition, bound)
 
-    def __call__(self, batch: Batch, platform: Platform) -> Results:
+    def __call__(self, batch: HessianBatch, platform: Platform) -> Results:
         stencil, n = batch.stencil, batch.stencil.x.shape[-1]
         p = max(len(stencil._outer), len(stencil._inner))
         most = self.method.on(platform, p, n).chunk_size(p, n) // max(p, n + 1)
@@ -151,14 +153,14 @@ class _Solver:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def results(batch: Batch, method: Method) -> Results:
+def results(batch: HessianBatch, method: Method) -> Results:
     """Everything about each set, with the Hessian as `solution`. Only that has a derivative."""
     shape = batch.stencil.x.shape[1:] * 2
     bound = None if batch.constants is None else batch.dtype(method.format)
     return over_sets(_Solver(method), batch, Results.of_one_set(shape, method.format, bound))
 
 
-def _differentiable(batch: Batch, method: Method) -> Float[Array, "sets n n"]:
+def _differentiable(batch: HessianBatch, method: Method) -> Float[Array, "sets n n"]:
     dtype, stencil = batch.dtype(method.format), batch.stencil
     method, steps = (
         method._replace(format=parse_format(dtype)),

@@ -96,4 +96,4 @@ def solve_hessian(
     given = {"lipschitz": lipschitz, "gradient_norm": gradient_norm}
     given |= {"noise": noise, "abs_noise": abs_noise}
     request = checked_request(stencil, values, given, solver, dtype, implementation)
-    return HessianEstimate(*over_batch(hessians.results, hessians.Batch, stencil, *request))
+    return HessianEstimate(*over_batch(hessians.results, hessians.HessianBatch, stencil, *request))

@@ -19,7 +19,7 @@ from ..core.precision import Format, narrow, parse_format, round_to, widen
 from ..simplex.linear_system import place
 from .functions.subject import Subject
 from .report.series import Row, best_row, correct_digits, grouped, precision_label, precisions_of
-from .settings import Settings
+from .settings import SweepSettings
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -62,7 +62,7 @@ _round = jax.jit(round_to, static_argnums=1)
 class _Trial:
     """Differences along the axes, at random points around x."""
 
-    def __init__(self, subject: Subject, settings: Settings) -> None:
+    def __init__(self, subject: Subject, settings: SweepSettings) -> None:
         self.subject, self.n, x = subject, len(subject.x), subject.x
         self.sizes = np.where(x == 0, 1, np.abs(x))
         self.lengths = self.sizes if settings.scale == "relative" else np.ones(self.n)
@@ -231,7 +231,10 @@ def _for_problem(
 
 
 def advice(
-    rows: list[Row], subjects: dict[tuple[str, int], Subject], settings: Settings, digits: float
+    rows: list[Row],
+    subjects: dict[tuple[str, int], Subject],
+    settings: SweepSettings,
+    digits: float,
 ) -> str:
     """`digits` is the accuracy that the recommendation must reach. It needs JAX's 64-bit mode."""
     text = [

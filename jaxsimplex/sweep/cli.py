@@ -75,7 +75,7 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     sweep = commands.add_parser("sweep", help=about, description=about.capitalize() + ".")
     axes = sweep.add_argument_group("settings", "Those shown with [V ...] take several values.")
-    for field in dataclasses.fields(settings.Settings):
+    for field in dataclasses.fields(settings.SweepSettings):
         default = " ".join(map(str, settings.listed(field.default)))
         text = _HELP[field.name] + f" (default: {default})" * bool(default)
         several: dict[str, Any] = (

@@ -27,12 +27,20 @@ from .compute.engine import Engine
 from .compute.grid import Cell
 from .functions import loading
 from .functions.constants import has_known_constants
-from .functions.problems import Problem
+from .functions.problems import Specimen
 from .functions.subject import Subject
 from .report import store
 from .report.rows import FORMAT_VERSION
 from .report.series import Row, with_best_diameters
-from .settings import MOST_SETS, Settings, SweepError, function_name, listed, number, read_settings
+from .settings import (
+    MOST_SETS,
+    SweepError,
+    SweepSettings,
+    function_name,
+    listed,
+    number,
+    read_settings,
+)
 
 if TYPE_CHECKING:
     from jaxtyping import PyTree
@@ -43,7 +51,7 @@ if TYPE_CHECKING:
 _LOOKAHEAD = 200
 
 
-def _problems(given: PyTree, settings: Settings) -> dict[str, Problem]:
+def _problems(given: PyTree, settings: SweepSettings) -> dict[str, Specimen]:
     sources: dict[str, PyTree] = {}
     for source in listed(settings.function if given is None else given):
         if sources.setdefault(function_name(source), source) != source:
@@ -55,12 +63,12 @@ def _problems(given: PyTree, settings: Settings) -> dict[str, Problem]:
 
 class Swept(NamedTuple):
     rows: list[Row]
-    settings: Settings
+    settings: SweepSettings
     # By name and number of variables.
     subjects: dict[tuple[str, int], Subject]
 
 
-def _from_first_process(settings: Settings, chunk: int | None, known: PyTree) -> PyTree:
+def _from_first_process(settings: SweepSettings, chunk: int | None, known: PyTree) -> PyTree:
     """What process 0 knows, on every process, once they are seen to run the same sweep."""
     if jax.process_count() == 1:
         return known
@@ -72,7 +80,9 @@ def _from_first_process(settings: Settings, chunk: int | None, known: PyTree) ->
     return json.loads(from_every_process(np.resize(data, sizes[0]))[0].tobytes())
 
 
-def _row(cell: Cell, subject: Subject, settings: Settings, statistics: dict[str, float]) -> Row:
+def _row(
+    cell: Cell, subject: Subject, settings: SweepSettings, statistics: dict[str, float]
+) -> Row:
     fixed = {name: getattr(settings, name) for name in ("rounding", "solver", "sets")}
     constants = "known" if has_known_constants(subject) else "estimated"
     return {

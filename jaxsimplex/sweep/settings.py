@@ -40,7 +40,7 @@ class SweepError(ValueError):
 
 
 @dataclasses.dataclass(frozen=True)
-class Settings:
+class SweepSettings:
     """Each tuple is an axis. An empty one is filled in for each function or precision."""
 
     function: tuple[str, ...] = DEFAULT_FUNCTIONS
@@ -142,14 +142,14 @@ def listed(given: PyTree) -> list[PyTree]:
     return [given] if single else list(given)
 
 
-def read_settings(given: dict[str, PyTree]) -> Settings:
+def read_settings(given: dict[str, PyTree]) -> SweepSettings:
     found: dict[str, PyTree] = {}
     for name, value in given.items():
         if name not in _READERS:
             raise SweepError(f"unknown setting {name!r}; the settings are {', '.join(_READERS)}")
         if value is None:
             continue
-        if not isinstance(getattr(Settings, name), tuple):
+        if not isinstance(getattr(SweepSettings, name), tuple):
             found[name] = _READERS[name](value, name)
             continue
         values = [_READERS[name](item, name) for item in listed(value)]
@@ -159,4 +159,4 @@ def read_settings(given: dict[str, PyTree]) -> Settings:
     if "precision" not in found:  # the other stages are then exact by default
         found["precision"] = ("float64",) if found.keys() & STAGES else DEFAULT_PRECISIONS
     found["diameter"] = tuple(sorted(found.get("diameter", ())))
-    return Settings(**found)
+    return SweepSettings(**found)

@@ -223,3 +223,18 @@ def test_many_variables_take_about_as_many_calls_each():
     few, many = (estimate(lambda x: x @ x, Z[:n]) for n in (100, 1000))
     np.testing.assert_allclose(many.gradient, 2 * Z[:1000], atol=1e-11)
     assert many.evaluations < 10 * 1.2 * few.evaluations
+
+
+@pytest.mark.parametrize("shape", [np.sin, np.tanh])
+def test_a_narrow_feature_under_noise_is_not_traded_for_the_trend(shape):
+    right = 0
+    for rng in map(np.random.default_rng, range(40)):
+        x, width, height = rng.uniform(0.5, 2), 10 ** rng.uniform(-3, -1), rng.uniform(0.1, 0.3)
+
+        def mean(t, x=x, width=width, height=height):
+            return t * t + height * shape((t - x) / width - 0.7)
+
+        found = estimate(lambda t, rng=rng, mean=mean: mean(t) + 1e-3 * rng.normal(), x)
+        off = abs(found.gradient - (truth := mean(x + 1e-30j).imag * 1e30))
+        right += off < truth / 4 and off <= found.error
+    assert right >= 38

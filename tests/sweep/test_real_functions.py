@@ -16,7 +16,7 @@ from jaxsimplex.sweep import runner
 from jaxsimplex.sweep.advice import advice
 from jaxsimplex.sweep.compute import stages
 from jaxsimplex.sweep.functions.inspection import inspect, own_size
-from jaxsimplex.sweep.functions.problems import Problem
+from jaxsimplex.sweep.functions.problems import Specimen
 from jaxsimplex.sweep.report.series import best_row, correct_digits
 from jaxsimplex.sweep.report.table import table
 
@@ -92,8 +92,8 @@ def test_an_index_past_the_default_size_sets_it():
         (jax.jit(lambda x: x[-7]), 7),
         (lambda x: float(x[4]), 5),
     ):
-        assert own_size("f", Problem(fun), 4, fixed=False) == n
-    assert own_size("f", Problem(lambda x: jnp.interp(x[0], T, Y)), 4, fixed=True) == 4
+        assert own_size("f", Specimen(fun), 4, fixed=False) == n
+    assert own_size("f", Specimen(lambda x: jnp.interp(x[0], T, Y)), 4, fixed=True) == 4
 
 
 @pytest.mark.slow
@@ -115,7 +115,7 @@ def test_a_cast_inside_is_named():
         return jnp.sum(jax.jit(jnp.sin)(x.astype("float32"))).astype(float)
 
     with pytest.warns(sweep.SweepWarning, match="casts to float32"):
-        inspect("f", Problem(fun), np.ones(2), np.ones(2))
+        inspect("f", Specimen(fun), np.ones(2), np.ones(2))
 
 
 def root(x):
@@ -161,7 +161,7 @@ def test_loops_and_custom_derivatives(fun, estimated):
 
 
 def test_a_loop_that_a_short_format_cannot_finish_ends():
-    subject, _ = inspect("root", Problem(root), np.ones(2), np.ones(2))
+    subject, _ = inspect("root", Specimen(root), np.ones(2), np.ones(2))
     values = jax.jit(jax.vmap(subject.in_format(parse_format("float32"))))(
         np.array([[1.0, 1], [3, 1]])
     )
@@ -190,7 +190,7 @@ def test_a_function_of_much_data_is_evaluated_in_pieces():
     def fun(x):
         return jnp.sum(jnp.sort(jnp.sin(x[0] * data + x[1])) * data)
 
-    subject, _ = inspect("f", Problem(fun), np.ones(2), np.ones(2))
+    subject, _ = inspect("f", Specimen(fun), np.ones(2), np.ones(2))
     points = jax.ShapeDtypeStruct((2000, 5, 2), float)
     for stage in (lambda p: stages.evaluate(subject, None, p), lambda p: subject.truth(p[:, 0])):
         assert jax.jit(stage).lower(points).compile().memory_analysis().temp_size_in_bytes < 2**29

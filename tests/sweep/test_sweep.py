@@ -20,7 +20,7 @@ from jaxsimplex.sweep.advice import advice
 from jaxsimplex.sweep.compute import sampling, stages, streams, tally
 from jaxsimplex.sweep.functions.constants import constants_of
 from jaxsimplex.sweep.functions.emulate import emulated
-from jaxsimplex.sweep.functions.problems import PROBLEMS, Problem
+from jaxsimplex.sweep.functions.problems import PROBLEMS, Specimen
 from jaxsimplex.sweep.functions.subject import Subject
 from jaxsimplex.sweep.report import plot
 from jaxsimplex.sweep.report.series import best_row, series
@@ -150,9 +150,9 @@ def test_estimated_constants_approach_the_known_ones():
     def constants(problem, autodiff):
         return constants_of(Subject("f", problem, box[0], np.ones(2), False, autodiff), *box)(0.01)
 
-    shares = np.divide(constants(Problem(known.fun), jax.grad), constants(known, jax.grad))
+    shares = np.divide(constants(Specimen(known.fun), jax.grad), constants(known, jax.grad))
     assert np.all((shares > 0.9) & (shares <= 1))
-    by_values = np.divide(constants(Problem(known.fun), None), constants(known, jax.grad))
+    by_values = np.divide(constants(Specimen(known.fun), None), constants(known, jax.grad))
     assert np.all((by_values > 0.8) & (by_values < 1.5))
 
 

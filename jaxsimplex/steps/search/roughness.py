@@ -52,6 +52,8 @@ _SHAPE = 8
 _LONGER_TEST = 2
 # The error of a count's trend is seldom below this share of the root of its change.
 _LEAST_WANDERING = {1: 1 / 8, 2: 3 / 4}
+# Noise that the probe underestimated leaves a trend's error below this many deviations over its step.
+_NOISY_TREND = {1: 30, 2: 400}
 # A trend is plain from this many times its error, which is five standard deviations of white noise.
 _PLAIN = 1.2
 # A local slope is poor if its error is above the trend's, and above this share of it.
@@ -226,16 +228,21 @@ def _is_drowned(plan: Plan, state: State, known: Roughness) -> EntryFlag:
     drowned = best.smooth & (level < known.trend_level) & _is_plain(known)
     drowned &= best.error > xp.maximum(known.trend_error, _POOR * size)
     gap = absolute(best.derivative(plan.order) - known.trend) / MARGIN - best.error
-    if (on_grid := state.on_grid) is None:
-        return drowned & (gap < known.trend_error)
-    # Over shorter steps a count strays further from its trend.
-    drowned &= gap < known.trend_error * xp.exp2(on_grid * (known.trend_level - level) / 2)
-    # A count differs from its mean by about the root of its change. A ripple need not.
-    top = state.first_top[:, None] * power_of_two(known.trend_level)
-    wandering = _LEAST_WANDERING[plan.order] * xp.sqrt(
-        state.deviation / ROUNDING * size / top**plan.order
+    span, on_grid = (
+        (state.first_top[:, None] * power_of_two(known.trend_level)) ** plan.order,
+        state.on_grid,
     )
-    return drowned & (~on_grid | (known.trend_error > wandering) | (best.steepness == 0))
+    # In float64 the probe's points have no jumps between them, so more misfit is a narrow feature.
+    only_noise = known.trend_error * span < _NOISY_TREND[plan.order] * state.deviation
+    off_grid = (gap < known.trend_error) & (only_noise | (plan.value_eps > np.finfo(float).eps))
+    if on_grid is None:
+        return drowned & off_grid
+    # Over shorter steps a count strays further from its trend.
+    strays = gap < known.trend_error * xp.exp2((known.trend_level - level) / 2)
+    # It differs from its mean by about the root of its change. A ripple need not.
+    wandering = _LEAST_WANDERING[plan.order] * xp.sqrt(state.deviation / ROUNDING * size / span)
+    counted = strays & ((known.trend_error > wandering) | (best.steepness == 0))
+    return drowned & xp.where(on_grid, counted, off_grid)
 
 
 def concluded(plan: Plan, state: State, ladder: Ladder, fresh: Samples) -> State:

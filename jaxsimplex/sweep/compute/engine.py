@@ -19,12 +19,12 @@ from ...core.precision import Format, parse_format
 from ...simplex.stencils import Stencil
 from ..functions.constants import constants_of
 from ..functions.subject import Subject
-from ..settings import Settings
+from ..settings import SweepSettings
 from . import grid, sampling, stages, tally
 from .chunks import divide
 from .devices import Devices, from_every_process, own_rows
 from .grid import Cell
-from .sampling import Draw, Placement, Wanted
+from .sampling import Draw, Region, Wanted
 
 if TYPE_CHECKING:
     from jaxtyping import PyTree
@@ -41,7 +41,7 @@ class Engine:
 
     def __init__(
         self,
-        settings: Settings,
+        settings: SweepSettings,
         subjects: dict[tuple[str, int], Subject],
         chunk: int | None,
         compiler: Executor,
@@ -89,14 +89,14 @@ class Engine:
         )
         return Draw._make((like(n), like(p, n), *optional))
 
-    def _placement(self, cell: Cell, subject: Subject) -> Placement:
+    def _placement(self, cell: Cell, subject: Subject) -> Region:
         x, units = subject.x, subject.units
         spread = self._settings.spread * np.where(x == 0, 1, np.abs(x)) / units
         diameter = cell.diameter * grid.lengths(self._settings, x) / units
         turn = math.cos(cell.angle), math.sin(cell.angle)
-        return Placement(x / units, spread, diameter, units, cell.stretch, turn)
+        return Region(x / units, spread, diameter, units, cell.stretch, turn)
 
-    def _known(self, cell: Cell, subject: Subject, where: Placement) -> stages.BoundConstants:
+    def _known(self, cell: Cell, subject: Subject, where: Region) -> stages.BoundConstants:
         points, values, solve = map(parse_format, cell.precisions)
         within = self._once((subject,), lambda: constants_of(subject, where.centre, where.spread))
         # Rounding can move a point out by a few units in its last place.
@@ -112,7 +112,7 @@ class Engine:
             lipschitz, second, *noises, solve.eps, stability_constant(cell.p, cell.n, solve)
         )
 
-    def _numbers_anew(self, cell: Cell) -> tuple[Placement, stages.BoundConstants]:
+    def _numbers_anew(self, cell: Cell) -> tuple[Region, stages.BoundConstants]:
         where = self._placement(cell, subject := self._subjects[cell[:2]])
         return where, self._known(cell, subject, where)
 

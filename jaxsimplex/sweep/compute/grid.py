@@ -12,9 +12,9 @@ import numpy as np
 
 from ...core.precision import parse_format
 from ..functions.inspection import SweepWarning, inspect, own_size
-from ..functions.problems import Problem
+from ..functions.problems import Specimen
 from ..functions.subject import Subject
-from ..settings import STAGES, Settings, SweepError
+from ..settings import STAGES, SweepError, SweepSettings
 
 MOST_CELLS = 100_000
 DEFAULT_VARIABLES = 4
@@ -44,19 +44,19 @@ class Cell(NamedTuple):
         return self.points_precision, self.function_precision, self.solve_precision
 
 
-def centre(settings: Settings, problem: Problem, n: int) -> np.ndarray:
+def centre(settings: SweepSettings, problem: Specimen, n: int) -> np.ndarray:
     if len(settings.x) not in (0, 1, n):
         raise SweepError(f"x must be one number, or {n} of them for dim {n}, got {len(settings.x)}")
     return np.broadcast_to(np.array(settings.x or problem.start(n), float), (n,)).copy()
 
 
-def lengths(settings: Settings, x: np.ndarray) -> np.ndarray:
+def lengths(settings: SweepSettings, x: np.ndarray) -> np.ndarray:
     """What a diameter of 1 comes to along each variable."""
     return np.where((x == 0) | (settings.scale == "absolute"), 1, np.abs(x))
 
 
 def subjects(
-    settings: Settings, problems: dict[str, Problem]
+    settings: SweepSettings, problems: dict[str, Specimen]
 ) -> Iterator[tuple[Subject, list[float]]]:
     """Each function at each of its sizes, with a few of its values."""
     given = settings.dim or (len(settings.x),) * (len(settings.x) > 1)
@@ -67,7 +67,7 @@ def subjects(
             yield inspect(name, problem, x, np.exp2(np.round(np.log2(lengths(settings, x)))))
 
 
-def _precisions(settings: Settings) -> list[tuple[str, ...]]:
+def _precisions(settings: SweepSettings) -> list[tuple[str, ...]]:
     choices = (
         [getattr(settings, stage) or (common,) for stage in STAGES] for common in settings.precision
     )
@@ -85,7 +85,7 @@ def _ladder(points: str, values: str, sizes: np.ndarray, to_smallest: bool) -> l
     return [float(f"{10.0**largest * 10 ** (rung / per_decade):.3g}") for rung in rungs]
 
 
-def _cells(settings: Settings, subject: Subject, to_smallest: bool) -> Iterator[Cell]:
+def _cells(settings: SweepSettings, subject: Subject, to_smallest: bool) -> Iterator[Cell]:
     n, sizes = len(subject.x), np.abs(subject.x) / lengths(settings, subject.x)
     if n == 1 and "gacsg" in settings.method and any(settings.angle):
         raise SweepError("a reflection cannot turn with dim 1; leave angle at 0")
@@ -112,7 +112,9 @@ def _cells(settings: Settings, subject: Subject, to_smallest: bool) -> Iterator[
             yield Cell._make((subject.name, n, *sampling, *shape, *formats, diameter))
 
 
-def cells(settings: Settings, swept: Iterable[Subject], to_smallest: bool = True) -> list[Cell]:
+def cells(
+    settings: SweepSettings, swept: Iterable[Subject], to_smallest: bool = True
+) -> list[Cell]:
     """Some stored sweeps have ladders that do not go on down `to_smallest` entry of x."""
     every = itertools.chain.from_iterable(_cells(settings, one, to_smallest) for one in swept)
     found = list(itertools.islice(every, MOST_CELLS + 1))

@@ -137,7 +137,7 @@ def orthonormal(rows: Float[Array, "k m sets"], passes: int = 2) -> Float[Array,
     return jnp.moveaxis(jax.vmap(one_set)(jnp.moveaxis(rows, -1, 0)), 0, -1)
 
 
-class Placement(NamedTuple):
+class Region(NamedTuple):
     centre: Float[np.ndarray, " n"]
     spread: Float[np.ndarray, " n"]
     # For each variable. These lengths are in the variables' own `units`.
@@ -148,7 +148,7 @@ class Placement(NamedTuple):
     turn: tuple[float, float]
 
 
-def stencil(fmt: Format, drawn: Draw, where: Placement) -> Stencil:
+def stencil(fmt: Format, drawn: Draw, where: Region) -> Stencil:
     """The GACSG's, which holds all that `for_method` needs for the others."""
     # Rounded first, so that the true gradient is taken where the estimate is.
     x = narrow(where.centre + where.spread * drawn.offsets, fmt)

@@ -23,7 +23,7 @@ from ...simplex.stencils import Stencil, gacsg, gcsg, gsg
 from ..functions.emulate import emulated
 from ..functions.subject import Subject
 from . import sampling
-from .sampling import Draw, Placement
+from .sampling import Draw, Region
 
 if TYPE_CHECKING:
     from jaxtyping import Float, PyTree
@@ -74,7 +74,7 @@ def by_method(
 
 
 def points(
-    method: str, fmt: Format, rescaled: bool, drawn: Draw, where: Placement
+    method: str, fmt: Format, rescaled: bool, drawn: Draw, where: Region
 ) -> tuple[Stencil, Points]:
     """Always 2p + 1 points, so that one compiled function serves every method."""
     stencil = written_out(sampling.stencil(fmt, drawn, where))

@@ -22,7 +22,7 @@ from ...functions.blackbox import BlackBox, blackbox
 from ..settings import MOST_VARIABLES, SweepError
 from .emulate import emulated, equations
 from .loading import one_line
-from .problems import Problem
+from .problems import Specimen
 from .subject import Subject, near
 
 if TYPE_CHECKING:
@@ -81,7 +81,7 @@ def _index_fault(fun: ScalarFunction, x: Float[np.ndarray, " n"]) -> tuple[str, 
     return f"index {index}", len(x) + (index + 1 - size if index >= 0 else -index - size)
 
 
-def own_size(name: str, problem: Problem, n: int, fixed: bool) -> int:
+def own_size(name: str, problem: Specimen, n: int, fixed: bool) -> int:
     """n, raised to hold every index that the function uses unless it is `fixed`."""
     while not problem.built_in and (fault := _index_fault(problem.fun, np.ones(n))):
         if fixed or fault[1] > MOST_VARIABLES:
@@ -194,7 +194,7 @@ def _most_points(subject: Subject, program: ClosedJaxpr) -> int:
 
 
 def inspect(
-    name: str, problem: Problem, x: Float[np.ndarray, " n"], units: Float[np.ndarray, " n"]
+    name: str, problem: Specimen, x: Float[np.ndarray, " n"], units: Float[np.ndarray, " n"]
 ) -> tuple[Subject, list[float]]:
     """The subject, and its values at a few points, by which a resumed run notices a change."""
     n = len(x)

@@ -14,7 +14,7 @@ from types import ModuleType
 from ...core.typing import Function
 from ...functions.blackbox import BlackBox
 from ..settings import SweepError
-from .problems import PROBLEMS, Problem
+from .problems import PROBLEMS, Specimen
 
 
 def one_line(error: BaseException) -> str:
@@ -44,10 +44,10 @@ def _imported(source: str) -> ModuleType:
     return module
 
 
-def find(given: str | Function) -> Problem:
+def find(given: str | Function) -> Specimen:
     if callable(given):
         # A partial is hashable, whatever it wraps.
-        return Problem(given if isinstance(given, BlackBox) else functools.partial(given))
+        return Specimen(given if isinstance(given, BlackBox) else functools.partial(given))
     if (builtin := given.lower().replace("_", "-")) in PROBLEMS:
         return PROBLEMS[builtin]
     source, _, name = given.rpartition(":")

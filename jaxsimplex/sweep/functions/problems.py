@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 @dataclasses.dataclass(frozen=True)
-class Problem:
+class Specimen:
     fun: Callable[[Vector], Scalar]
     start: Callable[[int], np.ndarray] = np.ones
     # It takes only this many variables, or any multiple of `block`.
@@ -117,19 +117,19 @@ def _tiled(*pattern: float) -> Callable[[int], np.ndarray]:
 
 
 PROBLEMS = {
-    "rosenbrock": Problem(rosenbrock, _tiled(-1.2, 1), block=2, constants=_rosenbrock_constants),
-    "freudenstein-roth": Problem(freudenstein_roth, _tiled(0.5, -2), only=2),
-    "powell-badly-scaled": Problem(powell_badly_scaled, _tiled(0, 1), only=2),
-    "brown-badly-scaled": Problem(brown_badly_scaled, only=2),
-    "beale": Problem(beale, only=2),
-    "powell-singular": Problem(powell_singular, _tiled(3, -1, 0, 1), block=4),
-    "wood": Problem(wood, _tiled(-3, -1), only=4),
-    "penalty": Problem(penalty, _index),
-    "variably-dimensioned": Problem(variably_dimensioned, lambda n: 1 - _index(n) / n),
-    "trigonometric": Problem(trigonometric, lambda n: np.full(n, 1 / n)),
-    "boundary-value": Problem(
+    "rosenbrock": Specimen(rosenbrock, _tiled(-1.2, 1), block=2, constants=_rosenbrock_constants),
+    "freudenstein-roth": Specimen(freudenstein_roth, _tiled(0.5, -2), only=2),
+    "powell-badly-scaled": Specimen(powell_badly_scaled, _tiled(0, 1), only=2),
+    "brown-badly-scaled": Specimen(brown_badly_scaled, only=2),
+    "beale": Specimen(beale, only=2),
+    "powell-singular": Specimen(powell_singular, _tiled(3, -1, 0, 1), block=4),
+    "wood": Specimen(wood, _tiled(-3, -1), only=4),
+    "penalty": Specimen(penalty, _index),
+    "variably-dimensioned": Specimen(variably_dimensioned, lambda n: 1 - _index(n) / n),
+    "trigonometric": Specimen(trigonometric, lambda n: np.full(n, 1 / n)),
+    "boundary-value": Specimen(
         boundary_value, lambda n: _index(n) * (_index(n) - n - 1) / (n + 1) ** 2
     ),
-    "broyden-tridiagonal": Problem(broyden_tridiagonal, _tiled(-1)),
-    "sines": Problem(sines, constants=lambda reach: (1.0, 1.0)),
+    "broyden-tridiagonal": Specimen(broyden_tridiagonal, _tiled(-1)),
+    "sines": Specimen(sines, constants=lambda reach: (1.0, 1.0)),
 }

@@ -22,7 +22,7 @@ from ...functions.calls import Call
 from ..settings import SweepError
 from .emulate import emulated
 from .loading import one_line
-from .problems import Problem
+from .problems import Specimen
 
 if TYPE_CHECKING:
     from jaxtyping import Float, PyTree
@@ -47,7 +47,7 @@ class Subject:
     """A function of n variables, and how it must be handled."""
 
     name: str
-    problem: Problem
+    problem: Specimen
     # The caller's own point, and the power of two that each variable is measured in.
     x: Float[np.ndarray, " n"]
     units: Float[np.ndarray, " n"]

@@ -70,7 +70,7 @@ def _written(column: str, value: str | float | None, decimal: str) -> str:
 
 
 @dataclasses.dataclass
-class Table:
+class RowFile:
     """The file's own lines are kept, so that writing it back loses nothing."""
 
     dialect: Dialect
@@ -81,13 +81,13 @@ class Table:
     rows: dict[int, Row]
 
     @classmethod
-    def empty(cls) -> Table:
+    def empty(cls) -> RowFile:
         return cls(
             Dialect(), [list(COLUMNS)], len(COLUMNS), {c: i for i, c in enumerate(COLUMNS)}, {}
         )
 
     @classmethod
-    def read(cls, path: Path) -> Table:
+    def read(cls, path: Path) -> RowFile:
         try:
             sheet = spreadsheet.read(path.read_bytes(), "format_version")
             table = cls(

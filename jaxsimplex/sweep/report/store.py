@@ -19,8 +19,8 @@ import numpy as np
 
 from ...version import __version__
 from ..compute.grid import Cell
-from ..settings import Settings, SweepError
-from .rows import FORMAT_VERSION, Table, check_version, identity
+from ..settings import SweepError, SweepSettings
+from .rows import FORMAT_VERSION, RowFile, check_version, identity
 from .series import BEST, Row
 
 if TYPE_CHECKING:
@@ -28,13 +28,15 @@ if TYPE_CHECKING:
 
 SETTINGS, TABLE, PICTURE = "settings.json", "sweep.csv", "sweep.png"
 _ELSEWHERE = "choose another --out, or delete it"
-# Settings that a stored sweep may lack, since they came later.
-_ADDED = {"scale": Settings.scale}
+# SweepSettings that a stored sweep may lack, since they came later.
+_ADDED = {"scale": SweepSettings.scale}
 
 
-def default_folder(settings: Settings) -> Path:
+def default_folder(settings: SweepSettings) -> Path:
     """One for each choice of settings, so that the same command always finds its own results."""
-    chosen = {k: v for k, v in dataclasses.asdict(settings).items() if v != getattr(Settings, k)}
+    chosen = {
+        k: v for k, v in dataclasses.asdict(settings).items() if v != getattr(SweepSettings, k)
+    }
     return Path(
         "sweep-results", hashlib.sha256(json.dumps(chosen, sort_keys=True).encode()).hexdigest()[:8]
     )
@@ -89,7 +91,7 @@ def load(folder: str | os.PathLike[str]) -> list[Row]:
         >>> jsx.sweep.load("kept") == rows
         True
     """
-    return list(Table.read(Path(folder, TABLE)).rows.values())
+    return list(RowFile.read(Path(folder, TABLE)).rows.values())
 
 
 def _earlier(folder: Path, record: dict[str, PyTree]) -> dict[str, PyTree] | None:
@@ -145,7 +147,7 @@ def _locked(folder: Path) -> Iterator[None]:
 @dataclasses.dataclass(frozen=True)
 class Store:
     path: Path
-    table: Table
+    table: RowFile
     # Whether the ladders go on down to the smallest entry of x.
     to_smallest: bool
 
@@ -173,7 +175,7 @@ class Store:
 @contextlib.contextmanager
 def opened(
     folder: Path,
-    settings: Settings,
+    settings: SweepSettings,
     function_values: list[list[float]],
     cells: Callable[[bool], list[Cell]],
 ) -> Iterator[Store]:
@@ -184,7 +186,7 @@ def opened(
     with _locked(folder):
         old = _earlier(folder, record) or {"environments": [], "ladder_to_smallest": True}
         path, to_smallest = folder / TABLE, bool(old.get("ladder_to_smallest"))
-        table = Table.read(path) if path.exists() else Table.empty()
+        table = RowFile.read(path) if path.exists() else RowFile.empty()
         wanted = set(map(identity, cells(to_smallest)))
         for number, row in table.rows.items():
             if identity(row) not in wanted:
