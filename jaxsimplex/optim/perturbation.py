@@ -1,4 +1,4 @@
-"""Perturbations that are recomputed from a seed wherever they are needed, and never stored together.
+"""Directions that are recomputed from a seed wherever they are needed, and never stored together.
 
 `jax.random` costs more than a small model's forward pass, so signs come from a hash. A Gaussian
 direction takes its sizes from a window that slides along one sequence of normal numbers.

@@ -52,7 +52,7 @@ _SHAPE = 8
 _LONGER_TEST = 2
 # The error of a count's trend is seldom below this share of the root of its change.
 _LEAST_WANDERING = {1: 1 / 8, 2: 3 / 4}
-# Noise that the probe underestimated leaves a trend's error below this many deviations over its step.
+# Noise that the probe underrated leaves a trend's error below this many deviations over its step.
 _NOISY_TREND = {1: 30, 2: 400}
 # A trend is plain from this many times its error, which is five standard deviations of white noise.
 _PLAIN = 1.2

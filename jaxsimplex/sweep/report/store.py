@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 SETTINGS, TABLE, PICTURE = "settings.json", "sweep.csv", "sweep.png"
 _ELSEWHERE = "choose another --out, or delete it"
-# SweepSettings that a stored sweep may lack, since they came later.
+# Settings that a stored sweep may lack, since they came later.
 _ADDED = {"scale": SweepSettings.scale}
 
 
