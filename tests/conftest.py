@@ -15,6 +15,8 @@ from tests import shapes
 # Several processes share a GPU, and each would take most of its memory.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 os.environ.setdefault(compiler.CACHE_VARIABLE, str(simulated.BUILT.with_name("cubins")))
+# XLA then reads its flags again for each program, so that a test can have its own.
+XLA_FLAGS = os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_flags_reset=true"
 # Black boxes are called through the CPU's back end.
 if jax.config.jax_platforms and "cpu" not in jax.config.jax_platforms:
     os.environ["JAX_PLATFORMS"] = f"{jax.config.jax_platforms},cpu"
@@ -117,8 +119,11 @@ def release_executables():
 
 
 @pytest.fixture(autouse=True)
-def quick_compiling(request):
+def quick_compiling(request, monkeypatch):
     """Tests of the arithmetic and of the main paths keep XLA's optimiser, as users do."""
-    jax.config.update(
-        "jax_disable_most_optimizations", not request.node.get_closest_marker("optimised")
-    )
+    quick = not request.node.get_closest_marker("optimised")
+    jax.config.update("jax_disable_most_optimizations", quick)
+    if jax.__version_info__ < (0, 11):
+        # Its older generator of code takes under half the time. Later versions lack it.
+        flag = f"--xla_cpu_use_fusion_emitters={str(not quick).lower()}"
+        monkeypatch.setenv("XLA_FLAGS", f"{XLA_FLAGS} {flag}")

@@ -101,6 +101,7 @@ def test_neighbours_from_a_tree_or_a_sparse_matrix():
         jsx.gradient_operator(points, tree.query(points, 5)[1] + 1)
 
 
+@pytest.mark.slow_cases("x64 on")
 def test_one_very_full_cell():
     points, near = clouds.polar_mesh(6, 720)
     op, values = jsx.gradient_operator(points, near), np.sin(points).sum(1)

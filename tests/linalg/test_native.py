@@ -108,6 +108,7 @@ def test_it_forms_the_systems_as_xla_does(method, p, n, shared, kernel):
     jax.tree.map(np.testing.assert_array_equal, placed, given)
 
 
+@pytest.mark.slow_cases("^(?!float32-7|float64-3-6)")
 @pytest.mark.parametrize(("p", "n"), [(3, 3), (8, 8), (7, 5), (3, 6)])
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_it_forms_adapted_pairs_as_xla_does(p, n, dtype):

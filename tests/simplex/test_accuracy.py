@@ -67,7 +67,7 @@ def pytest_generate_tests(metafunc):
         metafunc.parametrize(("method", "p", "n", "dtype", "solver"), chosen)
 
 
-@pytest.mark.slow_cases("(18|70|16).*xla")
+@pytest.mark.slow_cases("(18|70|16|gcsg|gacsg-[34]).*xla")
 def test_error_is_a_small_multiple_of_kappa_eps(method, p, n, dtype, solver):
     rng, eps = np.random.default_rng(p * n), float(jnp.finfo(dtype).eps)
     kappa = np.geomspace(1, 0.25 / eps, 6 if p * n > 100 else 24)

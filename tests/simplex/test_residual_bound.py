@@ -39,7 +39,7 @@ def test_a_slice_of_the_campaign(trial, implementation):
     assert np.mean(np.isfinite(found.bound[found.ordinary])) >= 0.99
 
 
-@pytest.mark.slow_cases("pairs")
+@pytest.mark.slow_cases("pairs|span|divisions|traced|norm|list|wider")
 @pytest.mark.parametrize("fault", plan.FAULTS)
 def test_the_trials_that_found_faults(fault):
     trial = plan.FAULTS[fault]

@@ -15,6 +15,7 @@ import numpy as np
 from ...core.backend import (
     absolute,
     afresh,
+    contract,
     lowest_bit,
     namespace,
     possibly,
@@ -124,14 +125,15 @@ def measure(
         spacing = select(~hidden, afresh(TWO_SCALES, xp), spacing)
     span = spacing.places.astype(lines.x.dtype)[-1]
     unit = stop_gradient(unit_step(lines, extent, spacing.unit, span) * moving)
-    prober = _Prober(lines, extent, precision, some(moving), hidden)
-    return prober.repeated(spacing, unit) if repeats else prober.once(spacing, unit)
+    closer = [afresh(x, xp) for x in (ONE_SCALE, CLOSEST)[not wide :]]
+    prober = _Prober(lines, extent, precision, some(moving), hidden, (spacing, *closer))
+    return prober.repeated(unit) if repeats else prober.once(spacing, unit)
 
 
 class _Attempts(NamedTuple):
     found: Probe
-    # The next points, and whether to evaluate them.
-    spacing: Spacing
+    # The next points' place among the spacings, their unit, and whether to evaluate them.
+    stage: Int[AnyArray, ""]
     unit: Float[AnyArray, " p"]
     due: Bool[AnyArray, ""]
 
@@ -143,6 +145,8 @@ class _Prober(NamedTuple):
     wanted: Bool[AnyArray, ""]
     # Whether the spacing was chosen for float32 arithmetic behind float64 values.
     hidden: Bool[AnyArray, ""]
+    # The first, and ever closer ones.
+    spacings: tuple[Spacing, ...]
 
     def once(self, spacing: Spacing, unit: Float[AnyArray, " p"]) -> Probe:
         xp, centre, hidden = self.lines.xp, stop_gradient(self.lines.value), self.hidden
@@ -158,44 +162,46 @@ class _Prober(NamedTuple):
         calls = (POINTS * self.wanted).astype(np.int32)
         return Probe(unit, values[-2:], scatter, rounding, slopes, spans, gains, coarse, calls)
 
-    def repeated(self, spacing: Spacing, unit: Float[AnyArray, " p"]) -> Probe:
-        xp, first = self.lines.xp, functools.partial(self.once, spacing, unit)
+    def repeated(self, unit: Float[AnyArray, " p"]) -> Probe:
+        xp, first = self.lines.xp, functools.partial(self.once, self.spacings[0], unit)
         # A trace makes the first measurement in the loop too, so that its program holds only one.
         found = first() if xp is np else jax.tree.map(xp.zeros_like, jax.eval_shape(first))
         found = found._replace(wavy=xp.zeros(self.lines.value.shape, bool))
-        start = _Attempts(found, jax.tree.map(xp.asarray, spacing), unit, self.wanted)
-        start = self._with_next(start, found) if xp is np else start
+        start = _Attempts(found, xp.zeros((), np.int32), unit, self.wanted)
+        start = self._with_next(start, self.spacings[0], found) if xp is np else start
         return repeat(lambda now: now.due, self._with_one_more, start).found
 
+    def _spacing(self, stage: Int[AnyArray, ""]) -> Spacing:
+        """Beyond the last stage it is all zeros."""
+        # On a mesh, XLA would gather from all devices for an index or a choice among constants.
+        tables = [self.lines.xp.stack(x) for x in zip(*self.spacings, strict=True)]
+        chosen = (stage == np.arange(len(self.spacings))).astype(tables[0].dtype)
+        return Spacing._make(contract("k,k...->...", chosen, table) for table in tables)
+
     def _with_one_more(self, now: _Attempts) -> _Attempts:
-        last, new = now.found, self.once(now.spacing, now.unit)
+        spacing = self._spacing(now.stage)
+        last, new = now.found, self.once(spacing, now.unit)
         assert last.wavy is not None
-        fell = (_FINER * new.scatter < last.scatter) & ~self._is_swamped(new, now.spacing)
+        fell = (_FINER * new.scatter < last.scatter) & ~self._is_swamped(new, spacing)
         # The rounding of larger terms also leaves the closest points smooth, but straight.
-        wave = (
-            self._is_bent(new) | self._is_bent(last) | (last.scatter > _SWAMPING * self._size(last))
-        )
-        taken = (now.spacing.unit != FLOAT32_BIT) | (fell & wave).any()
+        wave = self._is_bent(new) | self._is_bent(last)
+        wave |= last.scatter > _SWAMPING * self._size(last)
+        taken = (now.stage < len(self.spacings) - 1) | (fell & wave).any()
         new = new._replace(evaluations=last.evaluations + new.evaluations, wavy=last.wavy | fell)
         last = last._replace(evaluations=new.evaluations, wavy=new.wavy)
-        return self._with_next(now._replace(found=select(taken, new, last)), new)
+        return self._with_next(now._replace(found=select(taken, new, last)), spacing, new)
 
-    def _with_next(self, now: _Attempts, latest: Probe) -> _Attempts:
-        lines, xp, unit = self.lines, self.lines.xp, now.unit
-        finer = self._is_swamped(latest, now.spacing).any() & (now.spacing.unit > FLOAT32_BIT)
+    def _with_next(self, now: _Attempts, spacing: Spacing, latest: Probe) -> _Attempts:
+        lines, xp, size = self.lines, self.lines.xp, absolute(now.unit)
+        finer = self._is_swamped(latest, spacing).any() & (now.stage < len(self.spacings) - 1)
         failed = (latest.evaluations == POINTS) & ~some(xp.isfinite(latest.slopes))
         if not possibly(due := finer | (failed & lines.evaluate.skips)):
             return now._replace(due=due)
-        wide = now.spacing.unit > 2 * ONE_SCALE.unit
-        spacing = select(wide, afresh(ONE_SCALE, xp), afresh(CLOSEST, xp))
-        closer = xp.maximum(
-            self.extent.resolution, absolute(unit) * (spacing.unit / now.spacing.unit)
-        )
-        closer = xp.copysign(xp.minimum(closer, absolute(unit)), unit)
+        closer = size * (self._spacing(now.stage + 1).unit / spacing.unit)
+        closer = xp.copysign(xp.minimum(xp.maximum(closer, self.extent.resolution), size), now.unit)
         closer = lines.representable(closer) if lines.on_axes else closer
-        other_side = -unit if lines.limits is None else unit / 2
-        unit = xp.where(finer, closer, other_side)
-        return _Attempts(now.found, select(finer, spacing, now.spacing), unit, due)
+        other_side = -now.unit if lines.limits is None else now.unit / 2
+        return _Attempts(now.found, now.stage + finer, xp.where(finer, closer, other_side), due)
 
     def _size(self, found: Probe) -> Float[AnyArray, " m"]:
         centre = absolute(stop_gradient(self.lines.value))
