@@ -67,7 +67,7 @@ $(VENV)/installed-%: pyproject.toml
 	@test -x $(@D)/bin/python || $(PYTHON) -m venv $(@D)
 	@SKBUILD_WHEEL_CMAKE=false SKBUILD_EDITABLE_MODE=inplace $(@D)/bin/python -m pip install \
 		--quiet --disable-pip-version-check --editable '.[$*]' cmake ninja
-	@touch $@
+	@touch $@ $(if $(filter dev,$*),$(@D)/installed-plot) # dev has all that plot has
 
 clean:
 	rm -rf $(NATIVE)/libkernel.so .venv .venv-* build .mypy_cache .pytest_cache .ruff_cache .hypothesis .import_linter_cache

@@ -119,11 +119,11 @@ def release_executables():
 
 
 @pytest.fixture(autouse=True)
-def quick_compiling(request, monkeypatch):
+def quick_compiling(request):
     """Tests of the arithmetic and of the main paths keep XLA's optimiser, as users do."""
     quick = not request.node.get_closest_marker("optimised")
     jax.config.update("jax_disable_most_optimizations", quick)
     if jax.__version_info__ < (0, 11):
         # Its older generator of code takes under half the time. Later versions lack it.
         flag = f"--xla_cpu_use_fusion_emitters={str(not quick).lower()}"
-        monkeypatch.setenv("XLA_FLAGS", f"{XLA_FLAGS} {flag}")
+        os.environ["XLA_FLAGS"] = f"{XLA_FLAGS} {flag}"

@@ -140,7 +140,6 @@ def _largest(fmt: Format) -> float:
 
 
 @traced_once
-@traced_once
 def _definite(x: Float[AnyArray, "*shape"]) -> Float[AnyArray, "*shape"]:
     return settle(x) if isinstance(x, Array) else x
 
