@@ -97,6 +97,7 @@ def test_tracker_states_carry_on():
     assert_carries_on(states["sparse"], np.sin, sparsity=np.eye(2, dtype=bool))
 
 
+@pytest.mark.slow
 def test_a_traced_tracker_state_carries_on_in_a_scan():
     track, path = jsx.tracker(lambda x: jnp.sin(x).sum()), np.float32([[0.33, 1.03], [0.34, 1.04]])
     state = stored("tracker-states", 5)["traced"]

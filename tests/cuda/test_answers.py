@@ -135,6 +135,7 @@ def test_few_threads_take_many_sets(monkeypatch):
 
 @pytest.mark.slow_cases("vmap|fields")
 @pytest.mark.parametrize("way", ["vmap", "fields", "jacfwd", "jacrev"])
+@pytest.mark.slow_cases("jacfwd")
 def test_under_transformations(way, cuda):
     rng = np.random.default_rng(0)
     steps, values = rng.normal(size=(5, 4, 3)), rng.normal(size=(5, 5))

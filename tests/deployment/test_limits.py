@@ -39,6 +39,7 @@ def test_derivatives_and_fits():
     fresh.run(script, limits=CAPPED)
 
 
+@pytest.mark.slow
 def test_a_sparse_jacobian_is_not_held_to_the_limits_of_a_dense_one():
     script = """
         import numpy as np, scipy.sparse, jaxsimplex as jsx

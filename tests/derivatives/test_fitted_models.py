@@ -30,9 +30,9 @@ def estimate(fun, **options):
     return lambda x: jsx.estimate(fun, x, **options)
 
 
-@pytest.mark.parametrize("part", [np.s_[:10], pytest.param(np.s_[10:], marks=pytest.mark.slow)])
-def test_random_models_entry_by_entry(part):
-    for model in list(models(seed=1, count=40))[part]:
+@pytest.mark.slow
+def test_random_models_entry_by_entry():
+    for model in models(seed=1, count=40):
         truth, found = model.jacobian(), jsx.estimate(jsx.blackbox(model.residuals), model.x)
         assert column_errors(found.gradient, truth).max() < 1e-7, model.name
         assert not np.any(found.entry_status), model.name

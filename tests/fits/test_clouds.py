@@ -33,6 +33,7 @@ def test_the_dimension_of_a_cloud_is_recognised(name):
     assert np.median(off) < 0.03 * curvature * np.linalg.norm(slope)
 
 
+@pytest.mark.slow_cases("x64 on")
 def test_a_surface_under_a_trace_with_a_mask_and_with_a_rank():
     cloud = clouds.sphere(np.random.default_rng(0), 500)
     op, height = jsx.gradient_operator(cloud.points, cloud.near), cloud.points[:, 2]
@@ -101,7 +102,7 @@ def test_neighbours_from_a_tree_or_a_sparse_matrix():
         jsx.gradient_operator(points, tree.query(points, 5)[1] + 1)
 
 
-@pytest.mark.slow_cases("x64 on")
+@pytest.mark.slow
 def test_one_very_full_cell():
     points, near = clouds.polar_mesh(6, 720)
     op, values = jsx.gradient_operator(points, near), np.sin(points).sum(1)

@@ -107,6 +107,7 @@ def test_bfloat16_is_real_arithmetic_eager_and_jitted(n):
     assert np.linalg.norm(np.asarray(eager).astype(float) - exact) > 2.5 * rounded_once
 
 
+@pytest.mark.slow_cases("xla")
 def test_published_values():
     s = jsx.from_points([[-2.0, 1.0], [-1.0, 3.0], [-3.0, 2.0]])
     np.testing.assert_allclose(jsx.solve(s, [1.0, 4.0, 7.0]).gradient, [-3, 3], rtol=1e-14)

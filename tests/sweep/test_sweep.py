@@ -227,6 +227,7 @@ def test_the_normal_quantile_is_scipys_out_to_the_last_number():
 
 
 @pytest.mark.parametrize("calls_back", [False, True])
+@pytest.mark.slow_cases("False")
 def test_many_chunks_give_the_rows_of_one_and_a_callback_never_overlaps(calls_back):
     inside, overlapped = threading.Lock(), []
 
