@@ -77,7 +77,7 @@ class Probe(NamedTuple):
     # Whether the values seem to have fewer digits than their dtype.
     coarse: Bool[AnyArray, "m *batch"]
     evaluations: Int[AnyArray, "*batch"]
-    # Whether closer points had none of the first ones' scatter. None if they could not be tried.
+    # Whether only the closest points could follow a wave. None if they could not be tried.
     wavy: Bool[AnyArray, "m *batch"] | None = None
 
     def contradiction(
@@ -181,14 +181,14 @@ class _Prober(NamedTuple):
     def _with_one_more(self, now: _Attempts) -> _Attempts:
         spacing = self._spacing(now.stage)
         last, new = now.found, self.once(spacing, now.unit)
-        assert last.wavy is not None
         fell = (_FINER * new.scatter < last.scatter) & ~self._is_swamped(new, spacing)
         # The rounding of larger terms also leaves the closest points smooth, but straight.
         wave = self._is_bent(new) | self._is_bent(last)
         wave |= last.scatter > _SWAMPING * self._size(last)
-        taken = (now.stage < len(self.spacings) - 1) | (fell & wave).any()
-        new = new._replace(evaluations=last.evaluations + new.evaluations, wavy=last.wavy | fell)
-        last = last._replace(evaluations=new.evaluations, wavy=new.wavy)
+        closest = now.stage == len(self.spacings) - 1
+        wavy = closest & fell & wave
+        new = new._replace(evaluations=last.evaluations + new.evaluations, wavy=wavy)
+        taken, last = ~closest | wavy.any(), last._replace(evaluations=new.evaluations)
         return self._with_next(now._replace(found=select(taken, new, last)), spacing, new)
 
     def _with_next(self, now: _Attempts, spacing: Spacing, latest: Probe) -> _Attempts:

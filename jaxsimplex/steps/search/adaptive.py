@@ -111,7 +111,8 @@ def _to_save_calls(
         loosest = xp.maximum(*tolerance)
         brief = allowed & (loosest > level ** (_SHARE_OF_DIGITS / plan.order))
         if setting.probe is not None and setting.probe.wavy is not None:
-            brief &= ~setting.probe.wavy.any()
+            # A probe that was made again has seen more than rounding, which two rungs could miss.
+            brief &= setting.probe.evaluations <= spacings.POINTS
         # The longest steps that can meet it, since short ones may lie between two jumps.
         most = xp.where(noisy, 8 * _MOST_BRIEF, _MOST_BRIEF)
         share = xp.maximum(share, xp.minimum(loosest ** (1 / (4 - plan.order)) / MARGIN, most))

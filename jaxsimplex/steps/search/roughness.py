@@ -60,7 +60,7 @@ _PLAIN = 1.2
 _POOR = 1e-3
 # A misfit of this many deviations is too large for the Taylor terms that noise can hide.
 _UNMISSABLE = 1e4
-# A ladder is straight if its bend would add under the reciprocal of this to a longer one's misfit.
+# A ladder's bend counts from this many deviations, and explains this many times as much roughness.
 _STRAIGHT = 4
 # A test speaks for jumps from this much evidence, and the product of the tests' shares above that
 # decides at the second number. A ripple gets so far about once in 20,000 times.
@@ -76,6 +76,11 @@ def unknown(zeros: PerEntry, jumpy: EntryFlag) -> Roughness:
 
 def _is_plain(known: Roughness) -> EntryFlag:
     return absolute(known.trend) > _PLAIN * known.trend_error
+
+
+def _is_wavy(state: State) -> Bool[AnyArray, "..."]:
+    close = state.setting.probe
+    return np.zeros((), bool) if close is None or close.wavy is None else close.wavy
 
 
 def _noted(
@@ -189,8 +194,8 @@ def read(
         below = undecided & new.smooth & (gap > 0) & (gap < np.inf)
         unmissable = known.size > state.deviation * xp.minimum(8**gap, _UNMISSABLE)
         # No wave could bend this little here, and make that ladder as rough as it was.
-        bend = table.top_rung[1] * absolute(ladder.top)[:, None] * power_of_two(2 * gap)
-        straight = (new.headroom >= gap) | (_STRAIGHT * bend < known.size)
+        bend = table.top_rung[1] * absolute(ladder.top)[:, None] - _STRAIGHT * state.deviation
+        straight = (new.headroom >= gap) | (_STRAIGHT * bend * power_of_two(2 * gap) < known.size)
         off_trend = absolute(value - known.trend) > MARGIN * (new.error + known.trend_error)
         abrupt = below & straight & (unmissable | (plain & off_trend) | (new.steepness == 0))
         slope = xp.fmax(table.top_secant, absolute(stop_gradient(state.entries.fallback_slope)))
@@ -211,8 +216,7 @@ def _tested(
     latest, noisy = twins.evidence(
         ladder, fresh, state.deviation, state.noise.share, known.size, local
     )
-    if (close := state.setting.probe) is not None and close.wavy is not None:
-        noisy &= ~close.wavy
+    noisy &= ~_is_wavy(state)
     latest = xp.where(noisy, _FROM_NOISE, xp.fmax(latest / _TELLING, 0))
     evidence = xp.where(asked, known.evidence * latest, known.evidence)
     # A short wave scatters too, but not between closer twins.
@@ -228,21 +232,22 @@ def _is_drowned(plan: Plan, state: State, known: Roughness) -> EntryFlag:
     drowned = best.smooth & (level < known.trend_level) & _is_plain(known)
     drowned &= best.error > xp.maximum(known.trend_error, _POOR * size)
     gap = absolute(best.derivative(plan.order) - known.trend) / MARGIN - best.error
-    span, on_grid = (
-        (state.first_top[:, None] * power_of_two(known.trend_level)) ** plan.order,
-        state.on_grid,
-    )
+    span = (state.first_top[:, None] * power_of_two(known.trend_level)) ** plan.order
+    on_grid, is_short = state.on_grid, plan.value_eps > np.finfo(float).eps
     # In float64 the probe's points have no jumps between them, so more misfit is a narrow feature.
-    only_noise = known.trend_error * span < _NOISY_TREND[plan.order] * state.deviation
-    off_grid = (gap < known.trend_error) & (only_noise | (plan.value_eps > np.finfo(float).eps))
-    if on_grid is None:
-        return drowned & off_grid
-    # Over shorter steps a count strays further from its trend.
+    noisy = known.trend_error * span < _NOISY_TREND[plan.order] * state.deviation
+    agrees = (gap < known.trend_error) & noisy
+    if on_grid is None and not is_short:
+        return drowned & agrees
+    # Over shorter steps a random walk strays further from its trend.
     strays = gap < known.trend_error * xp.exp2((known.trend_level - level) / 2)
-    # It differs from its mean by about the root of its change. A ripple need not.
+    agrees = strays & ~_is_wavy(state) if is_short else agrees
+    if on_grid is None:
+        return drowned & agrees
+    # A count differs from its mean by about the root of its change. A ripple need not.
     wandering = _LEAST_WANDERING[plan.order] * xp.sqrt(state.deviation / ROUNDING * size / span)
     counted = strays & ((known.trend_error > wandering) | (best.steepness == 0))
-    return drowned & xp.where(on_grid, counted, off_grid)
+    return drowned & xp.where(on_grid, counted, agrees)
 
 
 def concluded(plan: Plan, state: State, ladder: Ladder, fresh: Samples) -> State:
