@@ -63,11 +63,14 @@ def row_sums(
     return sum((term(x[..., j]) for j in range(1, n)), term(x[..., 0]))
 
 
-def row_maxima(x: Float[Array, "*rows n"]) -> Float[Array, "*rows"]:
-    """The largest entry of each row, for the same reason."""
+def row_maxima(
+    x: Float[Array, "*rows n"], term: Callable[..., Array] = lambda entry: entry, *others: AnyArray
+) -> Real[Array, "*rows"]:
+    """The largest term(x, *others) of each row, for the same reason. The others broadcast to x."""
     if x.shape[-1] > _MOST_UNROLLED:
-        return jnp.max(x, -1)
-    return functools.reduce(jnp.maximum, (x[..., j] for j in range(x.shape[-1])))
+        return jnp.max(term(x, *others), -1)
+    columns = (term(*(a[..., j] for a in (x, *others))) for j in range(x.shape[-1]))
+    return functools.reduce(jnp.maximum, columns)
 
 
 def longest_row(x: Float[Array, "*batch p n"]) -> Float[Array, "*batch"]:

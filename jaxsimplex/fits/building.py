@@ -153,13 +153,17 @@ def _operator(
     how: Regularisation,
     period: Float[Array, " n"] | None,
 ) -> GradientOperator:
+    clouds = [
+        geometry.Cloud(points, rows, jnp.asarray(indices, np.int32), period)
+        for rows, indices in tables
+    ]
+    # XLA takes the offsets while NumPy makes the survey.
+    seen = [cloud.seen() for cloud in clouds]
     survey, built = geometry.surveyed(points, tables[0].indices, period), []
     dimension = (
         int(survey.spread.dimension) if arguments.is_known(survey.spread.dimension) else None
     )
-    for table in tables:
-        cloud = geometry.Cloud(points, table.rows, jnp.asarray(table.indices, np.int32), period)
-        offsets, rounding, doubt = cloud.seen()
+    for table, cloud, (offsets, rounding, doubt) in zip(tables, clouds, seen, strict=True):
         own_how = jax.tree.map(lambda x, r=table.rows: x if r is None or len(x) == 1 else x[r], how)
         own = cells.Cells(offsets, _weights_of(table, weights, offsets), rounding, own_how)
         # The compiled function does not return the cells, since it would copy them.
@@ -205,7 +209,10 @@ def _built(
 ) -> tuple[cells.Factorised, Int[Array, "cells m+1"], Bool[Array, "cells m"]]:
     """With the places of each cell's values, and `Cells.apart`. A traced `dimension` is None."""
     with numpy_rules():
-        kinds, (_, rows, indices, _) = written_out(cloud.kinds(survey)), cloud
+        kinds, (_, rows, indices, _) = (
+            written_out(cloud.kinds(survey, own.offsets, own.rounding)),
+            cloud,
+        )
         own = own._replace(apart=(apart := kinds != Kind.ABSENT.value))
         found = _factorised(model, method, own, dimension or survey.spread.dimension)
         if own.weights is not None:

@@ -147,13 +147,19 @@ class Cloud(NamedTuple):
             rounding = self.points.rounding(sizes, wraps)
             return offsets, rounding, self.points.doubt(sizes, wraps, True, True)
 
-    def kinds(self, survey: Survey) -> Int[Array, "cells m"]:
-        """Gathering the points again is faster than reading the stored offsets."""
-        (offsets, sizes, wraps), count = self._offsets(), len(self.points.parts[0])
+    def kinds(
+        self, survey: Survey, offsets: Float[Array, "cells m n"], rounding: Float[Array, "cells n"]
+    ) -> Int[Array, "cells m"]:
+        """From what `seen` gave."""
+
+        def of_axis(offset: Array, same: Array, across: Array) -> Array:
+            length = abs(offset)
+            kind = jnp.where(length > across, Kind.FAR.value, (length > same).astype(np.int8))
+            return jnp.where(length < np.inf, kind, Kind.NOT_FINITE.value)
+
         # A coordinate near 0, such as sin 2π, has the rounding of the point's larger ones.
-        turned = jnp.minimum(row_maxima(sizes)[:, None], survey.sizes)
-        lengths, same = abs(offsets), _SAME_POINT * self.points.rounding(turned, wraps)[:, None]
-        each = jnp.where(lengths > survey.across, Kind.FAR.value, (lengths > same).astype(np.int8))
-        each = jnp.where(lengths < np.inf, each, Kind.NOT_FINITE.value)
-        stray = (self.indices < -1) | (self.indices > count)
-        return jnp.where(stray, Kind.OUT_OF_RANGE.value, row_maxima(each))
+        turned = jnp.minimum(row_maxima(rounding)[:, None], self.points.eps * survey.sizes)
+        same = _SAME_POINT * jnp.maximum(rounding, turned)[:, None]
+        stray = (self.indices < -1) | (self.indices > len(self.points.parts[0]))
+        each = row_maxima(offsets, of_axis, same, survey.across)
+        return jnp.where(stray, Kind.OUT_OF_RANGE.value, each)
