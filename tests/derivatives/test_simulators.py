@@ -50,7 +50,9 @@ def test_a_trackers_error_covers_the_wandering_of_large_counts():
     assert sum(found.covered for found in scores) >= 18
 
 
-@pytest.mark.parametrize(("length", "height"), [(3e-6, 0.01), (1e-5, 0.1), (3e-5, 0.01)])
+@pytest.mark.parametrize(
+    ("length", "height"), [(3e-6, 0.01), (1e-5, 1e-3), (1e-5, 0.1), (3e-5, 0.01)]
+)
 def test_a_ripple_that_is_shorter_than_the_probe_in_float32(length, height):
     for x in np.float32([0.7, 1.1, 1.6, 1.9]):
         found = estimate(lambda t: np.float32(t * t + height * np.sin(float(t) / length)), x)

@@ -23,7 +23,9 @@ def test_each_window_is_exact_on_polynomials_of_its_degree(centred, rungs):
         assert (slope, curvature) == pytest.approx((3, -4), abs=1e-9)
 
 
-@pytest.mark.parametrize("pattern", [spacings.TWO_SCALES, spacings.ONE_SCALE, spacings.CLOSEST])
+@pytest.mark.parametrize(
+    "pattern", [spacings.TWO_SCALES, spacings.ONE_SCALE, spacings.CLOSE, spacings.CLOSEST]
+)
 def test_the_probes_weights_measure_noise_beside_a_trend(pattern):
     t = np.append(0, pattern.places)[:, None] * pattern.unit
     values = 1 + 5 * t - t**2 + 1e-9 * np.random.default_rng(0).normal(size=(6, 4000))

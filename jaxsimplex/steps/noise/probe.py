@@ -29,6 +29,7 @@ from ..lines import Extent, Lines
 from ..search.extrapolate import Extrapolation
 from .model import ROUNDING, Noise, Stated
 from .spacings import (
+    CLOSE,
     CLOSEST,
     FEWER_FREEDOMS,
     FLOAT32_BIT,
@@ -54,7 +55,7 @@ _SEEN_TO_MOST = 10
 # The last bit of a number that is too short to tell anything by.
 _SHORT_BIT = 2.0**-16
 # A scatter of this many times the rounding may come from jumps, or a wave that is shorter than the
-# probe. It does if the closest points that there are scatter this many times less.
+# probe. It does if closer points scatter this many times less.
 _FINER = 8
 # It is a wave if points bend by this many times their scatter, or if it is this share of the value.
 _BENT, _SWAMPING = 30, 0.02
@@ -77,7 +78,7 @@ class Probe(NamedTuple):
     # Whether the values seem to have fewer digits than their dtype.
     coarse: Bool[AnyArray, "m *batch"]
     evaluations: Int[AnyArray, "*batch"]
-    # Whether only the closest points could follow a wave. None if they could not be tried.
+    # Whether only closer points could follow a wave. None if they could not be tried.
     wavy: Bool[AnyArray, "m *batch"] | None = None
 
     def contradiction(
@@ -125,7 +126,7 @@ def measure(
         spacing = select(~hidden, afresh(TWO_SCALES, xp), spacing)
     span = spacing.places.astype(lines.x.dtype)[-1]
     unit = stop_gradient(unit_step(lines, extent, spacing.unit, span) * moving)
-    closer = [afresh(x, xp) for x in (ONE_SCALE, CLOSEST)[not wide :]]
+    closer = [afresh(x, xp) for x in (ONE_SCALE, CLOSE, CLOSEST)[not wide :]]
     prober = _Prober(lines, extent, precision, some(moving), hidden, (spacing, *closer))
     return prober.repeated(unit) if repeats else prober.once(spacing, unit)
 
@@ -182,18 +183,22 @@ class _Prober(NamedTuple):
         spacing = self._spacing(now.stage)
         last, new = now.found, self.once(spacing, now.unit)
         fell = (_FINER * new.scatter < last.scatter) & ~self._is_swamped(new, spacing)
-        # The rounding of larger terms also leaves the closest points smooth, but straight.
+        # The rounding of larger terms also leaves closer points smooth, but straight.
         wave = self._is_bent(new) | self._is_bent(last)
         wave |= last.scatter > _SWAMPING * self._size(last)
-        closest = now.stage == len(self.spacings) - 1
-        wavy = closest & fell & wave
+        closer = now.stage >= len(self.spacings) - 2
+        wavy = closer & fell & wave
         new = new._replace(evaluations=last.evaluations + new.evaluations, wavy=wavy)
-        taken, last = ~closest | wavy.any(), last._replace(evaluations=new.evaluations)
+        taken, last = ~closer | wavy.any(), last._replace(evaluations=new.evaluations)
         return self._with_next(now._replace(found=select(taken, new, last)), spacing, new)
 
     def _with_next(self, now: _Attempts, spacing: Spacing, latest: Probe) -> _Attempts:
         lines, xp, size = self.lines, self.lines.xp, absolute(now.unit)
-        finer = self._is_swamped(latest, spacing).any() & (now.stage < len(self.spacings) - 1)
+        # Once there is a wave, its steep slope would excuse much scatter as the rounding of x.
+        finer = (now.stage > 0) & (latest.scatter > _FINER * self._rounding(self._size(latest)))
+        finer = (finer | self._is_swamped(latest, spacing)).any() & (
+            now.stage < len(self.spacings) - 1
+        )
         failed = (latest.evaluations == POINTS) & ~some(xp.isfinite(latest.slopes))
         if not possibly(due := finer | (failed & lines.evaluate.skips)):
             return now._replace(due=due)

@@ -70,6 +70,7 @@ def _one_scale(unit: float, *multiples: float) -> Spacing:
 
 # Shorter formats have one scale. It is uneven, so that rounding errors do not repeat along it.
 TWO_SCALES, ONE_SCALE = _two_scales(), _one_scale(3e-6, 2, 5, 9, 14, 19)
+CLOSE = _one_scale(1e-6, 1, 3, 4, 7, 9)
 CLOSEST = _one_scale(FLOAT32_BIT, 1, 2, 3, 4, 6)
 # These reach as far as a tracker's steps do.
 WIDE = ONE_SCALE._replace(unit=10 * ONE_SCALE.unit)
