@@ -245,6 +245,16 @@ def time_of_landing(rng: Rng) -> Simulator:
     return _of_mean(lambda x: np.ceil(exact(x) / step) * step, rng.uniform([3, 2], [12, 20]), exact)
 
 
+def fleet_availability(rng: Rng) -> Simulator:
+    """The share of machines whose two parts, of Weibull's lifetimes, both last for a year."""
+    wear = rng.exponential(size=(2, int(_size(rng, 4e3, 4e4)))) ** 0.5
+    return _of_mean(
+        lambda life: np.mean((life[:, None] * wear).min(0) > 1),
+        rng.uniform(1.2, 2.2, 2),
+        lambda life: np.exp(-np.sum(life**-2.0)),
+    )
+
+
 def ripple(rng: Rng) -> Simulator:
     length, height = _size(rng, 1e-6, 1e-2), _size(rng, 0.1, 10)
     return Simulator(
@@ -302,9 +312,10 @@ def two_regimes(rng: Rng) -> Simulator:
 # The kinds that are held out played no part in choosing the library's rules or constants.
 ROUGH = {
     "tuning": (digital_option, birth_and_death, matched_share, count, nearest_entry, quantiser,
-               printed_and_divided, failing_runs, resumed_solver, newsvendor, lost_sales),
+               printed_and_divided, failing_runs, resumed_solver, newsvendor, lost_sales,
+               time_of_landing),
     "held out": (blocked_queue, epidemic_cost, misfit_of_printed, error_rate, barrier_option,
-                 time_of_landing),
+                 fleet_availability),
 }  # fmt: skip
 LOCAL = {
     "tuning": (ripple, one_kink, one_jump, joined_readings),

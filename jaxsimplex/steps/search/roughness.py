@@ -60,7 +60,7 @@ _PLAIN = 1.2
 _POOR = 1e-3
 # A misfit of this many deviations is too large for the Taylor terms that noise can hide.
 _UNMISSABLE = 1e4
-# A ladder's bend counts from this many deviations, and explains this many times as much roughness.
+# A ladder's bend counts from this many times its error, and explains as many times more roughness.
 _STRAIGHT = 4
 # A test speaks for jumps from this much evidence, and the product of the tests' shares above that
 # decides at the second number. A ripple gets so far about once in 20,000 times.
@@ -194,7 +194,8 @@ def read(
         below = undecided & new.smooth & (gap > 0) & (gap < np.inf)
         unmissable = known.size > state.deviation * xp.minimum(8**gap, _UNMISSABLE)
         # No wave could bend this little here, and make that ladder as rough as it was.
-        bend = table.top_rung[1] * absolute(ladder.top)[:, None] - _STRAIGHT * state.deviation
+        top = absolute(ladder.top)[:, None]
+        bend = top * (absolute(stop_gradient(new.curvature)) * top - _STRAIGHT * new.slope_error)
         straight = (new.headroom >= gap) | (_STRAIGHT * bend * power_of_two(2 * gap) < known.size)
         off_trend = absolute(value - known.trend) > MARGIN * (new.error + known.trend_error)
         abrupt = below & straight & (unmissable | (plain & off_trend) | (new.steepness == 0))
