@@ -5,7 +5,7 @@ PYTEST = $(VENV)/bin/python -m pytest -n 2 --dist worksteal
 NATIVE = jaxsimplex/linalg/native
 CPP = $(wildcard $(NATIVE)/*.h $(NATIVE)/*/*.h $(NATIVE)/*/*.c[cu] tests/linalg/*.cc testbed/*/*.cc testbed/*/*.h)
 # `$(call cmake,PYTHON,FOLDER,OPTIONS)` builds with that Python's jaxlib, and the tools beside it.
-cmake = export PATH="$$(dirname "$(1)"):$$PATH" && cmake -S . -B $(2) -G Ninja --log-level=WARNING \
+cmake = export MAKEFLAGS= PATH="$$(dirname "$(1)"):$$PATH" && cmake -S . -B $(2) -G Ninja --log-level=WARNING \
 	-DPython_EXECUTABLE="$(1)" $(3) >/dev/null && cmake --build $(2)
 # The package looks for the kernel beside its loader first.
 build_kernel = $(call cmake,$(1),$(2),-DCMAKE_BUILD_TYPE=Release \
