@@ -220,10 +220,9 @@ def _tested(
     noisy &= ~_is_wavy(state)
     latest = xp.where(noisy, _FROM_NOISE, xp.fmax(latest / _TELLING, 0))
     evidence = xp.where(asked, known.evidence * latest, known.evidence)
-    # A short wave scatters too, but not between closer twins. After a straight ladder it is more
-    # likely that a twin lay across a jump.
+    # A short wave scatters too, but not between closer twins.
     closer = twins.closest(state.setting.extent, plan.eps, absolute(ladder.top))
-    apart = xp.where(evidence > 1, xp.where(noisy & (known.occasions < 2), closer, known.apart), 0)
+    apart = xp.where(evidence > 1, xp.where(noisy, closer, known.apart), 0)
     return known._replace(apart=xp.where(asked, apart, known.apart), evidence=evidence)
 
 
