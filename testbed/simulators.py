@@ -6,6 +6,7 @@ gradient of its expected value, in closed form.
 
 from __future__ import annotations
 
+import heapq
 import zlib
 from collections.abc import Callable
 from typing import NamedTuple
@@ -255,6 +256,37 @@ def fleet_availability(rng: Rng) -> Simulator:
     )
 
 
+def lost_calls(rng: Rng, lines: int = 6) -> Simulator:
+    """The share of calls that find every line busy, whose mean is Erlang's formula."""
+    calls = rng.exponential(size=(5000, 2)).tolist()
+
+    def fun(x: np.ndarray) -> float:
+        (rate, length), now, free_at, lost = x.tolist(), 0.0, [0.0] * lines, 0
+        for gap, talk in calls:
+            now += gap / rate
+            if free_at[0] > now:
+                lost += 1
+            else:
+                heapq.heapreplace(free_at, now + talk * length)
+        return lost / len(calls)
+
+    def mean(x: np.ndarray) -> float:
+        return stats.poisson.pmf(lines, x.prod()) / stats.poisson.cdf(lines, x.prod())
+
+    return _of_mean(fun, rng.uniform([1.5, 2.5], [2.5, 4]), mean)
+
+
+def portfolio_default(rng: Rng) -> Simulator:
+    """The mean loss on loans of unequal sizes, each lost if its assets end below its debt."""
+    count = int(_size(rng, 5e3, 5e4))
+    shocks, sizes = rng.normal(size=count), rng.uniform(0.5, 1.5, count)
+    return _of_mean(
+        lambda x: np.mean(sizes * (np.exp(x[1] * shocks) < x[0])),
+        rng.uniform([0.6, 0.3], [0.8, 0.5]),
+        lambda x: stats.norm.cdf(np.log(x[0]) / x[1]),
+    )
+
+
 def ripple(rng: Rng) -> Simulator:
     length, height = _size(rng, 1e-6, 1e-2), _size(rng, 0.1, 10)
     return Simulator(
@@ -313,9 +345,9 @@ def two_regimes(rng: Rng) -> Simulator:
 ROUGH = {
     "tuning": (digital_option, birth_and_death, matched_share, count, nearest_entry, quantiser,
                printed_and_divided, failing_runs, resumed_solver, newsvendor, lost_sales,
-               time_of_landing),
-    "held out": (blocked_queue, epidemic_cost, misfit_of_printed, error_rate, barrier_option,
-                 fleet_availability),
+               time_of_landing, blocked_queue),
+    "held out": (epidemic_cost, misfit_of_printed, error_rate, barrier_option, fleet_availability,
+                 lost_calls, portfolio_default),
 }  # fmt: skip
 LOCAL = {
     "tuning": (ripple, one_kink, one_jump, joined_readings),

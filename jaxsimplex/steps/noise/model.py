@@ -93,6 +93,7 @@ class Noise(NamedTuple):
         return xp.fmax(self.at(centre) / xp.abs(stop_gradient(centre)), self.precision)
 
 
+@traced_once
 def input_rounding(
     precision: Float[AnyArray, "m *batch"], extent: Extent, eps: float
 ) -> Float[AnyArray, "p m *batch"]:

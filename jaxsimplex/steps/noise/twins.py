@@ -12,7 +12,7 @@ between two of the points by what its slopes add up to. Whatever is left over wa
 from __future__ import annotations
 
 import functools
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -42,6 +42,12 @@ _SIGNAL, _LEAST_SIGNAL = 64, 16
 _MOST_SHARE = 2.0**-11
 # The twins' scatter explains a roughness up to this many times as large. Both are uncertain.
 _SAME_NOISE = 4
+# One pair straddles a jump if the other three scatter this many times less.
+_LONE = 30
+# Rounding blinds a test if it could make this share of the slope, and nothing is this far above it.
+_BLINDING, _CLEAR = 1 / 4, 4
+# A jump between twins this close suggests many, and counts as this much left over.
+_STRADDLED = 2
 # Kinks are many if no stretch has under this share of the largest one's.
 _EVEN_SHARE = 1 / 16
 
@@ -55,7 +61,7 @@ def closest(
 ) -> Float[AnyArray, "p 1 *batch"]:
     """The distance at which noise still shows, but no wave does."""
     xp = namespace(top)
-    shortest = _least_share(eps) / _CLOSER * xp.maximum(extent.scale, top)
+    shortest = max(_least_share(eps) / _CLOSER, eps) * (extent.scale + top)
     return xp.maximum(shortest, extent.resolution)[:, None]
 
 
@@ -100,19 +106,32 @@ def points(
 
 
 @functools.cache
-def _slope_sums(_: int, centred: bool) -> Float[np.ndarray, "8 4"]:
-    """From the local slopes to a line's mean on each stretch, its residuals, and their slopes."""
+def _slope_sums(_: int, centred: bool) -> Float[np.ndarray, "12 4"]:
+    """From the local slopes to a line's mean on each stretch, its residuals, and their slopes.
+
+    The last rows give the residual of a line through all but one.
+    """
     places = _PLACES[centred]
     means = np.vander((places[1:] + places[:-1]) / 2, 2, increasing=True) @ weights.fitted(
         places, 1
     )
     changes = np.diff(np.eye(4), axis=0) / np.diff(places)[:, None]
-    return np.vstack([means, weights.summable(weights.residuals(places, 1)), changes])
+    others = [np.insert(weights.residuals(np.delete(places, k), 1), k, 0) for k in range(4)]
+    return np.vstack([means, weights.summable(weights.residuals(places, 1)), changes, others])
 
 
 def _middle(three: Float[AnyArray, "3 *rest"]) -> Float[AnyArray, "*rest"]:
     xp, (a, b, c) = namespace(three), three
     return xp.maximum(xp.minimum(a, b), xp.minimum(xp.maximum(a, b), c))
+
+
+class Evidence(NamedTuple):
+    # What most stretches have left over, in units of the slopes' scatter. Without jumps it exceeds
+    # r about once in (2r)² times.
+    left_over: PerEntry
+    # Whether the twins show noise, and whether rounding keeps them from showing anything.
+    noisy: Bool[AnyArray, "p m *batch"]
+    blind: Bool[AnyArray, "p m *batch"]
 
 
 def evidence(
@@ -122,11 +141,10 @@ def evidence(
     share: Float[AnyArray, "m *batch"],
     roughness: PerEntry,
     curvature: PerEntry | None,
-) -> tuple[PerEntry, Bool[AnyArray, "p m *batch"]]:
-    """What most stretches have left over, in units of the slopes' scatter; and where noise shows.
+) -> Evidence:
+    """The known noise is `deviation` at x, and `share` of a value.
 
-    Without jumps it exceeds r about once in (2r)² times. The known noise is `deviation` at x, and
-    `share` of a value. `curvature` is the local one if it is sought, and NaN until it is known.
+    `curvature` is the local one if it is sought, and NaN until it is known.
     """
     xp, offsets, values = (
         namespace(deviation),
@@ -139,11 +157,15 @@ def evidence(
     scatter, gap = absolute(sums[3]) + absolute(sums[4]), absolute(apart[0])
     rounding = 2 * (deviation + share * absolute(values[:4]).max(0)) / gap
     found = _middle(absolute(secants - sums[:3])) / xp.maximum(scatter, rounding)
-    noisy = _SAME_NOISE * (scatter - rounding) * gap > roughness
-    noisy &= scatter > _LEAST_SIGNAL * absolute(secants[0] - 2 * secants[1] + secants[2])
+    wild = scatter > _LEAST_SIGNAL * absolute(secants[0] - 2 * secants[1] + secants[2])
+    straddled = wild & (_LONE * absolute(sums[8:]).min(0) < scatter - rounding)
+    noisy = wild & ~straddled & (_SAME_NOISE * (scatter - rounding) * gap > roughness)
+    found = xp.where(straddled, xp.maximum(found, _STRADDLED), found)
+    blind = (rounding > _BLINDING * absolute(secants[1])) & ~noisy
+    blind &= xp.maximum(found, scatter / rounding) < _CLEAR
     if curvature is not None:
-        kinks = absolute(sums[5:] - curvature * ladder.top[:, None])
+        kinks = absolute(sums[5:8] - curvature * ladder.top[:, None])
         found = xp.where(
             kinks.min(0) > _EVEN_SHARE * kinks.max(0) + _LEAST_SIGNAL * rounding, np.inf, found
         )
-    return found, noisy
+    return Evidence(found, noisy, blind)

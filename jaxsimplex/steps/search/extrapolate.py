@@ -58,10 +58,10 @@ class Ladder(NamedTuple):
     @classmethod
     def within(cls, rungs: int, size: AnyArray, extent: Extent, centred: bool) -> Ladder:
         """A line is centred if that is wanted, and if it has room on both sides."""
-        if centred and not possibly(~(size <= extent.near_room)):
+        roomy = size <= extent.near_room if centred else False
+        if centred and not possibly(~roomy):
             return cls(rungs, size, True)
-        top = namespace(size).where(size <= extent.ahead, size, -size)
-        return cls(rungs, top, size <= extent.near_room if centred else False)
+        return cls(rungs, namespace(size).where(size <= extent.ahead, size, -size), roomy)
 
     def combine(
         self, rows: Callable[[int, bool], np.ndarray], terms: Float[AnyArray, "points p m *batch"]

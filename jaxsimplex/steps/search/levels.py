@@ -72,7 +72,8 @@ def _targets(plan: Plan, state: State, worth: PerEntry) -> PerEntry:
         climb = xp.where(state.brief[:, None] & (best.steepness > 0), _BRIEF_CLIMB, climb)
     target = level + xp.minimum(xp.maximum(best.shift, -descent), climb)
     target = xp.minimum(xp.maximum(target, _lowest(plan, state)), highest)
-    target = xp.where(target >= entries.ceiling, xp.floor((level + entries.ceiling) / 2), target)
+    halfway_up = xp.floor((level + entries.ceiling) / 2)
+    target = xp.where(target >= entries.ceiling, halfway_up, target)
     target = xp.where(target <= entries.floor, xp.ceil((level + entries.floor) / 2), target)
     headroom = power_of_two(plan.order * (xp.minimum(entries.ceiling - 1, highest) - level))
     gain = xp.where(best.shift > 0, xp.minimum(best.gain, headroom), best.gain)
@@ -91,10 +92,11 @@ def _targets(plan: Plan, state: State, worth: PerEntry) -> PerEntry:
         xp.minimum(at_reach + np.log2(_RETRY_SHARE).item(), highest),
         octaves(state.longest_top, state.first_top)[:, None],
     )
-    apart = (entries.ceiling < np.inf) & (entries.ceiling - level > _FLAT_BRACKET)
-    target = xp.where(short & apart, xp.floor((level + entries.ceiling) / 2), target)
+    capped = entries.ceiling < np.inf
+    apart = capped & (entries.ceiling - level > _FLAT_BRACKET)
+    target = xp.where(short & apart, halfway_up, target)
     target = xp.where(
-        idle & ((target == np.inf) | (entries.ceiling < np.inf)) & (tried < longest),
+        idle & ((target == np.inf) | capped) & (tried < longest),
         longest,
         target,
     )

@@ -70,14 +70,14 @@ def init(
     """The state in which every open line asks for its first ladder."""
     xp, shape = namespace(first_top), (plan.p, plan.outputs)
     zeros, no = xp.zeros(shape, first_top.dtype), xp.zeros(shape, bool)
-    nan, inf = zeros + np.nan, zeros + np.inf
-    best = Extrapolation(nan, nan, inf, inf, zeros, zeros, zeros, -inf, inf, zeros)
+    nan, inf, lowest = zeros + np.nan, zeros + np.inf, zeros - np.inf
+    best = Extrapolation(nan, nan, inf, inf, zeros, zeros, zeros, lowest, inf, zeros)
     points = xp.zeros((2 * plan.rungs, plan.p), first_top.dtype)
-    values = points[:, :, None] + nan
+    values, per_line = points[:, :, None] + nan, points[0]
     measured = zeros if setting.probe is None else xp.fmax(zeros, setting.probe.scatter)
     return State(
         setting=setting,
-        entries=Findings(best, zeros, -inf, inf, ~no, nan, inf, no, zeros),
+        entries=Findings(best, zeros, lowest, inf, ~no, nan, inf, no, zeros),
         roughness=roughness.unknown(zeros, no if jumpy is None else no | jumpy),
         noise=setting.stated,
         grid=zeros if plan.reads_digits else None,
@@ -90,11 +90,11 @@ def init(
         kept=Samples(points, points, values) if plan.reads_digits else None,
         pair=Samples(points[:2], points[:2], values[:2]) if plan.keep_pair else None,
         first_top=first_top,
-        longest_top=points[0],
+        longest_top=per_line,
         brief=no[:, 0] if plan.brief else None,
         active=setting.open,
-        level=points[0],
-        twin_distance=points[0],
+        level=per_line,
+        twin_distance=per_line,
         wanting=~no,
         rounds=zeros[0, 0],
         evaluations=evaluations,
@@ -122,9 +122,9 @@ def propose(plan: Plan, state: State) -> Float[AnyArray, "points p *batch"]:
     if state.brief is not None:
         wanted &= ladder.top_two | ~state.brief
     asked = xp.where(wanted, ladder.asked, 0)
-    if possibly(state.twinned):
+    if possibly(twinned := state.twinned):
         asked = xp.where(
-            state.twinned,
+            twinned,
             twins.points(twins.placed(ladder, state.rounds), state.twin_distance),
             asked,
         )

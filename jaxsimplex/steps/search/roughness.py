@@ -24,6 +24,7 @@ from ...core.backend import (
     seldom,
     select,
     stop_gradient,
+    traced_once,
 )
 from ..lines import Samples
 from ..noise import twins
@@ -42,8 +43,9 @@ if TYPE_CHECKING:
     PerEntry = Float[AnyArray, "p m *batch"]
     EntryFlag = Bool[AnyArray, "p m *batch"]
 
-# The deviations from which a misfit is roughness: on a grid, and once a ladder has been rough.
-_BEYOND_GRID, _BELOW_ROUGH = 2.5, 5
+# The deviations from which a misfit is roughness: on a grid, and once a ladder has been rough or
+# the probe has measured more than this many times the noise that was expected.
+_BEYOND_GRID, _BEYOND_NOISE, _MEASURED = 2.5, 4, 30
 # Just above a power of ten, the last digit is this many times its mean share of a number.
 _WIDEST_GAP = 4
 # A misfit of this many times the scatter is the function's shape, which extrapolation removes.
@@ -52,12 +54,12 @@ _SHAPE = 8
 _LONGER_TEST = 2
 # The error of a count's trend is seldom below this share of the root of its change.
 _LEAST_WANDERING = {1: 1 / 8, 2: 3 / 4}
-# Noise that the probe underrated leaves a trend's error below this many deviations over its step.
-_NOISY_TREND = {1: 30, 2: 400}
+# A random walk's misfit stays hidden under this many deviations, which count every rounding.
+_HIDDEN = 20
 # A trend is plain from this many times its error, which is five standard deviations of white noise.
 _PLAIN = 1.2
-# A local slope is poor if its error is above the trend's, and above this share of it.
-_POOR = 1e-3
+# A local slope is poor if its error is above these shares of the trend's error, and of the trend.
+_NO_BETTER, _POOR = 0.3, 1e-3
 # A misfit of this many deviations is too large for the Taylor terms that noise can hide.
 _UNMISSABLE = 1e4
 # A ladder's bend counts from this many times its error, and explains as many times more roughness.
@@ -71,11 +73,12 @@ _FROM_NOISE = 8
 
 def unknown(zeros: PerEntry, jumpy: EntryFlag) -> Roughness:
     inf, nan = zeros + np.inf, zeros + np.nan
-    return Roughness(inf, zeros, -inf, nan, inf, -inf, zeros, zeros, zeros, zeros, jumpy)
+    return Roughness(inf, zeros, -inf, zeros, nan, inf, -inf, zeros, zeros, zeros, zeros, jumpy)
 
 
-def _is_plain(known: Roughness) -> EntryFlag:
-    return absolute(known.trend) > _PLAIN * known.trend_error
+@traced_once
+def _is_plain(slope: PerEntry, error: PerEntry) -> EntryFlag:
+    return absolute(slope) > _PLAIN * error
 
 
 def _is_wavy(state: State) -> Bool[AnyArray, "..."]:
@@ -90,25 +93,23 @@ def _noted(
     table: Table,
     fit: Trend,
     rough: EntryFlag,
-) -> Roughness:
-    """With the ladders that are `rough` on both sides."""
+) -> tuple[Roughness, EntryFlag]:
+    """With the ladders that are `rough` on both sides, and where to test for jumps at once."""
     xp, slope, error = namespace(rough), fit.found.derivative(plan.order), fit.found.error
     lowest = rough & (level < known.level)
     # The longest counts, unless only a shorter one is plain.
-    plain = absolute(slope) > _PLAIN * error
-    first = (
-        rough
-        & fit.scattered
-        & xp.where(plain == _is_plain(known), level > known.trend_level, plain)
-    )
+    plain, was_plain = _is_plain(slope, error), _is_plain(known.trend, known.trend_error)
+    early = rough & plain & fit.scattered & (known.occasions == 0)
+    first = early | (rough & xp.where(plain == was_plain, level > known.trend_level, plain))
     return known._replace(
         level=xp.where(lowest, level, known.level),
         size=xp.where(lowest, table.residual, known.size),
         highest=xp.where(rough, xp.maximum(level, known.highest), known.highest),
+        largest=xp.where(rough, xp.maximum(table.residual, known.largest), known.largest),
         trend=xp.where(first, slope, known.trend),
         trend_error=xp.where(first, error, known.trend_error),
         trend_level=xp.where(first, level, known.trend_level),
-    )
+    ), early
 
 
 def _with_tests_due(
@@ -129,20 +130,29 @@ def _with_tests_due(
         test_level=xp.where(due, level, known.test_level),
         apart=xp.where(due, apart, known.apart),
         # Without room for twins, an abrupt change leaves the question open.
-        evidence=xp.where(due, 1 + (abrupt & (apart == 0)), known.evidence),
+        evidence=xp.where(
+            due, 1 + (abrupt & (apart == 0) & (known.occasions == 1)), known.evidence
+        ),
         occasions=xp.where(abrupt, 2, xp.maximum(known.occasions, early)),
     )
 
 
-def _stricter(state: State, table: Table, fit: Trend, new: Extrapolation) -> Extrapolation:
-    """A smaller misfit counts as roughness after a rough ladder, and on a grid of bounded noise."""
+def _stricter(
+    state: State,
+    table: Table,
+    fit: Trend,
+    new: Extrapolation,
+    undecided: EntryFlag,
+    wary: EntryFlag,
+) -> Extrapolation:
+    """A smaller misfit counts as roughness where `wary`, and on a grid, whose noise is bounded."""
     xp, counts = namespace(new.error), state.may_be_counts
-    most = xp.where(state.roughness.level < np.inf, _BELOW_ROUGH, np.inf)
+    most = xp.where(wary, _BEYOND_NOISE, np.inf)
     if counts is not None:  # short arithmetic rounds many times
         most = xp.where(counts, _BEYOND_GRID, most)
     noise = state.deviation + _WIDEST_GAP * state.noise.share * table.top_secant * fit.found.step
     rough = new.smooth & fit.shapeless & (xp.minimum(fit.misfit, 2 * table.residual) > most * noise)
-    rough &= state.whole[:, None] & ~state.roughness.jumpy
+    rough &= undecided
     return new._replace(
         roughness=xp.where(rough, new.slope_error, new.roughness),
         shift=xp.where(rough, -LEAST_DESCENT, new.shift),
@@ -173,23 +183,21 @@ def read(
             level=xp.where(overruled, state.entries.level, known.level),
             size=xp.where(overruled, gap * old.step**plan.order, known.size),
         )
-    notable, on_grid = (new.roughness > 0) | known.jumpy | (known.level < np.inf), state.on_grid
+    wary = (known.level < np.inf) | (state.measured > _MEASURED * state.noise.at(setting.centre))
+    notable, on_grid = (new.roughness > 0) | known.jumpy | wary, state.on_grid
     notable = notable if on_grid is None else notable | on_grid
 
     def judged(reading: tuple[Roughness, Extrapolation]) -> tuple[Roughness, Extrapolation]:
         known, new = reading
         fit = trend.fitted(ladder, table, state.deviation, setting.extent, plan.order, new)
-        new = _stricter(state, table, fit, new)
+        new = _stricter(state, table, fit, new, undecided, wary)
         shapely = new.smooth & (fit.misfit > _SHAPE * xp.maximum(table.residual, state.deviation))
         answer = select(known.jumpy & ~shapely & (new.error < np.inf), fit.found, new)
 
         rough = undecided & (new.roughness > 0) & fit.on_both_sides
-        known = _noted(plan, known, level, table, fit, rough)
-        plain = _is_plain(known)
-        early = (plain & (known.trend_level == level) & (known.occasions == 0)) | (
-            old.smooth & (old.steepness == 0)
-        )
-        early &= rough
+        known, early = _noted(plan, known, level, table, fit, rough)
+        plain = _is_plain(known.trend, known.trend_error)
+        early |= rough & old.smooth & (old.steepness == 0)
         gap = known.level - level
         below = undecided & new.smooth & (gap > 0) & (gap < np.inf)
         unmissable = known.size > state.deviation * xp.minimum(8**gap, _UNMISSABLE)
@@ -214,41 +222,55 @@ def _tested(
     local = (
         xp.where(best.smooth, stop_gradient(best.curvature), np.nan) if plan.order == 2 else None
     )
-    latest, noisy = twins.evidence(
-        ladder, fresh, state.deviation, state.noise.share, known.size, local
+    latest, noisy, blind = twins.evidence(
+        ladder, fresh, state.deviation, state.noise.share, known.largest, local
     )
     noisy &= ~_is_wavy(state)
+    blind &= known.occasions == 2
     latest = xp.where(noisy, _FROM_NOISE, xp.fmax(latest / _TELLING, 0))
-    evidence = xp.where(asked, known.evidence * latest, known.evidence)
+    evidence = xp.where(asked & ~blind, known.evidence * latest, known.evidence)
     # A short wave scatters too, but not between closer twins.
     closer = twins.closest(state.setting.extent, plan.eps, absolute(ladder.top))
-    apart = xp.where(evidence > 1, xp.where(noisy, closer, known.apart), 0)
+    apart = xp.where((evidence > 1) & ~blind, xp.where(noisy, closer, known.apart), 0)
     return known._replace(apart=xp.where(asked, apart, known.apart), evidence=evidence)
 
 
-def _is_drowned(plan: Plan, state: State, known: Roughness) -> EntryFlag:
-    """Whether the best of the shorter ladders is too noisy to show anything but a plain trend."""
-    xp, best, level = namespace(state.level), state.entries.best, state.entries.level
-    size = absolute(known.trend)
-    drowned = best.smooth & (level < known.trend_level) & _is_plain(known)
-    drowned &= best.error > xp.maximum(known.trend_error, _POOR * size)
-    gap = absolute(best.derivative(plan.order) - known.trend) / MARGIN - best.error
-    span = (state.first_top[:, None] * power_of_two(known.trend_level)) ** plan.order
+@traced_once
+def _wandering(longer: PerEntry, shorter: PerEntry) -> PerEntry:
+    """How many times further a random walk strays over the steps of one level than of another."""
+    return namespace(longer).exp2((longer - shorter) / 2)
+
+
+def _is_drowned(plan: Plan, state: State, known: Roughness) -> EntryFlag | bool:
+    """Whether many jumps have sunk into the rounding, so that shorter ladders show nothing new.
+
+    A random walk's misfit falls with the root of the step. On a grid or in a short format, the
+    shorter ladders' deviation can then hide it. In float64 any more misfit is a narrow feature.
+    """
     on_grid, is_short = state.on_grid, plan.value_eps > np.finfo(float).eps
-    # In float64 the probe's points have no jumps between them, so more misfit is a narrow feature.
-    noisy = known.trend_error * span < _NOISY_TREND[plan.order] * state.deviation
-    agrees = (gap < known.trend_error) & noisy
-    if on_grid is None and not is_short:
-        return drowned & agrees
-    # Over shorter steps a random walk strays further from its trend.
-    strays = gap < known.trend_error * xp.exp2((known.trend_level - level) / 2)
-    agrees = strays & ~_is_wavy(state) if is_short else agrees
-    if on_grid is None:
-        return drowned & agrees
-    # A count differs from its mean by about the root of its change. A ripple need not.
-    wandering = _LEAST_WANDERING[plan.order] * xp.sqrt(state.deviation / ROUNDING * size / span)
-    counted = strays & ((known.trend_error > wandering) | (best.steepness == 0))
-    return drowned & xp.where(on_grid, counted, agrees)
+    if not possibly(coarse := is_short or (on_grid is not None and on_grid)):
+        return False
+    xp, best, level = namespace(state.level), state.entries.best, state.entries.level
+    size, flat = absolute(known.trend), best.steepness == 0
+    sunk = known.largest < _HIDDEN * state.deviation * _wandering(known.highest, level)
+    if on_grid is not None:
+        # A count differs from its mean by about the root of its change. A ripple need not.
+        span = (state.first_top[:, None] * power_of_two(known.trend_level)) ** plan.order
+        least = _LEAST_WANDERING[plan.order] * xp.sqrt(state.deviation / ROUNDING * size / span)
+        sunk = xp.where(on_grid, flat | (known.trend_error > least), sunk)
+    sunk &= best.error > xp.maximum(_NO_BETTER * known.trend_error, _POOR * size)
+    # Over shorter steps a random walk strays further from its trend, but only so far.
+    gap = absolute(best.derivative(plan.order) - known.trend) / MARGIN - best.error
+    sunk &= gap < 2 * known.trend_error * _wandering(known.trend_level, level)
+    # Values that stand still beneath a trend are stairs, unless twins have shown otherwise.
+    stairs = flat & (known.occasions == 2) & (known.evidence > 1) & (known.apart == 0)
+    below = (
+        coarse
+        & best.smooth
+        & (level < known.trend_level)
+        & _is_plain(known.trend, known.trend_error)
+    )
+    return below & (sunk | stairs) & ~_is_wavy(state)
 
 
 def concluded(plan: Plan, state: State, ladder: Ladder, fresh: Samples) -> State:

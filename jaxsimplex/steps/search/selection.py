@@ -48,9 +48,9 @@ def recorded(
     taken = first = active & entries.provisional & (level > entries.level - _NEAR_ENOUGH)
     floor, ceiling, faded_from = entries.floor, entries.ceiling, entries.faded_from
 
-    if possibly(~entries.provisional):
-        lower = active & ~entries.provisional & (level < entries.level)
-        higher = active & ~entries.provisional & (level > entries.level)
+    if possibly(held := ~entries.provisional):
+        compared = active & held
+        lower, higher = compared & (level < entries.level), compared & (level > entries.level)
         gap = absolute(new.derivative(plan.order) - old.derivative(plan.order))
         smooth, was_smooth = new.smooth, old.smooth
         agrees = smooth & (gap <= _AGREEING * (new.error + old.error))

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, NamedTuple
 
+from ...core.backend import traced_once
 from ..lines import Extent, Samples
 from ..noise.model import Noise
 from ..noise.probe import Probe
@@ -62,8 +63,9 @@ class Roughness(NamedTuple):
     # The lowest level of such a ladder, or inf, and its values' deviation from a smooth curve.
     level: PerEntry
     size: PerEntry
-    # The highest level of one, or -inf.
+    # The highest level of one, or -inf, and the largest deviation.
     highest: PerEntry
+    largest: PerEntry
     # The trend of the longest whose values scattered around one, with its error and level.
     trend: PerEntry
     trend_error: PerEntry
@@ -76,6 +78,16 @@ class Roughness(NamedTuple):
     occasions: PerEntry
     # Whether there are many jumps, so that the answer is the trend.
     jumpy: EntryFlag
+
+
+@traced_once
+def _with_ladders(
+    active: Bool[AnyArray, "p *batch"],
+    twin_distance: Float[AnyArray, "p *batch"],
+    brief: Bool[AnyArray, "p *batch"] | None,
+) -> Bool[AnyArray, "p *batch"]:
+    sampled = active & (twin_distance == 0)
+    return sampled if brief is None else sampled & ~brief
 
 
 class State(NamedTuple):
@@ -120,12 +132,12 @@ class State(NamedTuple):
     @property
     def sampled(self) -> Bool[AnyArray, "p *batch"]:
         """The lines that get a ladder in this round."""
-        return self.active & ~self.twinned
+        return _with_ladders(self.active, self.twin_distance, None)
 
     @property
     def whole(self) -> Bool[AnyArray, "p *batch"]:
         """Those among them that get all its rungs."""
-        return self.sampled if self.brief is None else self.sampled & ~self.brief
+        return _with_ladders(self.active, self.twin_distance, self.brief)
 
     @property
     def on_grid(self) -> EntryFlag | None:

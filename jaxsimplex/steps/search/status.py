@@ -63,7 +63,8 @@ def judge(plan: Plan, state: State) -> tuple[PerEntry, PerEntry, Int[AnyArray, "
     off_trend = xp.fmax(
         absolute(best.derivative(plan.order) - known.trend) - MARGIN * known.trend_error, 0
     )
-    untested = ((known.apart > 0) | (known.evidence > 1)) & ~known.jumpy & (off_trend > error)
+    settled = known.jumpy & ~entries.provisional
+    untested = ((known.apart > 0) | (known.evidence > 1)) & ~settled & (off_trend > error)
     if not possibly(
         entries.fallback_rough | contradicted | untested | ~(best.smooth & (2 * error <= own))
     ):

@@ -31,8 +31,9 @@ _MOST_NOISE_LEVEL = 1e-5
 _MOST_FAR_LEVEL = 1e-3
 # Two rungs must fit a parabola to within this share of their change, whatever the tolerance.
 _MOST_MISFIT = 1 / 16
-# Values that change by fewer of their grid's deviations than this may be counts, which wander.
-_FEW_DEVIATIONS = 3000
+# Where a step changes the values by fewer deviations than this, a misfit that meets the tolerance
+# may still be that of counts, which wander, or of a narrow feature.
+_FEW_DEVIATIONS = 1500
 
 
 def tolerated(plan: Plan, tolerance: Tolerance, size: PerEntry, whole: AnyArray) -> PerEntry:
@@ -106,8 +107,6 @@ def two_rungs_do(
     whole = xp.where(size > MARGIN * found.error, size, 0).max(0)
     met = found.error <= tolerated(plan, setting.tolerance, size, whole)
     met &= misfit <= _MOST_MISFIT * found.steepness
+    met &= found.step * found.steepness > _FEW_DEVIATIONS * state.deviation
     fits = found.smooth & ((misfit == 0) | met)
-    if (on_grid := state.on_grid) is not None:
-        change = 2 * found.step * found.steepness / state.deviation
-        fits &= ~(on_grid & (misfit > 0) & (change < _FEW_DEVIATIONS))
     return (fits | ~xp.isfinite(setting.centre)).all(1)
