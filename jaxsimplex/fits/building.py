@@ -22,7 +22,7 @@ from .arguments import held, sample_array
 from .geometry import Kind
 from .given import Given, float_dtype, without_narrowing
 from .model import Model
-from .neighbours import Neighbours, checked
+from .neighbours import Neighbours, checked, shaped_weights, weights_by_table
 from .operator import GradientOperator
 
 if TYPE_CHECKING:
@@ -58,8 +58,9 @@ def gradient_operator(
         neighbours: shape (N, m), the indices of each point's neighbours, with -1 or N for none; a
             list of lists of any lengths; or a SciPy sparse matrix of shape (N, N), with an entry
             for each neighbour. One that is the point itself, to within rounding, is ignored.
-        weights: an array like `neighbours`, or a function that gives one from the distances d. The
-            default is 1/d², without which a fit fails on stretched, curved cells.
+        weights: an array or lists like `neighbours`; a sparse matrix of shape (N, N); or a function
+            of the distances d, which has a row for each of some or all of the cells. The default is
+            1/d², without which a fit fails on stretched, curved cells.
         period: as in `fit`.
         degree: 2 fits a quadratic, whose gradient is accurate to second order.
         rcond: as in `fit`.
@@ -90,11 +91,18 @@ def gradient_operator(
         raise ValueError(
             f"points must have shape (N, n), got {x.shape}; use vmap for several meshes"
         )
-    tables = checked(neighbours, len(x), in_one_table=callable(weights))
-    shape = len(x), max(table.indices.shape[1] for table in tables)
-    degree = arguments.checked_degree(degree, shape[1] + 1, x.shape[1])
+    tables, shown = checked(neighbours, len(x)), weights
+    if callable(weights):
+        # A call shows whether the function holds traced numbers, or an array with a row for each
+        # point, which needs every cell in one table.
+        shown = weights(jnp.ones(tables[0].indices.shape if len(tables) == 1 else (1, 1)))
+        if len(tables) > 1 and np.size(shown) > 1:
+            tables = checked(neighbours, len(x), in_one_table=True)
+    each: list[PyTree] = [weights] * len(tables)
     if weights is not None and not callable(weights):
-        weights = _checked_weights(weights, shape)
+        shown = each = weights_by_table(weights, neighbours, tables)
+    width = max(table.indices.shape[1] for table in tables)
+    degree = arguments.checked_degree(degree, width + 1, x.shape[1])
 
     def work() -> GradientOperator:
         own = float_dtype(x)
@@ -104,10 +112,8 @@ def gradient_operator(
         method = Method(fmt, "svd", check_implementation(implementation))
         how = _for_each_cell(arguments.regularisation(rcond, rank, ridge, wide), len(x))
         periods = arguments.checked_period(period, x.shape[1], wide)
-        return _operator(model, method, given, tables, weights, how, periods)
+        return _operator(model, method, given, tables, each, how, periods)
 
-    # A function of the distances may hold traced numbers, and shows that when it is called.
-    shown = weights(jnp.ones(shape)) if callable(weights) else weights
     return without_narrowing(work, [x], (tables, shown, period, rcond, rank, ridge), np.asarray)
 
 
@@ -120,15 +126,8 @@ def _for_each_cell(how: Regularisation, count: int) -> Regularisation:
     return jax.tree.map(lambda option: option.reshape(-1), how)
 
 
-def _checked_weights(weights: object, shape: tuple[int, ...]) -> Float[AnyArray, "..."]:
-    shares = arguments.checked_weights(weights, "m")
-    if shares.shape not in (shape, shape[1:]):
-        raise ValueError(f"weights must have the shape of neighbours, {shape}, got {shares.shape}")
-    return shares
-
-
 def _weights_of(
-    table: Neighbours, weights: PyTree, offsets: Float[Array, "cells m n"]
+    weights: PyTree, offsets: Float[Array, "cells m n"]
 ) -> Float[Array, "cells m"] | None:
     if weights is None:
         return None
@@ -136,12 +135,8 @@ def _weights_of(
         distances = norm(offsets, 2)
         absent = ~((distances > 0) & (distances < np.inf))
         weights = jnp.where(absent, 1, weights(jnp.where(absent, 1, distances)))
-        weights = _checked_weights(weights, absent.shape)
-    elif table.rows is not None and weights.ndim == 2:
-        weights = weights[table.rows]
-    return jnp.broadcast_to(
-        held(weights[..., : offsets.shape[1]], offsets.dtype), offsets.shape[:2]
-    )
+        weights = shaped_weights(weights, absent.shape)
+    return jnp.broadcast_to(held(weights, offsets.dtype), offsets.shape[:2])
 
 
 def _operator(
@@ -149,7 +144,7 @@ def _operator(
     method: Method,
     points: Given,
     tables: list[Neighbours],
-    weights: PyTree,
+    weights: list[PyTree],
     how: Regularisation,
     period: Float[Array, " n"] | None,
 ) -> GradientOperator:
@@ -163,9 +158,9 @@ def _operator(
     dimension = (
         int(survey.spread.dimension) if arguments.is_known(survey.spread.dimension) else None
     )
-    for table, cloud, (offsets, rounding, doubt) in zip(tables, clouds, seen, strict=True):
-        own_how = jax.tree.map(lambda x, r=table.rows: x if r is None or len(x) == 1 else x[r], how)
-        own = cells.Cells(offsets, _weights_of(table, weights, offsets), rounding, own_how)
+    for cloud, shares, (offsets, rounding, doubt) in zip(clouds, weights, seen, strict=True):
+        own_how = jax.tree.map(lambda x, r=cloud.rows: x if r is None or len(x) == 1 else x[r], how)
+        own = cells.Cells(offsets, _weights_of(shares, offsets), rounding, own_how)
         # The compiled function does not return the cells, since it would copy them.
         found, places, apart = _built(model, method, dimension, own, cloud, survey)
         parts = found.status, found.condition, found.rank, found.matrix, places
@@ -209,10 +204,8 @@ def _built(
 ) -> tuple[cells.Factorised, Int[Array, "cells m+1"], Bool[Array, "cells m"]]:
     """With the places of each cell's values, and `Cells.apart`. A traced `dimension` is None."""
     with numpy_rules():
-        kinds, (_, rows, indices, _) = (
-            written_out(cloud.kinds(survey, own.offsets, own.rounding)),
-            cloud,
-        )
+        rows, indices = cloud.rows, cloud.indices
+        kinds = written_out(cloud.kinds(survey, own.offsets, own.rounding))
         own = own._replace(apart=(apart := kinds != Kind.ABSENT.value))
         found = _factorised(model, method, own, dimension or survey.spread.dimension)
         if own.weights is not None:

@@ -19,7 +19,7 @@ from .given import Given, whole_periods
 from .model import Doubt
 
 if TYPE_CHECKING:
-    from jaxtyping import Bool, Float, Int
+    from jaxtyping import Float, Int
 
     from ..core.typing import AnyArray, SameArray
 
@@ -121,31 +121,23 @@ class Cloud(NamedTuple):
     indices: Int[Array, "cells m"]
     period: Float[Array, " n"] | None
 
-    @property
-    def _listed(self) -> Bool[Array, "cells m"]:
-        return (self.indices >= 0) & (self.indices < len(self.points.parts[0]))
-
-    def _offsets(self) -> tuple[Float[Array, "cells m n"], Array, Array]:
-        """With the sizes of each cell's own coordinates, and of the periods that were taken off."""
-        points, n, listed = self.points, self.points.parts[0].shape[1], self._listed[..., None]
-        own = points if self.rows is None else points.map(lambda x: x[self.rows])
-        # XLA fuses a gather of single numbers with what follows, but not one of rows.
-        places = self.indices[..., None] * n + np.arange(n, dtype=np.int32)
-        others = points.map(lambda x: _taken(x.ravel(), places, False))
-        offsets = jnp.where(listed, others.minus(own.map(lambda x: x[:, None])), 0)
-        sizes = abs(lax.stop_gradient(own.rounded()))
-        if self.period is None:
-            return offsets, sizes, jnp.zeros(n, points.dtype)
-        turns = jnp.where(listed, whole_periods(offsets, self.period), 0)
-        return offsets - turns, sizes, jnp.nan_to_num(abs(lax.stop_gradient(turns))).max(1)
-
     @jax.jit
     def seen(self) -> tuple[Float[Array, "cells m n"], Float[Array, "cells n"], Doubt]:
         """The neighbours' offsets, with 0 for an absent one, and the points' rounding."""
+        points, (count, n) = self.points, self.points.parts[0].shape
         with numpy_rules():
-            offsets, sizes, wraps = self._offsets()
-            rounding = self.points.rounding(sizes, wraps)
-            return offsets, rounding, self.points.doubt(sizes, wraps, True, True)
+            listed = ((self.indices >= 0) & (self.indices < count))[..., None]
+            own = points if self.rows is None else points.map(lambda x: x[self.rows])
+            # XLA fuses a gather of single numbers with what follows, but not one of rows.
+            places = self.indices[..., None] * n + np.arange(n, dtype=np.int32)
+            others = points.map(lambda x: _taken(x.ravel(), places, False))
+            offsets = jnp.where(listed, others.minus(own.map(lambda x: x[:, None])), 0)
+            sizes, wraps = abs(lax.stop_gradient(own.rounded())), jnp.zeros(n, points.dtype)
+            if self.period is not None:
+                turns = jnp.where(listed, whole_periods(offsets, self.period), 0)
+                offsets -= turns
+                wraps = jnp.nan_to_num(abs(lax.stop_gradient(turns))).max(1)
+            return offsets, points.rounding(sizes, wraps), points.doubt(sizes, wraps, True, True)
 
     def kinds(
         self, survey: Survey, offsets: Float[Array, "cells m n"], rounding: Float[Array, "cells n"]

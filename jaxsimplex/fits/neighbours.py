@@ -1,4 +1,4 @@
-"""Each point's neighbours, from the forms that people have them in, as tables of indices."""
+"""Each point's neighbours and their weights, from the forms that people have them in, as tables."""
 
 from __future__ import annotations
 
@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ..core.arguments import as_array, without_mask
-from .arguments import is_known
+from .arguments import checked_weights, is_known
 
 if TYPE_CHECKING:
-    from jaxtyping import Int, PyTree
+    from jaxtyping import Float, Int, PyTree
 
     from ..core.typing import AnyArray
 
@@ -69,19 +69,25 @@ def _check_range(tables: list[Neighbours], count: int) -> None:
         )
 
 
+def _is_listed(rows: PyTree) -> bool:
+    listed = isinstance(rows, list | tuple) or getattr(rows, "dtype", None) == np.dtype(object)
+    return listed and all(np.ndim(row) == 1 for row in rows)
+
+
+def _sparse(matrix: PyTree, name: str, count: int) -> PyTree:
+    if matrix.shape != (count, count):
+        raise ValueError(
+            f"{name} is an adjacency matrix of shape {matrix.shape}, but {count} points need one "
+            f"of shape {count, count}"
+        )
+    return matrix.tocsr()
+
+
 def checked(neighbours: PyTree, count: int, in_one_table: bool = False) -> list[Neighbours]:
-    listed = isinstance(neighbours, list | tuple) or getattr(neighbours, "dtype", None) == np.dtype(
-        object
-    )
     if hasattr(neighbours, "tocsr"):
-        if neighbours.shape != (count, count):
-            raise ValueError(
-                f"neighbours is an adjacency matrix of shape {neighbours.shape}, but {count} "
-                f"points need one of shape {count, count}"
-            )
-        rows, columns = (neighbours.tocsr() != 0).nonzero()
+        rows, columns = (_sparse(neighbours, "neighbours", count) != 0).nonzero()
         tables = _ragged(np.bincount(rows, minlength=count), columns, in_one_table)
-    elif listed and all(np.ndim(row) == 1 for row in neighbours):
+    elif _is_listed(neighbours):
         _check_shape((len(neighbours), 1), count)
         entries = np.array(list(itertools.chain(*neighbours)) or [0])
         entries = entries.astype(np.int64) if entries.dtype.kind == "u" else entries
@@ -94,3 +100,40 @@ def checked(neighbours: PyTree, count: int, in_one_table: bool = False) -> list[
     if is_known(first):
         _check_range(tables, count)
     return tables
+
+
+def weights_by_table(
+    weights: PyTree, neighbours: PyTree, tables: list[Neighbours]
+) -> list[Float[AnyArray, "..."]]:
+    """From a sparse matrix, from lists like the neighbours', or from one padded array."""
+    count = len(tables[0].indices)
+    if hasattr(weights, "tocsr"):
+        matrix = _sparse(weights, "weights", count)
+        checked_weights(matrix.data, "entries")
+        return [_looked_up(matrix, table) for table in tables]
+    if _is_listed(weights) and len({len(row) for row in weights}) > 1:
+        widths = [len(row) for row in weights]
+        if not _is_listed(neighbours) or widths != [len(row) for row in neighbours]:
+            raise ValueError(
+                "weights has rows of unequal lengths, so neighbours must be lists of those lengths"
+            )
+        entries = np.asarray(checked_weights(np.concatenate(list(weights)), "entries"))
+        return [np.maximum(own, 0) for _, own in _ragged(np.array(widths), entries, False)]
+    whole = shaped_weights(weights, (count, max(table.indices.shape[1] for table in tables)))
+    return [
+        (whole if rows is None or whole.ndim == 1 else whole[rows])[..., : indices.shape[1]]
+        for rows, indices in tables
+    ]
+
+
+def _looked_up(matrix: PyTree, table: Neighbours) -> Float[np.ndarray, "cells m"]:
+    count, indices = matrix.shape[0], np.asarray(table.indices)
+    rows = (np.arange(count) if table.rows is None else table.rows).repeat(indices.shape[1])
+    return np.asarray(matrix[rows, indices.ravel() % count], float).reshape(indices.shape)
+
+
+def shaped_weights(weights: object, shape: tuple[int, ...]) -> Float[AnyArray, "..."]:
+    shares = checked_weights(weights, "m")
+    if shares.shape not in (shape, shape[1:]):
+        raise ValueError(f"weights must have the shape of neighbours, {shape}, got {shares.shape}")
+    return shares

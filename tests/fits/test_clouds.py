@@ -98,6 +98,10 @@ def test_neighbours_from_a_tree_or_a_sparse_matrix():
         assert_allclose(jsx.gradient_operator(points, near)(values), expected, rtol=1e-12)
     with pytest.raises(ValueError, match=r"adjacency matrix of shape \(60, 59\)"):
         jsx.gradient_operator(points, adjacency.tocsr()[:, 1:])
+    with pytest.raises(ValueError, match="lists of those lengths"):
+        jsx.gradient_operator(points, padded, weights=tree.query_ball_point(points, 0.3))
+    with pytest.raises(ValueError, match="weights must be finite and zero or more"):
+        jsx.gradient_operator(points, padded, weights=-adjacency.tocsr())
     with pytest.raises(ValueError, match="count from 1"):
         jsx.gradient_operator(points, tree.query(points, 5)[1] + 1)
 
@@ -114,6 +118,16 @@ def test_one_very_full_cell():
     widths = np.linspace(1, 2, len(points))[:, None]
     own = jsx.gradient_operator(points, near, weights=lambda d: (d / widths) ** -2)
     assert_allclose(own(values), peer(values), atol=1e-10)
+    lengths = [np.linalg.norm(points[row] - points[i], axis=1) for i, row in enumerate(near)]
+    lists = [1 / np.maximum(row, 1e-9) for row in lengths]
+    starts = np.cumsum([0, *map(len, near)])
+    matrix = scipy.sparse.csr_array((np.concatenate(lists), np.concatenate(near), starts))
+    table = np.array([np.pad(row, (0, 720 - len(row))) for row in lists])
+    expected = jsx.gradient_operator(points, padded, weights=table)(values)
+    for weights in (lambda d: 1 / d, lists, matrix, table):
+        own = jsx.gradient_operator(points, near, weights=weights)
+        assert sum(x.nbytes for x in jax.tree.leaves(own)) < 120 * sum(map(len, near))
+        assert_allclose(own(values), expected, atol=1e-10)
     masked = np.ma.array(values, mask=np.arange(len(values)) == 5)
     for found in (op(values), (op.to_scipy() @ values).reshape(-1, 2)):
         assert_allclose(found, peer(values), atol=1e-10)
