@@ -91,7 +91,8 @@ def gradient_operator(
         raise ValueError(
             f"points must have shape (N, n), got {x.shape}; use vmap for several meshes"
         )
-    tables, shown = checked(neighbours, len(x)), weights
+    tables = checked(neighbours, len(x))
+    shown: PyTree = None
     if callable(weights):
         # A call shows whether the function holds traced numbers, or an array with a row for each
         # point, which needs every cell in one table.

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from ..core.arguments import batch_shape, upper_constant
 from ..core.backend import numpy_rules
+from ..core.decimals import printing_error
 from ..core.fields import Axes
 from ..core.norms import gamma
 from ..core.precision import Format, narrow, parse_format, requested_format, widest
@@ -207,12 +208,15 @@ def fit(
         if is_complex := given.dtype.kind == "c":
             parts = real_parts(given, 0)
             parts = parts.reshape(2, *[1] * (len(shape) + 1 - given.ndim), *given.shape)
+        readable = shares is not None and arguments.is_known(shares)
+        printing = printing_error(x, np.asarray(shares) > 0 if readable else True)
         samples = Scattered(
             Given.of(x, wide),
             Given.of(parts, wide),
             None if shares is None else held(shares, wide),
             None if place is None else Given.of(place, wide),
             arguments.checked_period(period, n, wide),
+            None if printing is None else held(printing, wide),
         )
         model = Model(constant, degree, fmt, max(samples.points.eps, parse_format(wide).eps))
         method = Method(fmt, "svd", check_implementation(implementation))

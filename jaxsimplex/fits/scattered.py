@@ -41,6 +41,8 @@ class Scattered(NamedTuple):
     weights: Float[Array, "*#batch m"] | None
     at: Given | None
     period: Float[Array, " n"] | None
+    # How far printing may have moved the points.
+    printing: Float[Array, "*#batch n"] | None
 
     def _shares(self) -> Float[Array, "*batch m"]:
         """The weights, with 0 for every sample that is left out whatever its value."""
@@ -74,6 +76,7 @@ class Scattered(NamedTuple):
             doubt = doubt._replace(at=of_at + doubt.absolute)
         weights = jnp.ones(x.shape[-2], dtype) if self.weights is None else self.weights
         rounding, doubt = lax.stop_gradient((points.rounding(origin, wraps), doubt))
+        rounding = rounding if self.printing is None else rounding + self.printing
         return Sites(x, weights, place, rounding, how, doubt)
 
     def rises(self) -> tuple[Float[Array, "*batch m"], Float[Array, "*batch"] | float]:

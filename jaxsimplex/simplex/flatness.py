@@ -34,12 +34,13 @@ def checked(sets: Sets, system: System, found: Solution, kernel: LeastSquares) -
     """The solutions, with the minimum-norm one within the plane wherever the points are flat."""
     p, dtype, size = system.matrix.shape[1], system.rhs.dtype, len(found.status)
     x, condition = widen(sets.x, dtype), found.condition.reshape(size, -1)
-    rounding = jnp.where(jnp.isfinite(x), jnp.abs(x), 0) * sets.format.eps
+    printing = jnp.zeros((1, 1), dtype) if sets._printing is None else widen(sets._printing, dtype)
+    rounding = jnp.where(jnp.isfinite(x), jnp.abs(x), 0) * sets.format.eps + printing
     largest = jnp.where(jnp.isfinite(system.matrix), jnp.abs(system.matrix), 0).max((1, 2))
     unreliable = ~(condition * (rounding.sum(1, keepdims=True) * p**0.5) < largest[:, None])
 
     def examined() -> Solution:
-        own = system.matrix[:, None], rounding_of(sets, sets.x[:, None], dtype)
+        own = system.matrix[:, None], rounding_of(sets, sets.x[:, None], dtype) + printing[:, None]
         # Each field may have lost other rows, so each is a set of its own here.
         matrix, radius, rhs = (
             jnp.broadcast_to(a, condition.shape + a.shape[2:]).reshape(-1, *a.shape[2:])

@@ -27,7 +27,8 @@ if TYPE_CHECKING:
     PerRow = Float[Array, "*#batch p"]
     Values = Float[Array, "*#batch points"]
 
-_SET_RANKS = {"x": 1, "directions": 2, "reflections": 2, "_sampled": 2, "_weights": 2, "_shift": 0}
+_SET_RANKS = {"x": 1, "directions": 2, "reflections": 2}
+_SET_RANKS |= {"_sampled": 2, "_weights": 2, "_shift": 0, "_printing": 1}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -45,6 +46,8 @@ class Sets:
     _weights: Float[Array, "*#batch p points"] | None = None
     # At least how far x moved on its way into the format.
     _shift: Float[Array, "*#batch"] | None = None
+    # How far printing may have moved the sampled points.
+    _printing: Float[Array, "*#batch n"] | None = None
 
     def _map(self, change: Callable[[Array, int], Array]) -> Self:
         """Apply `change(array, rank of one set)` to every array."""

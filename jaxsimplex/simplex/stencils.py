@@ -13,6 +13,7 @@ from jax import Array
 
 from ..core.arguments import as_array, batch_shape, common_dtype, float_array, is_narrowed
 from ..core.arithmetic import Arithmetic
+from ..core.decimals import printing_error
 from ..core.norms import divide, longest_row, norm
 from ..core.precision import (
     X64_REMEDY,
@@ -326,7 +327,8 @@ def from_points(points: Float[ArrayLike, "*batch points n"]) -> Stencil:
     else:
         wide = widen(sampled)
         offsets = wide[..., 1:, :] - wide[..., :1, :]
-    return Stencil("gsg", fmt, sampled[..., 0, :], offsets, _sampled=sampled)
+    printing = jax.tree.map(lambda error: stored(error, fmt), printing_error(array))
+    return Stencil("gsg", fmt, sampled[..., 0, :], offsets, _sampled=sampled, _printing=printing)
 
 
 def general(

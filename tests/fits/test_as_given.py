@@ -126,6 +126,24 @@ def test_from_points_judges_flatness_as_fit_does():
     assert_allclose(found.gradient, fitted.gradient, rtol=1e-4)
 
 
+@pytest.mark.parametrize("form", ["%.6f", "%g", "%.10f"])
+def test_a_tilted_slice_that_was_printed_is_flat(form):
+    rng = np.random.default_rng(0)
+    axes, slope = np.linalg.qr(rng.normal(size=(50, 3, 3)))[0][:, :2], np.array([3, -1, 2])
+    exact = rng.normal(size=(50, 8, 2)) @ axes + [0.3, 0.7, 20]
+    points, along = np.char.mod(form, exact).astype(float), ((axes @ slope)[:, None] @ axes)[:, 0]
+    for found in (
+        jsx.fit(points, exact @ slope),
+        jsx.solve(jsx.from_points(points), exact @ slope),
+    ):
+        assert np.all(found.status == Status.RANK_DEFICIENT)
+        assert_allclose(found.gradient, along, atol=1e-3)
+    # A short step that was meant, and a volume with few decimals, keep their directions.
+    thin = exact.round(6) * [1, 1, 0] + 1e-6 * (np.arange(8) % 2)[:, None] * [0, 0, 1]
+    for points in (thin, rng.normal(size=(50, 8, 3)).round(1)):
+        assert_allclose(jsx.fit(points, points @ slope).gradient, [slope] * 50, rtol=1e-6)
+
+
 def test_the_bound_of_from_points_counts_the_points_rounding():
     points = 1000 + 0.01 * np.random.default_rng(0).normal(size=(200, 3, 2))
     run = jax.jit(lambda x, v: jsx.solve(jsx.from_points(x), v, lipschitz=0))

@@ -51,17 +51,22 @@ def test_a_surface_under_a_trace_with_a_mask_and_with_a_rank():
     assert not jsx.gradient_operator(layer.points, layer.near, rank=3).status.any()
 
 
-@pytest.mark.parametrize("noise", [3e-4, 3e-3, 0.01, 0.02])
-def test_a_surface_with_noise_never_has_a_slope_across_it_without_a_status(noise):
+@pytest.mark.parametrize("noise", [3e-4, 3e-3, 0.02, 0.04, 0.1])
+def test_a_surface_with_noise_has_a_status_while_the_slope_across_it_does_harm(noise):
     rng = np.random.default_rng(0)
     cloud = clouds.sphere(rng, 2000)
     points, height = cloud.points + noise * rng.normal(size=(2000, 3)), cloud.points[:, 2]
     near = KDTree(points).query(points, 9)[1]
     op = jsx.gradient_operator(points, near)
-    assert np.all(op.status == (Status.RANK_DEFICIENT if noise < 1e-3 else Status.THIN_LAYER))
-    found = jsx.gradient_operator(points, near, rank=2)(height)
-    off = np.linalg.norm(found - cloud.along(np.array([0, 0, 1.0])), axis=1)
-    assert np.median(off) < 0.03 + noise / 0.06  # the usual distance to a neighbour
+    own, on_surface = (
+        np.median(np.linalg.norm(each(height) - cloud.along(np.array([0, 0, 1.0])), axis=1))
+        for each in (op, jsx.gradient_operator(points, near, rank=2))
+    )
+    assert on_surface < 0.03 + noise / 0.06  # the usual distance to a neighbour
+    if noise > 0.03:
+        assert 0.8 * own < on_surface
+    else:
+        assert np.all(op.status == (Status.RANK_DEFICIENT if noise < 1e-3 else Status.THIN_LAYER))
 
 
 @pytest.mark.parametrize("shape", [(50, 40, 1), (40, 25, 2), (20, 10, 10)])
