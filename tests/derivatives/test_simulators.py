@@ -227,16 +227,22 @@ def test_many_variables_take_about_as_many_calls_each():
     assert many.evaluations < 10 * 1.2 * few.evaluations
 
 
-@pytest.mark.parametrize("shape", [np.sin, np.tanh])
-def test_a_narrow_feature_under_noise_is_not_traded_for_the_trend(shape):
-    right = 0
+def narrow_features(shape, lowest):
+    """With noise of 1e-3, and up to three times the lowest height."""
     for rng in map(np.random.default_rng, range(40)):
-        x, width, height = rng.uniform(0.5, 2), 10 ** rng.uniform(-3, -1), rng.uniform(0.1, 0.3)
+        x, width = rng.uniform(0.5, 2), 10 ** rng.uniform(-3, -1)
+        height = rng.uniform(lowest, 3 * lowest)
 
         def mean(t, x=x, width=width, height=height):
             return t * t + height * shape((t - x) / width - 0.7)
 
         found = estimate(lambda t, rng=rng, mean=mean: mean(t) + 1e-3 * rng.normal(), x)
-        off = abs(found.gradient - (truth := mean(x + 1e-30j).imag * 1e30))
-        right += off < truth / 4 and off <= found.error
-    assert right >= 38
+        truth = mean(x + 1e-30j).imag * 1e30
+        yield abs(found.gradient - truth) / truth, found.error / truth
+
+
+@pytest.mark.parametrize("shape", [np.sin, np.tanh])
+def test_a_narrow_feature_under_noise_is_not_traded_for_the_trend(shape):
+    assert sum(off <= min(0.25, error) for off, error in narrow_features(shape, 0.1)) >= 38
+    off, error = np.array(list(narrow_features(shape, 0.01))).T
+    assert np.sum(off > np.maximum(0.25, error)) <= 2 and np.median(off) < 0.25

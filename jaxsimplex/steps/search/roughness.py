@@ -147,7 +147,8 @@ def _stricter(
 ) -> Extrapolation:
     """A smaller misfit counts as roughness where `wary`, and on a grid, whose noise is bounded."""
     xp, counts = namespace(new.error), state.may_be_counts
-    most = xp.where(wary, _BEYOND_NOISE, np.inf)
+    # An output that is settled must not search again for a ladder that another one asked for.
+    most = xp.where(wary & state.wanting, _BEYOND_NOISE, np.inf)
     if counts is not None:  # short arithmetic rounds many times
         most = xp.where(counts, _BEYOND_GRID, most)
     noise = state.deviation + _WIDEST_GAP * state.noise.share * table.top_secant * fit.found.step
