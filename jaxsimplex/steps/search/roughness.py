@@ -46,6 +46,8 @@ if TYPE_CHECKING:
 # The deviations from which a misfit is roughness: on a grid, and once a ladder has been rough or
 # the probe has measured more than this many times the noise that was expected.
 _BEYOND_GRID, _BEYOND_NOISE, _MEASURED = 2.5, 4, 30
+# Noise below this share of a ladder's change can only hide what is shorter than the probe.
+_NEGLIGIBLE = 1e-9
 # Just above a power of ten, the last digit is this many times its mean share of a number.
 _WIDEST_GAP = 4
 # A misfit of this many times the scatter is the function's shape, which extrapolation removes.
@@ -142,6 +144,7 @@ def _stricter(
     table: Table,
     fit: Trend,
     new: Extrapolation,
+    noise: PerEntry,
     undecided: EntryFlag,
     wary: EntryFlag,
 ) -> Extrapolation:
@@ -151,7 +154,6 @@ def _stricter(
     most = xp.where(wary & state.wanting, _BEYOND_NOISE, np.inf)
     if counts is not None:  # short arithmetic rounds many times
         most = xp.where(counts, _BEYOND_GRID, most)
-    noise = state.deviation + _WIDEST_GAP * state.noise.share * table.top_secant * fit.found.step
     rough = new.smooth & fit.shapeless & (xp.minimum(fit.misfit, 2 * table.residual) > most * noise)
     rough &= undecided
     return new._replace(
@@ -184,14 +186,18 @@ def read(
             level=xp.where(overruled, state.entries.level, known.level),
             size=xp.where(overruled, gap * old.step**plan.order, known.size),
         )
-    wary = (known.level < np.inf) | (state.measured > _MEASURED * state.noise.at(setting.centre))
+    top = absolute(ladder.top)[:, None]
+    change = table.top_secant * top
+    noisy = state.measured > _MEASURED * state.noise.at(setting.centre) + _NEGLIGIBLE * change
+    wary = noisy | (known.level < np.inf)
     notable, on_grid = (new.roughness > 0) | known.jumpy | wary, state.on_grid
     notable = notable if on_grid is None else notable | on_grid
 
     def judged(reading: tuple[Roughness, Extrapolation]) -> tuple[Roughness, Extrapolation]:
         known, new = reading
         fit = trend.fitted(ladder, table, state.deviation, setting.extent, plan.order, new)
-        new = _stricter(state, table, fit, new, undecided, wary)
+        noise = state.deviation + _WIDEST_GAP * state.noise.share * change
+        new = _stricter(state, table, fit, new, noise, undecided, wary)
         shapely = new.smooth & (fit.misfit > _SHAPE * xp.maximum(table.residual, state.deviation))
         answer = select(known.jumpy & ~shapely & (new.error < np.inf), fit.found, new)
 
@@ -203,9 +209,8 @@ def read(
         below = undecided & new.smooth & (gap > 0) & (gap < np.inf)
         unmissable = known.size > state.deviation * xp.minimum(8**gap, _UNMISSABLE)
         # No wave could bend this little here, and make that ladder as rough as it was.
-        top = absolute(ladder.top)[:, None]
         bend = top * (absolute(stop_gradient(new.curvature)) * top - _STRAIGHT * new.slope_error)
-        straight = (new.headroom >= gap) | (_STRAIGHT * bend * power_of_two(2 * gap) < known.size)
+        straight = (new.headroom >= gap) | (_STRAIGHT * bend * 4**gap < known.size)
         off_trend = absolute(value - known.trend) > MARGIN * (new.error + known.trend_error)
         abrupt = below & straight & (unmissable | (plain & off_trend) | (new.steepness == 0))
         slope = xp.fmax(table.top_secant, absolute(stop_gradient(state.entries.fallback_slope)))

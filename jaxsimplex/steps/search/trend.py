@@ -92,7 +92,7 @@ def fitted(
         curvature=both[1] / ladder.top[:, None],
         error=error if order == 1 else error / top,
         slope_error=error,
-        step=top + 0 * plain.step,
+        step=xp.broadcast_to(top, plain.step.shape),
         roughness=0 * plain.roughness,
         shift=up,
         gain=xp.exp2(order * up),
