@@ -159,9 +159,11 @@ def _operator(
     dimension = (
         int(survey.spread.dimension) if arguments.is_known(survey.spread.dimension) else None
     )
+    # Without a ridge, any multiple of the weights will do.
+    unit = jnp.asarray(survey.spacing) if how.ridge is None else None
     for cloud, shares, (offsets, rounding, doubt) in zip(clouds, weights, seen, strict=True):
         own_how = jax.tree.map(lambda x, r=cloud.rows: x if r is None or len(x) == 1 else x[r], how)
-        own = cells.Cells(offsets, _weights_of(shares, offsets), rounding, own_how)
+        own = cells.Cells(offsets, _weights_of(shares, offsets), rounding, own_how, unit=unit)
         # The compiled function does not return the cells, since it would copy them.
         found, places, apart = _built(model, method, dimension, own, cloud, survey)
         parts = found.status, found.condition, found.rank, found.matrix, places

@@ -40,20 +40,16 @@ class Cells(NamedTuple):
     how: Regularisation
     # False for a neighbour that is the point itself, to within rounding.
     apart: Bool[Array, "N m"] | None = None
+    # The distance that has the default weight 1, which keeps the others in range. None is 1.
+    unit: Float[Array, " 1"] | None = None
 
     def sites(self) -> Sites:
-        squares = row_sums(self.offsets**2)
-        if self.weights is not None:
-            weights = jnp.where(row_sums(self.offsets, jnp.abs) == 0, 0, self.weights)
-        else:
-            if self.how.ridge is None:  # then any multiple will do, and this one stays in range
-                sizes = row_sums(lax.stop_gradient(self.offsets), jnp.abs)
-                unit = row_sums(jnp.where(sizes < np.inf, sizes, 0))[:, None, None]
-                squares = row_sums((self.offsets / jnp.where(unit > 0, unit, 1)) ** 2)
-            least = 4 * np.finfo(squares.dtype).tiny
-            weights = jnp.where(
-                squares == 0, 0, 1 / jnp.where(squares < np.inf, jnp.maximum(squares, least), 1)
-            )
+        weights = self.weights
+        if weights is None:
+            scaled = self.offsets if self.unit is None else self.offsets / self.unit[:, None, None]
+            squares, least = row_sums(scaled**2), 4 * np.finfo(scaled.dtype).tiny
+            weights = 1 / jnp.where(squares < 1 / least, jnp.maximum(squares, least), 1 / least)
+        weights = jnp.where(row_sums(self.offsets, jnp.abs) == 0, 0, weights)
         weights = weights if self.apart is None else jnp.where(self.apart, weights, 0)
         return Sites(self.offsets, weights, jnp.zeros_like(self.rounding), self.rounding, self.how)
 

@@ -52,6 +52,8 @@ class Survey(NamedTuple):
     # The largest size of each coordinate, and the offset beyond which a neighbour is far.
     sizes: Float[AnyArray, " n"]
     across: Float[AnyArray, " n"]
+    # The geometric mean of the cells' sizes.
+    spacing: Float[AnyArray, " 1"]
     spread: surfaces.Spread
 
 
@@ -89,12 +91,15 @@ def _survey(
     thickness = _SIX_DIGITS * extent + _TURNING * eps * sizes.max()
 
     reach = abs(near).max(1)
-    usual = near.any((1, 2))[:, None] & (reach <= _ACROSS * extent)
+    logs = xp.log(xp.where(filled := near.any((1, 2)), reach.max(1), 1))
+    spacing = xp.exp(logs.sum(keepdims=True) / xp.maximum(filled.astype(x.dtype).sum(), 1))
+    usual = filled[:, None] & (reach <= _ACROSS * extent)
     reach = xp.where(usual, reach, 0).sum(0) / usual.astype(x.dtype).sum(0)
     # A mesh that is only graded has no points between a cell's two ends.
     between = (4 * abs(own - (low + extent / 2)) < extent).any(0) & usual.any(0)
     across = xp.where(between, xp.maximum(_ACROSS * extent, _REACHES * reach), np.inf)
-    return Survey(sizes, across, surfaces.spread(surfaces.Patches(near, far, names, thickness)))
+    spread = surfaces.spread(surfaces.Patches(near, far, names, thickness))
+    return Survey(sizes, across, spacing, spread)
 
 
 @jax.jit(static_argnums=3)
