@@ -15,11 +15,12 @@ if TYPE_CHECKING:
 def stability_constant(p: int, n: int, dtype: FormatLike = "float32") -> float:
     """A C for which the pseudo-inverse lemma held on p×n sets in this format, with a margin.
 
-        2 + 2·√min(p, n) + ⌊max(p, n)/16⌋
+        2 + 2·√min(p, n) + ⌊max(p, n)/6⌋
 
     It is a fit to `python -m bench.stability`, not a theorem. One curve covers both solvers,
-    the kernel and plain JAX. The last term is for plain JAX's long sums, whose roundings add up if
-    their terms are of one size. Formats other than float32 and float64 add in pairs, and lack it.
+    the kernel and plain JAX. The last term is for plain JAX's long sums, whose order depends on the
+    processor: adding m equal terms one by one loses under m/6 eps. Formats other than float32 and
+    float64 add in pairs, and lack it.
 
     Args:
         p: the number of directions.
@@ -31,7 +32,7 @@ def stability_constant(p: int, n: int, dtype: FormatLike = "float32") -> float:
 
     Examples:
         >>> jsx.bounds.stability_constant(4, 9)
-        6.0
+        7.0
     """
     short, long = sorted((count(p, "p"), count(n, "n")))
-    return 2 + 2 * math.sqrt(short) + (0 if parse_format(dtype).emulated else long // 16)
+    return 2 + 2 * math.sqrt(short) + (0 if parse_format(dtype).emulated else long // 6)

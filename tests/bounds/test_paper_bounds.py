@@ -171,3 +171,11 @@ def test_the_default_constant_is_true_of_our_kernels(n, dtype):
 def test_the_default_constant_holds_for_long_sets(shape, implementation):
     lost = lost_on_equal_entries(*shape, implementation, "qr")
     assert lost < (jsx.bounds.stability_constant(*shape) if implementation == "xla" else 4)
+
+
+@pytest.mark.parametrize("length", [30, 500, 4000])
+def test_the_default_constant_holds_on_a_processor_that_adds_one_by_one(length):
+    terms = np.float32(np.random.default_rng(0).uniform(1, 2, 1000))
+    sums = np.cumsum(np.tile(terms, (length, 1)), 0)[-1]
+    lost = np.max(abs(sums / (length * terms.astype(float)) - 1)) / np.finfo("float32").eps
+    assert length / 10 < lost < bounds.stability_constant(1, length)
