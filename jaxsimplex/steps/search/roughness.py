@@ -199,6 +199,8 @@ def read(
         noise = state.deviation + _WIDEST_GAP * state.noise.share * change
         new = _stricter(state, table, fit, new, noise, undecided, wary)
         shapely = new.smooth & (fit.misfit > _SHAPE * xp.maximum(table.residual, state.deviation))
+        # Stairs that are wider than the lowest rung can fit a curve by chance.
+        shapely &= table.lowest_secant > 0
         answer = select(known.jumpy & ~shapely & (new.error < np.inf), fit.found, new)
 
         rough = undecided & (new.roughness > 0) & fit.on_both_sides
@@ -236,8 +238,10 @@ def _tested(
     latest = xp.where(noisy, _FROM_NOISE, xp.fmax(latest / _TELLING, 0))
     evidence = xp.where(asked & ~blind, known.evidence * latest, known.evidence)
     # A short wave scatters too, but not between closer twins.
-    closer = twins.closest(state.setting.extent, plan.eps, absolute(ladder.top))
-    apart = xp.where((evidence > 1) & ~blind, xp.where(noisy, closer, known.apart), 0)
+    top = absolute(ladder.top)
+    closer = twins.closest(state.setting.extent, plan.eps, top)
+    apart = xp.where(evidence > 1, xp.where(noisy, closer, known.apart), 0)
+    apart = xp.where(blind, twins.farther(known.apart, top), apart)
     return known._replace(apart=xp.where(asked, apart, known.apart), evidence=evidence)
 
 

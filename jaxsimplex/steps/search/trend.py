@@ -87,6 +87,8 @@ def fitted(
     up = xp.maximum(xp.where(MARGIN * error < _WELL_KNOWN * size, xp.minimum(up, within), up), 0)
     # The size of a tiny variable says nothing of the function's scale.
     up = xp.where(top < _TINY * extent.reach[:, None], xp.maximum(up, plain.shift), up)
+    # Too few stairs were crossed if only the longer steps met any.
+    up = xp.where((table.lowest_secant == 0) & (table.top_secant > 0), xp.maximum(up, 1), up)
     found = plain._replace(
         slope=both[0],
         curvature=both[1] / ladder.top[:, None],
