@@ -246,3 +246,35 @@ def test_a_narrow_feature_under_noise_is_not_traded_for_the_trend(shape):
     assert sum(off <= min(0.25, error) for off, error in narrow_features(shape, 0.1)) >= 38
     off, error = np.array(list(narrow_features(shape, 0.01))).T
     assert np.sum(off > np.maximum(0.25, error)) <= 2 and np.median(off) < 0.25
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("dtype", "right"),
+    [("float64", 0.999), ("float32", 0.999), ("bfloat16", 0.95), ("float16", 0.9)],
+)
+def test_a_quantiser_has_its_trend_wherever_x_lies_on_its_stair(dtype, right):
+    with jax.enable_x64(dtype == "float64"):
+        z = jnp.asarray(Z, dtype)
+        found = jax.jit(jax.vmap(lambda x: jsx.estimate(lambda y: jnp.round(8 * y) / 8, x)))(z)
+    off, error = abs(np.asarray(found.gradient, float) - 1), np.asarray(found.error, float)
+    assert np.mean(off < 0.25) > right
+    assert np.mean((off > np.maximum(error, 0.25)) & (found.status == 0)) < 0.001
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["bfloat16", "float16"])
+def test_a_dead_zone_in_16_bits_is_no_quantiser(dtype):
+    def thresholded(y):
+        return jnp.where(abs(y) > 0.2, y, 0)
+
+    z = jnp.linspace(-0.17, 0.17, 200, dtype=dtype)
+    found = jax.jit(jax.vmap(lambda x: jsx.estimate(thresholded, x)))(z)
+    off = abs(np.asarray(found.gradient, float))
+    assert np.all(off <= np.asarray(found.error, float)) and np.mean(off < 0.01) > 0.9
+
+
+@pytest.mark.slow
+def test_coarse_stairs_in_float32_are_seldom_missed():
+    found = jax.jit(jax.vmap(lambda x: jsx.estimate(lambda y: jnp.round(4 * y) / 4, x)))(Z)
+    assert np.mean(abs(found.gradient - 1) < 0.25) > 0.999

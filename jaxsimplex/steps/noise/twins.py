@@ -68,7 +68,7 @@ def closest(
 def farther(apart: PerEntry, top: Float[AnyArray, "p *batch"]) -> PerEntry:
     """The next distance for twins that rounding blinded, or 0 if there is no room for it."""
     wider = _FARTHER * apart
-    return wider * (wider <= _MOST_SHARE * top[:, None])
+    return namespace(apart).where(wider <= _MOST_SHARE * top[:, None], wider, 0)
 
 
 def distance(
@@ -164,8 +164,9 @@ def evidence(
     rounding = 2 * (deviation + share * absolute(values[:4]).max(0)) / gap
     found = _middle(absolute(secants - sums[:3])) / xp.maximum(scatter, rounding)
     wild = scatter > _LEAST_SIGNAL * absolute(secants[0] - 2 * secants[1] + secants[2])
-    straddled = wild & (_LONE * absolute(sums[8:]).min(0) < scatter - rounding)
-    noisy = wild & ~straddled & (_SAME_NOISE * (scatter - rounding) * gap > roughness)
+    excess = scatter - rounding
+    straddled = wild & (_LONE * absolute(sums[8:]).min(0) < excess)
+    noisy = wild & ~straddled & (_SAME_NOISE * excess * gap > roughness)
     found = xp.where(straddled, xp.maximum(found, _STRADDLED), found)
     blind = (rounding > _BLINDING * absolute(secants[1])) & ~noisy
     blind &= xp.maximum(found, scatter / rounding) < _CLEAR

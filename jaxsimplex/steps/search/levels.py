@@ -54,7 +54,7 @@ def _lowest(plan: Plan, state: State) -> Float[AnyArray, "p 1 *batch"]:
     return xp.minimum(octaves(finest, state.first_top) + plan.rungs, 0)[:, None]
 
 
-def _targets(plan: Plan, state: State, worth: PerEntry) -> PerEntry:
+def _targets(plan: Plan, state: State, worth: PerEntry, lowest: AnyArray) -> PerEntry:
     """The level that each entry asks for next, or inf if no gain is `worth` it."""
     xp, setting, entries = namespace(state.level), state.setting, state.entries
     best, level, extent = entries.best, entries.level, setting.extent
@@ -71,7 +71,7 @@ def _targets(plan: Plan, state: State, worth: PerEntry) -> PerEntry:
     if state.brief is not None:  # two rungs show little of what lies further out
         climb = xp.where(state.brief[:, None] & (best.steepness > 0), _BRIEF_CLIMB, climb)
     target = level + xp.minimum(xp.maximum(best.shift, -descent), climb)
-    target = xp.minimum(xp.maximum(target, _lowest(plan, state)), highest)
+    target = xp.minimum(xp.maximum(target, lowest), highest)
     halfway_up = xp.floor((level + entries.ceiling) / 2)
     target = xp.where(target >= entries.ceiling, halfway_up, target)
     target = xp.where(target <= entries.floor, xp.ceil((level + entries.floor) / 2), target)
@@ -81,7 +81,7 @@ def _targets(plan: Plan, state: State, worth: PerEntry) -> PerEntry:
     target = xp.where(wanting, target, np.inf)
 
     # Values that do not change at a short step are no evidence, however small their error.
-    flat = best.smooth & (best.steepness == 0)
+    flat = (best.error < np.inf) & (best.steepness == 0)
     if not possibly(flat):
         return target
     short = flat & (level < at_reach + np.log2(_SHORT).item())
@@ -108,9 +108,9 @@ def aimed(plan: Plan, state: State) -> State:
     xp, setting, entries = namespace(state.level), state.setting, state.entries
     best, probe, first_top = entries.best, setting.probe, state.first_top
     target = xp.full_like(best.error, np.inf)
-    worth = stopping.least_gain(plan, state)
+    worth, lowest = stopping.least_gain(plan, state), _lowest(plan, state)
     if possibly((best.gain > worth) | (best.steepness == 0)):
-        target = _targets(plan, state, worth)
+        target = _targets(plan, state, worth, lowest)
     if possibly(suspect := state.roughness.apart > 0):
         target = xp.where(suspect, state.roughness.test_level, target)
     if possibly(entries.provisional):
@@ -139,7 +139,7 @@ def aimed(plan: Plan, state: State) -> State:
                 wanting = wanting | (unfit[:, None] & xp.isfinite(setting.centre))
             recheck = (contradiction > 0) & ~rechecked & ~wanting.any((0, 1))
             # Something finer than the ladders is hidden by their truncation. Shorter ones show it.
-            shorter = xp.maximum(entries.level - _FIRST_DESCENT, _lowest(plan, state))
+            shorter = xp.maximum(entries.level - _FIRST_DESCENT, lowest)
             again = recheck & setting.open[:, None] & (shorter < entries.level)
             target, wanting = xp.where(again, shorter, target), wanting | again
             first_top = xp.where(again.any(1), first_top * _IRREGULAR, first_top)

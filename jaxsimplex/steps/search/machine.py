@@ -177,10 +177,10 @@ def _off_failed_sides(state: State, ladder: Ladder, samples: Samples) -> State:
         return state
     ahead, behind = xp.isfinite(samples.values).reshape(-1, 2, *lost.shape).any(0)
     lost &= (ahead != behind) & ladder.on_both_sides & (state.level[:, None] <= entries.level)
-    room = _FAILED_ROOM * ladder.top
+    room, failed_ahead = _FAILED_ROOM * ladder.top, (lost & behind).any(1)
     extent = extent._replace(
-        ahead=xp.where((lost & behind).any(1), room, extent.ahead),
-        behind=xp.where((lost & ahead).any(1) & ~(lost & behind).any(1), room, extent.behind),
+        ahead=xp.where(failed_ahead, room, extent.ahead),
+        behind=xp.where((lost & ahead).any(1) & ~failed_ahead, room, extent.behind),
     )
     entries = entries._replace(
         level=xp.where(lost, state.level[:, None], entries.level),

@@ -29,7 +29,7 @@ from ...core.backend import (
 from ..lines import Samples
 from ..noise import twins
 from ..noise.model import ROUNDING
-from . import trend
+from . import stairs, trend
 from .extrapolate import LEAST_DESCENT, Extrapolation, Ladder, Table
 from .plan import MARGIN, Plan
 from .state import Roughness, State
@@ -127,7 +127,10 @@ def _with_tests_due(
     level = xp.where(abrupt, later, state.level[:, None])
     top = first_top * power_of_two(level)
     visible = state.deviation / xp.fmax(slope, known.size / top)
-    apart = twins.distance(setting.extent, plan.eps, visible, plan.order, top)
+    if stairs.are_sought(plan):
+        apart = stairs.distance(setting.extent, plan.eps, visible, top)
+    else:
+        apart = twins.distance(setting.extent, plan.eps, visible, plan.order, top)
     return known._replace(
         test_level=xp.where(due, level, known.test_level),
         apart=xp.where(due, apart, known.apart),
@@ -178,6 +181,8 @@ def read(
         new.derivative(plan.order),
         state.whole[:, None] & ~known.jumpy,
     )
+    if stairs.are_sought(plan):
+        new = select(undecided, stairs.flattened(table, new), new)
     if possibly(overruled := undecided & old.smooth & new.smooth & (level < state.entries.level)):
         # A longer ladder that looked smooth has averaged something away, if this one disagrees.
         gap = absolute(value - old.derivative(plan.order))
@@ -227,6 +232,10 @@ def _tested(
     """With the evidence of the round's twins. A test that settles nothing is made again."""
     xp, best = namespace(state.level), state.entries.best
     asked = state.twinned[:, None] & (known.apart > 0) & (known.test_level == state.level[:, None])
+    if stairs.are_sought(plan):
+        shown, zeros = stairs.are_shown(best, state.setting.centre, fresh), 0 * known.apart
+        tested = known._replace(apart=zeros, evidence=xp.where(shown, np.inf, zeros))
+        return select(asked, tested, known)
     local = (
         xp.where(best.smooth, stop_gradient(best.curvature), np.nan) if plan.order == 2 else None
     )
@@ -273,14 +282,14 @@ def _is_drowned(plan: Plan, state: State, known: Roughness) -> EntryFlag | bool:
     gap = absolute(best.derivative(plan.order) - known.trend) / MARGIN - best.error
     sunk &= gap < 2 * known.trend_error * _wandering(known.trend_level, level)
     # Values that stand still beneath a trend are stairs, unless twins have shown otherwise.
-    stairs = flat & (known.occasions == 2) & (known.evidence > 1) & (known.apart == 0)
+    stepped = flat & (known.occasions == 2) & (known.evidence > 1) & (known.apart == 0)
     below = (
         coarse
         & best.smooth
         & (level < known.trend_level)
         & _is_plain(known.trend, known.trend_error)
     )
-    return below & (sunk | stairs) & ~_is_wavy(state)
+    return below & (sunk | stepped) & ~_is_wavy(state)
 
 
 def concluded(plan: Plan, state: State, ladder: Ladder, fresh: Samples) -> State:
