@@ -34,8 +34,8 @@ _PLACES = {True: np.array([-1, -1 / np.e, 1 / np.pi, 0.9]), False: np.sqrt([0.02
 # A twin's distance in roundings of x: enough for a local slope, but too close for any wave to pass
 # for noise. Shorter formats than float64 have few to spare.
 _ROUNDINGS, _ROUNDINGS_IF_SHORT = 2**13, 8
-# Twins that scatter are tried again this many times closer than that, and blind ones farther apart.
-_CLOSER, _FARTHER = 16, 16
+# Twins that scatter are tried again this many times closer than that.
+_CLOSER = 16
 # It is far enough for the trend to change the value by this many deviations, or at least that.
 _SIGNAL, _LEAST_SIGNAL = 64, 16
 # It is at most this share of the top step, or it would often straddle a jump or a kink.
@@ -63,12 +63,6 @@ def closest(
     xp = namespace(top)
     shortest = max(_least_share(eps) / _CLOSER, eps) * (extent.scale + top)
     return xp.maximum(shortest, extent.resolution)[:, None]
-
-
-def farther(apart: PerEntry, top: Float[AnyArray, "p *batch"]) -> PerEntry:
-    """The next distance for twins that rounding blinded, or 0 if there is no room for it."""
-    wider = _FARTHER * apart
-    return namespace(apart).where(wider <= _MOST_SHARE * top[:, None], wider, 0)
 
 
 def distance(

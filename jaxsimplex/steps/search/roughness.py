@@ -220,7 +220,10 @@ def read(
         straight = (new.headroom >= gap) | (_STRAIGHT * bend * 4**gap < known.size)
         off_trend = absolute(value - known.trend) > MARGIN * (new.error + known.trend_error)
         abrupt = below & straight & (unmissable | (plain & off_trend) | (new.steepness == 0))
-        slope = xp.fmax(table.top_secant, absolute(stop_gradient(state.entries.fallback_slope)))
+        slope = absolute(stop_gradient(state.entries.fallback_slope))
+        # Jumps can make that far steeper than their trend, which would put twins too close.
+        slope = xp.fmin(slope, absolute(known.trend)) if plan.order == 1 else slope
+        slope = xp.fmax(table.top_secant, slope)
         return _with_tests_due(plan, state, known, early, abrupt, slope), answer
 
     return seldom(notable, ladder.batched, judged, (known, new))
@@ -247,10 +250,8 @@ def _tested(
     latest = xp.where(noisy, _FROM_NOISE, xp.fmax(latest / _TELLING, 0))
     evidence = xp.where(asked & ~blind, known.evidence * latest, known.evidence)
     # A short wave scatters too, but not between closer twins.
-    top = absolute(ladder.top)
-    closer = twins.closest(state.setting.extent, plan.eps, top)
-    apart = xp.where(evidence > 1, xp.where(noisy, closer, known.apart), 0)
-    apart = xp.where(blind, twins.farther(known.apart, top), apart)
+    closer = twins.closest(state.setting.extent, plan.eps, absolute(ladder.top))
+    apart = xp.where((evidence > 1) & ~blind, xp.where(noisy, closer, known.apart), 0)
     return known._replace(apart=xp.where(asked, apart, known.apart), evidence=evidence)
 
 
