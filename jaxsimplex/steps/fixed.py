@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..core.backend import leading_bits, lowest_bit, namespace, possibly, stop_gradient
+from ..core.backend import leading_bits, lowest_bit, namespace, possibly, stop_gradient, traced_once
 from ..core.norms import divide, norm
 from ..core.status import Status, first_status
 from .lines import Curvatures, Extent, Lines, Samples, Slopes
@@ -77,11 +77,16 @@ def pair_within(
     outer = steps
     if possibly(beyond := ~(steps <= extent.ahead)):
         outer = xp.where(beyond, extent.open_side, 1) * xp.minimum(steps, extent.room)
-    if not centred:
-        return outer[None]
-    opposite = xp.minimum(xp.where(outer > 0, extent.behind, extent.ahead), xp.abs(outer))
-    inner = xp.where(4 * opposite >= xp.abs(outer), -xp.sign(outer) * opposite, outer / 2)
-    return xp.stack([outer, inner])
+    return _with_inner(outer, extent.behind, extent.ahead) if centred else outer[None]
+
+
+@traced_once
+def _with_inner(
+    outer: Float[AnyArray, " p"], behind: Float[AnyArray, " p"], ahead: Float[AnyArray, " p"]
+) -> Float[AnyArray, "2 p"]:
+    xp, size = namespace(outer), abs(outer)
+    opposite = xp.minimum(xp.where(outer > 0, behind, ahead), size)
+    return xp.stack([outer, xp.where(4 * opposite >= size, -xp.sign(outer) * opposite, outer / 2)])
 
 
 def sample_pairs(

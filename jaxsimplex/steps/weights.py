@@ -154,6 +154,7 @@ def regressions(rungs: int, centred: bool, order: int) -> Float[np.ndarray, "sum
 
     The rows give the slope and the curvature of a fit of degree `order` + 1, and of one with two
     degrees more. Then come what no cubic explains on each side, and the second fit's residuals.
+    Only the first of those has f(x) in it.
     """
     points, fits = np.append(places(rungs, centred), 0), []
     for degree in (order + 1, order + 3):
@@ -162,7 +163,9 @@ def regressions(rungs: int, centred: bool, order: int) -> Float[np.ndarray, "sum
     for side in range(2):
         own = np.append(np.arange(2 * rungs)[side::2][-4:], -1)
         sides[side, own] = residuals(np.abs(points[own]), 3)[0]
-    return (np.vstack([fits, sides, summable(residuals(points, order + 3))]) * points)[:, :-1]
+    left = residuals(points, order + 3)
+    left = np.linalg.qr(left[:, -1:], mode="complete")[0].T @ left
+    return (np.vstack([fits, sides, summable(left)]) * points)[:, :-1]
 
 
 @functools.cache

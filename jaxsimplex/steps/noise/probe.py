@@ -71,6 +71,8 @@ class Probe(NamedTuple):
     # The noise's standard deviation, and what rounding x alone would make it.
     scatter: Float[AnyArray, "m *batch"]
     input_rounding: Float[AnyArray, "m *batch"]
+    # What to add to f(x) to take out most of its own noise.
+    correction: Float[AnyArray, "m *batch"]
     # The near and the far slope, the units that each spans, and its error for a deviation of 1.
     slopes: Float[AnyArray, "2 m *batch"]
     spans: Float[AnyArray, "2 *batch"]
@@ -152,16 +154,17 @@ class _Prober(NamedTuple):
     def once(self, spacing: Spacing, unit: Float[AnyArray, " p"]) -> Probe:
         xp, centre, hidden = self.lines.xp, stop_gradient(self.lines.value), self.hidden
         found, values = sums_of(self.lines, spacing, unit, self.wanted)
-        scatter, slopes = scatter_of(found), found[7:]
+        scatter, slopes, near_slope, first = scatter_of(found), found[7:9], found[7], values[0]
         if possibly(hidden):
             # If float32 was a wrong guess, the points were too far apart to measure noise.
             scatter = xp.where(hidden & (lowest_bit(values) < FLOAT32_BIT).any(0), np.nan, scatter)
-        rounding = ROUNDING / spacing.unit * self.precision * absolute(slopes[0])
+        rounding = ROUNDING / spacing.unit * self.precision * absolute(near_slope)
         # Values that failed refute no rounding.
-        coarse = hidden | (values[0] == centre) | (values[1] == values[0]) | xp.isnan(slopes[0])
+        coarse = hidden | (first == centre) | (values[1] == first) | xp.isnan(near_slope)
         spans, gains = spacing.spans.astype(centre.dtype), spacing.gains.astype(centre.dtype)
         calls = (POINTS * self.wanted).astype(np.int32)
-        return Probe(unit, values[-2:], scatter, rounding, slopes, spans, gains, coarse, calls)
+        noise = scatter, rounding, found[9]
+        return Probe(unit, values[-2:], *noise, slopes, spans, gains, coarse, calls)
 
     def repeated(self, unit: Float[AnyArray, " p"]) -> Probe:
         xp, first = self.lines.xp, functools.partial(self.once, self.spacings[0], unit)

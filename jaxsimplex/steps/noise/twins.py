@@ -154,15 +154,16 @@ def evidence(
     apart = offsets[7:3:-1] - offsets[:4]
     sums = ladder.combine(_slope_sums, (values[7:3:-1] - values[:4]) / apart)
     secants = (values[1:4] - values[:3]) / (offsets[1:4] - offsets[:3])
-    scatter, gap = absolute(sums[3]) + absolute(sums[4]), absolute(apart[0])
+    scatter, gap = absolute(sums[3:5]).sum(0), absolute(apart[0])
     rounding = 2 * (deviation + share * absolute(values[:4]).max(0)) / gap
     found = _middle(absolute(secants - sums[:3])) / xp.maximum(scatter, rounding)
-    wild = scatter > _LEAST_SIGNAL * absolute(secants[0] - 2 * secants[1] + secants[2])
+    middle = secants[1]
+    wild = scatter > _LEAST_SIGNAL * absolute(secants.sum(0) - 3 * middle)
     excess = scatter - rounding
     straddled = wild & (_LONE * absolute(sums[8:]).min(0) < excess)
     noisy = wild & ~straddled & (_SAME_NOISE * excess * gap > roughness)
     found = xp.where(straddled, xp.maximum(found, _STRADDLED), found)
-    blind = (rounding > _BLINDING * absolute(secants[1])) & ~noisy
+    blind = (rounding > _BLINDING * absolute(middle)) & ~noisy
     blind &= xp.maximum(found, scatter / rounding) < _CLEAR
     if curvature is not None:
         kinks = absolute(sums[5:8] - curvature * ladder.top[:, None])

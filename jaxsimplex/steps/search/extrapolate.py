@@ -240,7 +240,8 @@ def extrapolate(ladder: Ladder, table: Table, deviation: Deviation, order: int) 
     decay = last / (xp.maximum(before, last) + tiny)
     # The widest window cannot converge faster than it did without its top rung, but by chance.
     earlier = xp.maximum(table.earlier[0], table.earlier[1] * span[0])
-    slower = before[0] / (xp.maximum(earlier, before[0]) + tiny) * (last[0] > 0)
+    widest_before = before[0]
+    slower = widest_before / (xp.maximum(earlier, widest_before) + tiny) * (last[0] > 0)
     decay = xp.maximum(decay, slower * (windows.dropped == 0))
     converging = decay < _CONVERGING
 
@@ -257,7 +258,8 @@ def extrapolate(ladder: Ladder, table: Table, deviation: Deviation, order: int) 
         errors = noise * per_slope + xp.maximum(predicted, seen)
 
     noise, errors, slope_errors, decay = together(xp, (noise, errors, slope_errors, decay))
-    certain = table.last[:, 0] > _CERTAIN * gains.terms[:, 0] * noise[0]
+    widest, widest_noise = table.last[:, 0], noise[0]
+    certain = widest > _CERTAIN * gains.terms[:, 0] * widest_noise
     rough = (certain[0] | certain[1]) & ~(decay[0] < _CONVERGING)
     if possibly(rough):
         errors = xp.where(rough & (windows.dropped > 0), np.inf, errors)
@@ -266,10 +268,11 @@ def extrapolate(ladder: Ladder, table: Table, deviation: Deviation, order: int) 
     )
 
     # Each octave down divides the truncation by 4 for each rung, and multiplies the noise.
-    excess = error / (noise[0] if order == 1 else noise[0] * per_slope[0])
+    excess = error / (widest_noise if order == 1 else widest_noise * per_slope[0])
     down = xp.ceil(xp.log2(xp.fmax(excess - 1, 1)) / (2 * rungs + order))
     rises = xp.fmax(table.top_rung - 6 * at_x, 0)
-    useful, free = _climb(table, rises, noise[0], decay.max(0), at_x / deviation.per_rise, order)
+    signal = at_x / deviation.per_rise
+    useful, free = _climb(table, rises, widest_noise, decay.max(0), signal, order)
     up = xp.maximum(xp.floor(xp.minimum(useful, free + 0.5)), 0)
     descends = down > 0
     shift = xp.where(descends, -down, up)
@@ -291,9 +294,9 @@ def extrapolate(ladder: Ladder, table: Table, deviation: Deviation, order: int) 
     )
 
     if possibly(rough):
-        in_sight = xp.log2(slope_error / noise[0] / _KINK_IN_SIGHT)
+        in_sight = xp.log2(slope_error / widest_noise / _KINK_IN_SIGHT)
         found = found._replace(
-            roughness=xp.where(rough, xp.maximum(*table.last[:, 0]), 0),
+            roughness=xp.where(rough, xp.maximum(*widest), 0),
             shift=xp.where(rough, -xp.floor(xp.fmax(in_sight, LEAST_DESCENT)), shift),
             gain=xp.where(rough, np.inf, gain),
         )

@@ -68,8 +68,11 @@ def _targets(plan: Plan, state: State, worth: PerEntry, lowest: AnyArray) -> Per
         octaves(absolute(stop_gradient(setting.centre)) + change, state.deviation) - LEAST_DESCENT
     )
     climb = xp.fmax(xp.maximum(standing, at_reach - level), 1)
+    # Values that stand still say nothing of how far off the function's scale is.
+    still = best.steepness == 0
+    climb = xp.where(still & (level < at_reach), at_reach - level, climb)
     if state.brief is not None:  # two rungs show little of what lies further out
-        climb = xp.where(state.brief[:, None] & (best.steepness > 0), _BRIEF_CLIMB, climb)
+        climb = xp.where(state.brief[:, None] & ~still, _BRIEF_CLIMB, climb)
     target = level + xp.minimum(xp.maximum(best.shift, -descent), climb)
     target = xp.minimum(xp.maximum(target, lowest), highest)
     halfway_up = xp.floor((level + entries.ceiling) / 2)
@@ -81,7 +84,7 @@ def _targets(plan: Plan, state: State, worth: PerEntry, lowest: AnyArray) -> Per
     target = xp.where(wanting, target, np.inf)
 
     # Values that do not change at a short step are no evidence, however small their error.
-    flat = (best.error < np.inf) & (best.steepness == 0)
+    flat = (best.error < np.inf) & still
     if not possibly(flat):
         return target
     short = flat & (level < at_reach + np.log2(_SHORT).item())

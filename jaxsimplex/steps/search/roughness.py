@@ -46,6 +46,9 @@ if TYPE_CHECKING:
 # The deviations from which a misfit is roughness: on a grid, and once a ladder has been rough or
 # the probe has measured more than this many times the noise that was expected.
 _BEYOND_GRID, _BEYOND_NOISE, _MEASURED = 2.5, 4, 30
+# f(x) stands apart if its part of the misfit exceeds the sum of these shares of the noise and of
+# the whole misfit. Noise alone gets that far about once in 100 times.
+_OF_NOISE, _OF_MISFIT = 0.28, 0.375
 # Noise below this share of a ladder's change can only hide what is shorter than the probe.
 _NEGLIGIBLE = 1e-9
 # Just above a power of ten, the last digit is this many times its mean share of a number.
@@ -150,15 +153,20 @@ def _stricter(
     noise: PerEntry,
     undecided: EntryFlag,
     wary: EntryFlag,
+    noisy: EntryFlag,
 ) -> Extrapolation:
-    """A smaller misfit counts as roughness where `wary`, and on a grid, whose noise is bounded."""
+    """A smaller misfit counts as roughness where `wary`, and on a grid, whose noise is bounded.
+
+    Where it is `noisy`, all that shows of a narrow bump or a kink may be that f(x) stands apart.
+    """
     xp, counts = namespace(new.error), state.may_be_counts
     # An output that is settled must not search again for a ladder that another one asked for.
     most = xp.where(wary & state.wanting, _BEYOND_NOISE, np.inf)
     if counts is not None:  # short arithmetic rounds many times
         most = xp.where(counts, _BEYOND_GRID, most)
-    rough = new.smooth & fit.shapeless & (xp.minimum(fit.misfit, 2 * table.residual) > most * noise)
-    rough &= undecided
+    rough = fit.shapeless & (xp.minimum(fit.misfit, 2 * table.residual) > most * noise)
+    apart = fit.misfit_at_x > _OF_NOISE * noise + _OF_MISFIT * fit.misfit
+    rough = new.smooth & undecided & (rough | (apart & noisy & state.wanting))
     return new._replace(
         roughness=xp.where(rough, new.slope_error, new.roughness),
         shift=xp.where(rough, -LEAST_DESCENT, new.shift),
@@ -181,8 +189,11 @@ def read(
         new.derivative(plan.order),
         state.whole[:, None] & ~known.jumpy,
     )
-    if stairs.are_sought(plan):
-        new = select(undecided, stairs.flattened(table, new), new)
+    top = absolute(ladder.top)[:, None]
+    change = table.top_secant * top
+    noisy = state.measured > _MEASURED * state.noise.at(setting.centre) + _NEGLIGIBLE * change
+    if stairs.are_sought(plan):  # there the rounding is noise enough
+        new, noisy = select(undecided, stairs.flattened(table, new), new), xp.ones_like(noisy)
     if possibly(overruled := undecided & old.smooth & new.smooth & (level < state.entries.level)):
         # A longer ladder that looked smooth has averaged something away, if this one disagrees.
         gap = absolute(value - old.derivative(plan.order))
@@ -191,18 +202,19 @@ def read(
             level=xp.where(overruled, state.entries.level, known.level),
             size=xp.where(overruled, gap * old.step**plan.order, known.size),
         )
-    top = absolute(ladder.top)[:, None]
-    change = table.top_secant * top
-    noisy = state.measured > _MEASURED * state.noise.at(setting.centre) + _NEGLIGIBLE * change
     wary = noisy | (known.level < np.inf)
     notable, on_grid = (new.roughness > 0) | known.jumpy | wary, state.on_grid
     notable = notable if on_grid is None else notable | on_grid
 
     def judged(reading: tuple[Roughness, Extrapolation]) -> tuple[Roughness, Extrapolation]:
         known, new = reading
-        fit = trend.fitted(ladder, table, state.deviation, setting.extent, plan.order, new)
+        close = setting.probe
+        correction = None if close is None else xp.where(noisy, close.correction, 0)
+        fit = trend.fitted(
+            ladder, table, correction, state.deviation, setting.extent, plan.order, new
+        )
         noise = state.deviation + _WIDEST_GAP * state.noise.share * change
-        new = _stricter(state, table, fit, new, noise, undecided, wary)
+        new = _stricter(state, table, fit, new, noise, undecided, wary, noisy)
         shapely = new.smooth & (fit.misfit > _SHAPE * xp.maximum(table.residual, state.deviation))
         # Stairs that are wider than the lowest rung can fit a curve by chance.
         shapely &= table.lowest_secant > 0
@@ -252,7 +264,16 @@ def _tested(
     # A short wave scatters too, but not between closer twins.
     closer = twins.closest(state.setting.extent, plan.eps, absolute(ladder.top))
     apart = xp.where((evidence > 1) & ~blind, xp.where(noisy, closer, known.apart), 0)
-    return known._replace(apart=xp.where(asked, apart, known.apart), evidence=evidence)
+    # Values that stand still may lie on stairs so wide that the test crossed too few of them.
+    highest = octaves(state.setting.extent.room, state.first_top)[:, None]
+    longer = xp.minimum(known.level + _LONGER_TEST, highest)
+    again = asked & (best.steepness == 0) & (evidence <= 1) & (longer > known.test_level)
+    apart = xp.where(again, known.apart * power_of_two(longer - known.test_level), apart)
+    return known._replace(
+        test_level=xp.where(again, longer, known.test_level),
+        apart=xp.where(asked, apart, known.apart),
+        evidence=xp.where(again, known.evidence, evidence),
+    )
 
 
 @traced_once
@@ -264,10 +285,12 @@ def _wandering(longer: PerEntry, shorter: PerEntry) -> PerEntry:
 def _is_drowned(plan: Plan, state: State, known: Roughness) -> EntryFlag | bool:
     """Whether many jumps have sunk into the rounding, so that shorter ladders show nothing new.
 
-    A random walk's misfit falls with the root of the step. On a grid or in a short format, the
-    shorter ladders' deviation can then hide it. In float64 any more misfit is a narrow feature.
+    A random walk's misfit falls with the root of the step. On a grid or in float32, the shorter
+    ladders' deviation can then hide it. In float64 any more misfit is a narrow feature, and in
+    16 bits one kink would give the same values.
     """
-    on_grid, is_short = state.on_grid, plan.value_eps > np.finfo(float).eps
+    on_grid = state.on_grid
+    is_short = plan.value_eps > np.finfo(float).eps and not stairs.are_sought(plan)
     if not possibly(coarse := is_short or (on_grid is not None and on_grid)):
         return False
     xp, best, level = namespace(state.level), state.entries.best, state.entries.level
