@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..core.backend import absolute, leading_bits, namespace, possibly
+from ..core.backend import absolute, leading_bits, namespace, possibly, traced_once
 from ..steps.fixed import pair_within
 from ..steps.lines import Extent
 from .entries import Entries
@@ -90,6 +90,7 @@ class Steps(NamedTuple):
         return xp.stack([outer, xp.where(paired, inner, 0)])
 
 
+@traced_once
 def single_error(bend: PerEntry, deviation: PerEntry, step: PerEntry) -> PerEntry:
     return (MARGIN * 2**0.5) * deviation / step + (DRIFT / 2) * bend * step
 

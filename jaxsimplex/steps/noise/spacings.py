@@ -69,10 +69,19 @@ def _one_scale(unit: float, *multiples: float) -> Spacing:
     return Spacing.of(unit, places, residuals(places, 3), slopes, places[[5, 5]])
 
 
+def _aside(*multiples: float) -> Spacing:
+    """A group of points some way from x, whose sums leave x out. It keeps the unit in use."""
+    places = np.array(multiples, float)
+    strict = np.pad(residuals(places, 2), ((0, 0), (1, 0))) / FEWER_FREEDOMS
+    slopes = np.pad(fitted(places, 1)[[1, 1]], ((0, 0), (1, 0)))
+    return Spacing.of(FLOAT32_BIT, np.append(0, places), strict, slopes, places[[4, 4]])
+
+
 # Shorter formats have one scale. It is uneven, so that rounding errors do not repeat along it.
 TWO_SCALES, ONE_SCALE = _two_scales(), _one_scale(3e-6, 2, 5, 9, 14, 19)
 CLOSE = _one_scale(1e-6, 1, 3, 4, 7, 9)
 CLOSEST = _one_scale(FLOAT32_BIT, 1, 2, 3, 4, 6)
+ASIDE = _aside(31, 32, 34, 35, 37)
 # These reach as far as a tracker's steps do.
 WIDE = ONE_SCALE._replace(unit=10 * ONE_SCALE.unit)
 

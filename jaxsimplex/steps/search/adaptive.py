@@ -18,7 +18,7 @@ from ...core.backend import (
 )
 from ...core.status import Status
 from ..lines import Extent, Lines, Slopes
-from ..noise import probe, spacings
+from ..noise import attempts, spacings
 from ..noise.model import Noise
 from ..noise.probe import Probe
 from . import drivers, machine
@@ -144,7 +144,7 @@ def _searched(
     """`calls` were made before."""
     probing, extent = plan.probes & setting.open.any(), setting.extent
     if plan.probes and possibly(probing):
-        close = probe.measure(
+        close = attempts.measure(
             lines, extent, setting.stated.precision, setting.open, plan.budget is None, plan.brief
         )
         setting, calls = setting._replace(probe=close), calls + close.evaluations

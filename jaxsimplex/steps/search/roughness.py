@@ -202,7 +202,7 @@ def read(
             level=xp.where(overruled, state.entries.level, known.level),
             size=xp.where(overruled, gap * old.step**plan.order, known.size),
         )
-    wary = noisy | (known.level < np.inf)
+    wary = noisy | (known.level < np.inf) | _is_wavy(state)
     notable, on_grid = (new.roughness > 0) | known.jumpy | wary, state.on_grid
     notable = notable if on_grid is None else notable | on_grid
 
