@@ -50,6 +50,8 @@ _BLINDING, _CLEAR = 1 / 4, 4
 _STRADDLED = 2
 # Kinks are many if no stretch has under this share of the largest one's.
 _EVEN_SHARE = 1 / 16
+# Slopes that change this many times less than the local curvature implies turn back, as in a wave.
+_TURNING_BACK = 4
 
 
 def _least_share(eps: float) -> float:
@@ -166,8 +168,9 @@ def evidence(
     blind = (rounding > _BLINDING * absolute(middle)) & ~noisy
     blind &= xp.maximum(found, scatter / rounding) < _CLEAR
     if curvature is not None:
-        kinks = absolute(sums[5:8] - curvature * ladder.top[:, None])
-        found = xp.where(
-            kinks.min(0) > _EVEN_SHARE * kinks.max(0) + _LEAST_SIGNAL * rounding, np.inf, found
-        )
+        changes, local = sums[5:8], curvature * ladder.top[:, None]
+        kinks = absolute(changes - local)
+        many = kinks.min(0) > _EVEN_SHARE * kinks.max(0) + _LEAST_SIGNAL * rounding
+        many &= _TURNING_BACK * absolute(changes).max(0) > absolute(local)
+        found = xp.where(many, np.inf, found)
     return Evidence(found, noisy, blind)

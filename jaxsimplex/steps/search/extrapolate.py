@@ -154,7 +154,7 @@ def tabulate(
     as_noise = terms[0, :, 0] * ladder.gains.residual
     residual = (as_noise[0] + as_noise[1]) * absolute(top)
     curvature = found[count : 2 * count] / top
-    steeper = sizes[-4] + sizes[-3], sizes[-2] + sizes[-1]
+    steeper = sizes[-4::2] + sizes[-3::2]
     rest = terms[0], terms[1], sizes[-6:-4], sizes[-4:-2], *steeper, residual, secants
     return Table(found[:count], curvature, *rest)
 

@@ -28,7 +28,7 @@ from ...core.backend import (
 )
 from ..lines import Samples
 from ..noise import twins
-from ..noise.model import ROUNDING
+from ..noise.model import ROUNDING, Noise
 from . import stairs, trend
 from .extrapolate import LEAST_DESCENT, Extrapolation, Ladder, Table
 from .plan import MARGIN, Plan
@@ -44,8 +44,8 @@ if TYPE_CHECKING:
     EntryFlag = Bool[AnyArray, "p m *batch"]
 
 # The deviations from which a misfit is roughness: on a grid, and once a ladder has been rough or
-# the probe has measured more than this many times the noise that was expected.
-_BEYOND_GRID, _BEYOND_NOISE, _MEASURED = 2.5, 4, 30
+# the noise is this many times the rounding.
+_BEYOND_GRID, _BEYOND_NOISE, _ABOVE_ROUNDING = 2.5, 4, 30
 # f(x) stands apart if its part of the misfit exceeds the sum of these shares of the noise and of
 # the whole misfit. Noise alone gets that far about once in 100 times.
 _OF_NOISE, _OF_MISFIT = 0.28, 0.375
@@ -84,6 +84,16 @@ def unknown(zeros: PerEntry, jumpy: EntryFlag) -> Roughness:
 @traced_once
 def _is_plain(slope: PerEntry, error: PerEntry) -> EntryFlag:
     return absolute(slope) > _PLAIN * error
+
+
+def _is_noisy(state: State, change: PerEntry) -> EntryFlag:
+    """Whether the noise, as measured or stated, is far more than the values' rounding."""
+    xp, centre = namespace(change), state.setting.centre
+    rounding = Noise.of_rounding(state.noise.precision).at(centre)
+    if (on_grid := state.on_grid) is not None and possibly(on_grid):
+        rounding = xp.where(on_grid, state.noise.at(centre), rounding)
+    noise = xp.maximum(state.measured, state.setting.stated.at(centre))
+    return noise > _ABOVE_ROUNDING * rounding + _NEGLIGIBLE * change
 
 
 def _is_wavy(state: State) -> Bool[AnyArray, "..."]:
@@ -191,7 +201,7 @@ def read(
     )
     top = absolute(ladder.top)[:, None]
     change = table.top_secant * top
-    noisy = state.measured > _MEASURED * state.noise.at(setting.centre) + _NEGLIGIBLE * change
+    noisy = _is_noisy(state, change)
     if stairs.are_sought(plan):  # there the rounding is noise enough
         new, noisy = select(undecided, stairs.flattened(table, new), new), xp.ones_like(noisy)
     if possibly(overruled := undecided & old.smooth & new.smooth & (level < state.entries.level)):
