@@ -85,7 +85,7 @@ class Probe(NamedTuple):
             terms = [xp.where(unit == 0, 0, term) for term in terms]
         along, allowed, truncation = reduce_each("sum", *terms)
         # The near slope was corrected by a bend that the far points gave.
-        borrowed = FEWER_FREEDOMS * spans[0] / spans[1] * absolute(self.slopes[1] - self.slopes[0])
+        borrowed = FEWER_FREEDOMS * spans[:1] / spans[1:] * absolute(xp.diff(self.slopes, axis=0))
         gap = absolute(along - self.slopes) - truncation * spans**2 - (margin * allowed + borrowed)
         noise = _CONTRADICTING * self.gains[:, None] * (deviation + self.input_rounding)
         gap = xp.where(gap > noise, gap, 0)
@@ -139,7 +139,8 @@ class Prober(NamedTuple):
         # Values that failed refute no rounding.
         coarse = hidden | (nearest == centre) | (values[1] == nearest) | xp.isnan(near_slope)
         spans, gains = spacing.spans.astype(centre.dtype), spacing.gains.astype(centre.dtype)
-        noise, calls = (scatter, rounding, found[9]), (POINTS * self.wanted).astype(np.int32)
+        correction = xp.where(xp.isfinite(scatter), found[9], 0)
+        noise, calls = (scatter, rounding, correction), (POINTS * self.wanted).astype(np.int32)
         return Probe(unit, values[-2:], *noise, found[7:9], spans, gains, coarse, calls)
 
 

@@ -51,7 +51,8 @@ _STRADDLED = 2
 # Kinks are many if no stretch has under this share of the largest one's.
 _EVEN_SHARE = 1 / 16
 # Slopes that change this many times less than the local curvature implies turn back, as in a wave.
-_TURNING_BACK = 4
+# They do not if they change by this many times their scatter.
+_TURNING_BACK, _ORDERLY = 4, 8
 
 
 def _least_share(eps: float) -> float:
@@ -68,7 +69,11 @@ def closest(
 
 
 def distance(
-    extent: Extent, eps: float, visible: PerEntry, order: int, top: PerEntry
+    extent: Extent,
+    eps: float,
+    visible: PerEntry,
+    for_kinks: Bool[AnyArray, "p m *batch"] | None,
+    top: PerEntry,
 ) -> Float[AnyArray, "p m *batch"]:
     """How far apart twins should be, or 0 if none would show anything.
 
@@ -78,8 +83,8 @@ def distance(
     apart = xp.maximum(
         _least_share(eps) * xp.maximum(extent.scale[:, None], top), _SIGNAL * visible
     )
-    # The slopes' own changes need more digits.
-    apart = apart if order == 1 else xp.maximum(apart, most / 8)
+    if for_kinks is not None:  # the slopes' own changes need more digits
+        apart = xp.where(for_kinks, xp.maximum(apart, most / 8), apart)
     roomy = most >= xp.maximum(2 * extent.resolution[:, None], _LEAST_SIGNAL * visible)
     return xp.where(roomy, xp.minimum(apart, most), 0)
 
@@ -170,7 +175,10 @@ def evidence(
     if curvature is not None:
         changes, local = sums[5:8], curvature * ladder.top[:, None]
         kinks = absolute(changes - local)
-        many = kinks.min(0) > _EVEN_SHARE * kinks.max(0) + _LEAST_SIGNAL * rounding
-        many &= _TURNING_BACK * absolute(changes).max(0) > absolute(local)
+        # A smooth curvature also differs from the local one, but in opposite ways on the two sides.
+        least = xp.minimum(kinks.min(0), absolute((changes[0] + changes[2]) / 2 - local))
+        many = least > _EVEN_SHARE * kinks.max(0) + _LEAST_SIGNAL * rounding
+        most = absolute(changes).max(0)
+        many &= (_TURNING_BACK * most > absolute(local)) | (most > _ORDERLY * scatter)
         found = xp.where(many, np.inf, found)
     return Evidence(found, noisy, blind)

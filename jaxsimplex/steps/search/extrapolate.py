@@ -207,7 +207,12 @@ def _of_wider(terms: PerWindow) -> PerWindow:
 
 
 def _climb(
-    table: Table, rises: AnyArray, noise: PerEntry, decay: PerEntry, signal: PerEntry, order: int
+    table: Table,
+    rises: tuple[PerEntry, PerEntry],
+    noise: PerEntry,
+    decay: PerEntry,
+    signal: PerEntry,
+    order: int,
 ) -> tuple[PerEntry, PerEntry]:
     """Octaves that the values' size and the Taylor terms would each let the ladder rise."""
     xp, (odd, even), rungs = namespace(noise), rises, len(table.slope) + 1
@@ -270,8 +275,8 @@ def extrapolate(ladder: Ladder, table: Table, deviation: Deviation, order: int) 
     # Each octave down divides the truncation by 4 for each rung, and multiplies the noise.
     excess = error / (widest_noise if order == 1 else widest_noise * per_slope[0])
     down = xp.ceil(xp.log2(xp.fmax(excess - 1, 1)) / (2 * rungs + order))
-    rises = xp.fmax(table.top_rung - 6 * at_x, 0)
-    signal = at_x / deviation.per_rise
+    odd_rise, even_rise = xp.fmax(table.top_rung - 6 * at_x, 0)
+    rises, signal = (odd_rise, even_rise), at_x / deviation.per_rise
     useful, free = _climb(table, rises, widest_noise, decay.max(0), signal, order)
     up = xp.maximum(xp.floor(xp.minimum(useful, free + 0.5)), 0)
     descends = down > 0
@@ -287,7 +292,7 @@ def extrapolate(ladder: Ladder, table: Table, deviation: Deviation, order: int) 
         slope_error,
         top * step,
         0 * top_even,
-        rises[0] + rises[1],
+        odd_rise + even_rise,
         shift,
         gain,
         free,

@@ -24,16 +24,14 @@ from ...core.backend import (
     seldom,
     select,
     stop_gradient,
-    traced_once,
 )
 from ..lines import Samples
 from ..noise import twins
-from ..noise.model import ROUNDING, Noise
-from . import stairs, trend
-from .extrapolate import LEAST_DESCENT, Extrapolation, Ladder, Table
+from . import drowning, faint, stairs, trend
+from .extrapolate import Extrapolation, Ladder, Table
 from .plan import MARGIN, Plan
 from .state import Roughness, State
-from .trend import Trend
+from .trend import Trend, is_plain
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float
@@ -43,28 +41,10 @@ if TYPE_CHECKING:
     PerEntry = Float[AnyArray, "p m *batch"]
     EntryFlag = Bool[AnyArray, "p m *batch"]
 
-# The deviations from which a misfit is roughness: on a grid, and once a ladder has been rough or
-# the noise is this many times the rounding.
-_BEYOND_GRID, _BEYOND_NOISE, _ABOVE_ROUNDING = 2.5, 4, 30
-# f(x) stands apart if its part of the misfit exceeds the sum of these shares of the noise and of
-# the whole misfit. Noise alone gets that far about once in 100 times.
-_OF_NOISE, _OF_MISFIT = 0.28, 0.375
-# Noise below this share of a ladder's change can only hide what is shorter than the probe.
-_NEGLIGIBLE = 1e-9
-# Just above a power of ten, the last digit is this many times its mean share of a number.
-_WIDEST_GAP = 4
 # A misfit of this many times the scatter is the function's shape, which extrapolation removes.
 _SHAPE = 8
 # The second test is this many octaves longer than the shortest rough ladder, to hold many jumps.
 _LONGER_TEST = 2
-# The error of a count's trend is seldom below this share of the root of its change.
-_LEAST_WANDERING = {1: 1 / 8, 2: 3 / 4}
-# A random walk's misfit stays hidden under this many deviations, which count every rounding.
-_HIDDEN = 20
-# A trend is plain from this many times its error, which is five standard deviations of white noise.
-_PLAIN = 1.2
-# A local slope is poor if its error is above these shares of the trend's error, and of the trend.
-_NO_BETTER, _POOR = 0.3, 1e-3
 # A misfit of this many deviations is too large for the Taylor terms that noise can hide.
 _UNMISSABLE = 1e4
 # A ladder's bend counts from this many times its error, and explains as many times more roughness.
@@ -81,26 +61,6 @@ def unknown(zeros: PerEntry, jumpy: EntryFlag) -> Roughness:
     return Roughness(inf, zeros, -inf, zeros, nan, inf, -inf, zeros, zeros, zeros, zeros, jumpy)
 
 
-@traced_once
-def _is_plain(slope: PerEntry, error: PerEntry) -> EntryFlag:
-    return absolute(slope) > _PLAIN * error
-
-
-def _is_noisy(state: State, change: PerEntry) -> EntryFlag:
-    """Whether the noise, as measured or stated, is far more than the values' rounding."""
-    xp, centre = namespace(change), state.setting.centre
-    rounding = Noise.of_rounding(state.noise.precision).at(centre)
-    if (on_grid := state.on_grid) is not None and possibly(on_grid):
-        rounding = xp.where(on_grid, state.noise.at(centre), rounding)
-    noise = xp.maximum(state.measured, state.setting.stated.at(centre))
-    return noise > _ABOVE_ROUNDING * rounding + _NEGLIGIBLE * change
-
-
-def _is_wavy(state: State) -> Bool[AnyArray, "..."]:
-    close = state.setting.probe
-    return np.zeros((), bool) if close is None or close.wavy is None else close.wavy
-
-
 def _noted(
     plan: Plan,
     known: Roughness,
@@ -113,7 +73,7 @@ def _noted(
     xp, slope, error = namespace(rough), fit.found.derivative(plan.order), fit.found.error
     lowest = rough & (level < known.level)
     # The longest counts, unless only a shorter one is plain.
-    plain, was_plain = _is_plain(slope, error), _is_plain(known.trend, known.trend_error)
+    plain, was_plain = is_plain(slope, error), is_plain(known.trend, known.trend_error)
     early = rough & plain & fit.scattered & (known.occasions == 0)
     first = early | (rough & xp.where(plain == was_plain, level > known.trend_level, plain))
     return known._replace(
@@ -143,7 +103,9 @@ def _with_tests_due(
     if stairs.are_sought(plan):
         apart = stairs.distance(setting.extent, plan.eps, visible, top)
     else:
-        apart = twins.distance(setting.extent, plan.eps, visible, plan.order, top)
+        # Kinks are sought only once there is a local curvature to compare with.
+        for_kinks = abrupt if plan.order == 2 else None
+        apart = twins.distance(setting.extent, plan.eps, visible, for_kinks, top)
     return known._replace(
         test_level=xp.where(due, level, known.test_level),
         apart=xp.where(due, apart, known.apart),
@@ -152,35 +114,6 @@ def _with_tests_due(
             due, 1 + (abrupt & (apart == 0) & (known.occasions == 1)), known.evidence
         ),
         occasions=xp.where(abrupt, 2, xp.maximum(known.occasions, early)),
-    )
-
-
-def _stricter(
-    state: State,
-    table: Table,
-    fit: Trend,
-    new: Extrapolation,
-    noise: PerEntry,
-    undecided: EntryFlag,
-    wary: EntryFlag,
-    noisy: EntryFlag,
-) -> Extrapolation:
-    """A smaller misfit counts as roughness where `wary`, and on a grid, whose noise is bounded.
-
-    Where it is `noisy`, all that shows of a narrow bump or a kink may be that f(x) stands apart.
-    """
-    xp, counts = namespace(new.error), state.may_be_counts
-    # An output that is settled must not search again for a ladder that another one asked for.
-    most = xp.where(wary & state.wanting, _BEYOND_NOISE, np.inf)
-    if counts is not None:  # short arithmetic rounds many times
-        most = xp.where(counts, _BEYOND_GRID, most)
-    rough = fit.shapeless & (xp.minimum(fit.misfit, 2 * table.residual) > most * noise)
-    apart = fit.misfit_at_x > _OF_NOISE * noise + _OF_MISFIT * fit.misfit
-    rough = new.smooth & undecided & (rough | (apart & noisy & state.wanting))
-    return new._replace(
-        roughness=xp.where(rough, new.slope_error, new.roughness),
-        shift=xp.where(rough, -LEAST_DESCENT, new.shift),
-        gain=xp.where(rough, np.inf, new.gain),
     )
 
 
@@ -201,7 +134,7 @@ def read(
     )
     top = absolute(ladder.top)[:, None]
     change = table.top_secant * top
-    noisy = _is_noisy(state, change)
+    noisy = faint.is_noisy(state, change)
     if stairs.are_sought(plan):  # there the rounding is noise enough
         new, noisy = select(undecided, stairs.flattened(table, new), new), xp.ones_like(noisy)
     if possibly(overruled := undecided & old.smooth & new.smooth & (level < state.entries.level)):
@@ -212,7 +145,7 @@ def read(
             level=xp.where(overruled, state.entries.level, known.level),
             size=xp.where(overruled, gap * old.step**plan.order, known.size),
         )
-    wary = noisy | (known.level < np.inf) | _is_wavy(state)
+    wary = noisy | (known.level < np.inf) | state.wavy
     notable, on_grid = (new.roughness > 0) | known.jumpy | wary, state.on_grid
     notable = notable if on_grid is None else notable | on_grid
 
@@ -223,8 +156,7 @@ def read(
         fit = trend.fitted(
             ladder, table, correction, state.deviation, setting.extent, plan.order, new
         )
-        noise = state.deviation + _WIDEST_GAP * state.noise.share * change
-        new = _stricter(state, table, fit, new, noise, undecided, wary, noisy)
+        new = faint.stricter(state, table, fit, new, change, undecided, wary, noisy)
         shapely = new.smooth & (fit.misfit > _SHAPE * xp.maximum(table.residual, state.deviation))
         # Stairs that are wider than the lowest rung can fit a curve by chance.
         shapely &= table.lowest_secant > 0
@@ -232,7 +164,7 @@ def read(
 
         rough = undecided & (new.roughness > 0) & fit.on_both_sides
         known, early = _noted(plan, known, level, table, fit, rough)
-        plain = _is_plain(known.trend, known.trend_error)
+        plain = is_plain(known.trend, known.trend_error)
         early |= rough & old.smooth & (old.steepness == 0)
         gap = known.level - level
         below = undecided & new.smooth & (gap > 0) & (gap < np.inf)
@@ -267,7 +199,7 @@ def _tested(
     latest, noisy, blind = twins.evidence(
         ladder, fresh, state.deviation, state.noise.share, known.largest, local
     )
-    noisy &= ~_is_wavy(state)
+    noisy &= ~state.wavy
     blind &= known.occasions == 2
     latest = xp.where(noisy, _FROM_NOISE, xp.fmax(latest / _TELLING, 0))
     evidence = xp.where(asked & ~blind, known.evidence * latest, known.evidence)
@@ -286,46 +218,6 @@ def _tested(
     )
 
 
-@traced_once
-def _wandering(longer: PerEntry, shorter: PerEntry) -> PerEntry:
-    """How many times further a random walk strays over the steps of one level than of another."""
-    return namespace(longer).exp2((longer - shorter) / 2)
-
-
-def _is_drowned(plan: Plan, state: State, known: Roughness) -> EntryFlag | bool:
-    """Whether many jumps have sunk into the rounding, so that shorter ladders show nothing new.
-
-    A random walk's misfit falls with the root of the step. On a grid or in float32, the shorter
-    ladders' deviation can then hide it. In float64 any more misfit is a narrow feature, and in
-    16 bits one kink would give the same values.
-    """
-    on_grid = state.on_grid
-    is_short = plan.value_eps > np.finfo(float).eps and not stairs.are_sought(plan)
-    if not possibly(coarse := is_short or (on_grid is not None and on_grid)):
-        return False
-    xp, best, level = namespace(state.level), state.entries.best, state.entries.level
-    size, flat = absolute(known.trend), best.steepness == 0
-    sunk = known.largest < _HIDDEN * state.deviation * _wandering(known.highest, level)
-    if on_grid is not None:
-        # A count differs from its mean by about the root of its change. A ripple need not.
-        span = (state.first_top[:, None] * power_of_two(known.trend_level)) ** plan.order
-        least = _LEAST_WANDERING[plan.order] * xp.sqrt(state.deviation / ROUNDING * size / span)
-        sunk = xp.where(on_grid, flat | (known.trend_error > least), sunk)
-    sunk &= best.error > xp.maximum(_NO_BETTER * known.trend_error, _POOR * size)
-    # Over shorter steps a random walk strays further from its trend, but only so far.
-    gap = absolute(best.derivative(plan.order) - known.trend) / MARGIN - best.error
-    sunk &= gap < 2 * known.trend_error * _wandering(known.trend_level, level)
-    # Values that stand still beneath a trend are stairs, unless twins have shown otherwise.
-    stepped = flat & (known.occasions == 2) & (known.evidence > 1) & (known.apart == 0)
-    below = (
-        coarse
-        & best.smooth
-        & (level < known.trend_level)
-        & _is_plain(known.trend, known.trend_error)
-    )
-    return below & (sunk | stepped) & ~_is_wavy(state)
-
-
 def concluded(plan: Plan, state: State, ladder: Ladder, fresh: Samples) -> State:
     """The state after the round's twins. An entry with many jumps starts again, for its trend."""
     xp, entries, ladder = (
@@ -337,7 +229,7 @@ def concluded(plan: Plan, state: State, ladder: Ladder, fresh: Samples) -> State
         return state
     test = functools.partial(_tested, plan, state, ladder, fresh)
     known = seldom(state.twinned, ladder.batched, test, state.roughness)
-    drowned = _is_drowned(plan, state, known)
+    drowned = drowning.is_drowned(plan, state, known)
     if not possibly(found := (drowned | (known.evidence > _CONVINCING)) & ~known.jumpy):
         return state._replace(roughness=known)
     level = xp.where(drowned, known.trend_level, xp.maximum(known.test_level, known.trend_level))

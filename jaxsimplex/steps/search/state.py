@@ -8,6 +8,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
+
 from ...core.backend import traced_once
 from ..lines import Extent, Samples
 from ..noise.model import Noise
@@ -138,6 +140,12 @@ class State(NamedTuple):
     def whole(self) -> Bool[AnyArray, "p *batch"]:
         """Those among them that get all its rungs."""
         return _with_ladders(self.active, self.twin_distance, self.brief)
+
+    @property
+    def wavy(self) -> Bool[AnyArray, "..."]:
+        """The outputs in which the probe found a wave."""
+        probe = self.setting.probe
+        return np.zeros((), bool) if probe is None or probe.wavy is None else probe.wavy
 
     @property
     def on_grid(self) -> EntryFlag | None:

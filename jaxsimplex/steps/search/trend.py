@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 from typing import TYPE_CHECKING, NamedTuple
 
-from ...core.backend import absolute, namespace, octaves, stop_gradient
+from ...core.backend import absolute, namespace, octaves, stop_gradient, traced_once
 from .. import weights
 from ..lines import Extent
 from .extrapolate import Extrapolation, Ladder, Table
@@ -42,6 +42,8 @@ _ONE_SIDE, _STANDING_OUT = 1e-3, 30
 # Scattered values leave at least this share of their misfit to the last Taylor terms, and this
 # share of the even term's to the odd one. Only the even term has f(x), which may stand apart.
 _IN_LAST_TERMS, _IN_ODD_TERM = 1 / 6, 1 / 30
+# A trend is plain from this many times its error, which is five standard deviations of white noise.
+_PLAIN = 1.2
 
 
 class Trend(NamedTuple):
@@ -54,6 +56,11 @@ class Trend(NamedTuple):
     on_both_sides: EntryFlag
     shapeless: EntryFlag
     scattered: EntryFlag
+
+
+@traced_once
+def is_plain(slope: PerEntry, error: PerEntry) -> EntryFlag:
+    return absolute(slope) > _PLAIN * error
 
 
 def fitted(

@@ -1,0 +1,76 @@
+"""Many jumps that are too small for twins to show, since rounding hides them at short steps."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...core.backend import absolute, namespace, possibly, power_of_two, traced_once
+from ..noise.model import ROUNDING
+from . import stairs
+from .plan import MARGIN, Plan
+from .state import Roughness, State
+from .trend import is_plain
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float
+
+    from ...core.typing import AnyArray
+
+    PerEntry = Float[AnyArray, "p m *batch"]
+    EntryFlag = Bool[AnyArray, "p m *batch"]
+
+# The error of a count's trend is seldom below this share of the root of its change.
+_LEAST_WANDERING = {1: 1 / 8, 2: 3 / 4}
+# A random walk's misfit stays hidden under this many deviations, which count every rounding.
+_HIDDEN = 20
+# A few of many kinks give a curvature that is off their trend by less than this multiple of it.
+_SAME_SIZE = 1.5
+# A local slope is poor if its error is above these shares of the trend's error, and of the trend.
+_NO_BETTER, _POOR = 0.3, 1e-3
+
+
+@traced_once
+def _wandering(longer: PerEntry, shorter: PerEntry) -> PerEntry:
+    """How many times further a random walk strays over the steps of one level than of another."""
+    return namespace(longer).exp2((longer - shorter) / 2)
+
+
+def is_drowned(plan: Plan, state: State, known: Roughness) -> EntryFlag | bool:
+    """Whether many jumps have sunk into the rounding, so that shorter ladders show nothing new.
+
+    A random walk's misfit falls with the root of the step. On a grid or in float32, the shorter
+    ladders' deviation can then hide it. In float64 any more misfit is a narrow feature, and in
+    16 bits one kink would give the same values.
+    """
+    on_grid = state.on_grid
+    is_short = plan.value_eps > np.finfo(float).eps and not stairs.are_sought(plan)
+    if not possibly(coarse := is_short or (on_grid is not None and on_grid)):
+        return False
+    xp, best, level = namespace(state.level), state.entries.best, state.entries.level
+    size, flat = absolute(known.trend), best.steepness == 0
+    hidden = _HIDDEN * state.deviation
+    sunk = known.largest < hidden * _wandering(known.highest, level)
+    off_trend = absolute(best.derivative(plan.order) - known.trend)
+    if plan.order == 2:  # the misfit of many kinks starts higher, and falls faster
+        sunk |= off_trend < _SAME_SIZE * size
+    sunk &= known.size < hidden * _wandering(known.level, level)
+    if on_grid is not None:
+        # A count differs from its mean by about the root of its change. A ripple need not.
+        span = (state.first_top[:, None] * power_of_two(known.trend_level)) ** plan.order
+        least = _LEAST_WANDERING[plan.order] * xp.sqrt(state.deviation / ROUNDING * size / span)
+        sunk = xp.where(on_grid, flat | (known.trend_error > least), sunk)
+    sunk &= best.error > xp.maximum(_NO_BETTER * known.trend_error, _POOR * size)
+    # Over shorter steps a random walk strays further from its trend, but only so far.
+    gap = off_trend / MARGIN - best.error
+    sunk &= gap < 2 * known.trend_error * _wandering(known.trend_level, level)
+    # Values that stand still beneath a trend are stairs, unless twins have shown otherwise.
+    stepped = flat & (known.occasions == 2) & (known.evidence > 1) & (known.apart == 0)
+    below = (
+        coarse
+        & best.smooth
+        & (level < known.trend_level)
+        & is_plain(known.trend, known.trend_error)
+    )
+    return below & (sunk | stepped) & ~state.wavy
