@@ -200,16 +200,17 @@ def _tested(
         ladder, fresh, state.deviation, state.noise.share, known.largest, local
     )
     noisy &= ~state.wavy
-    blind &= known.occasions == 2
+    blind &= (last_chance := known.occasions == 2)
     latest = xp.where(noisy, _FROM_NOISE, xp.fmax(latest / _TELLING, 0))
     evidence = xp.where(asked & ~blind, known.evidence * latest, known.evidence)
     # A short wave scatters too, but not between closer twins.
     closer = twins.closest(state.setting.extent, plan.eps, absolute(ladder.top))
     apart = xp.where((evidence > 1) & ~blind, xp.where(noisy, closer, known.apart), 0)
-    # Values that stand still may lie on stairs so wide that the test crossed too few of them.
+    # The test may have crossed too few jumps. Where values stand still, even all ladders may have.
     highest = octaves(state.setting.extent.room, state.first_top)[:, None]
-    longer = xp.minimum(known.level + _LONGER_TEST, highest)
-    again = asked & (best.steepness == 0) & (evidence <= 1) & (longer > known.test_level)
+    longer = xp.where(best.steepness == 0, xp.minimum(known.level + _LONGER_TEST, highest), -np.inf)
+    longer = xp.where(last_chance, xp.maximum(longer, known.highest), longer)
+    again = asked & (evidence <= 1) & (longer > known.test_level)
     apart = xp.where(again, known.apart * power_of_two(longer - known.test_level), apart)
     return known._replace(
         test_level=xp.where(again, longer, known.test_level),
