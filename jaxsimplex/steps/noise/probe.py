@@ -139,8 +139,7 @@ class Prober(NamedTuple):
         # Values that failed refute no rounding.
         coarse = hidden | (nearest == centre) | (values[1] == nearest) | xp.isnan(near_slope)
         spans, gains = spacing.spans.astype(centre.dtype), spacing.gains.astype(centre.dtype)
-        correction = xp.where(xp.isfinite(scatter), found[9], 0)
-        noise, calls = (scatter, rounding, correction), (POINTS * self.wanted).astype(np.int32)
+        noise, calls = (scatter, rounding, found[9]), (POINTS * self.wanted).astype(np.int32)
         return Probe(unit, values[-2:], *noise, found[7:9], spans, gains, coarse, calls)
 
 

@@ -51,7 +51,7 @@ _STRADDLED = 2
 # Kinks are many if no stretch has under this share of the largest one's.
 _EVEN_SHARE = 1 / 16
 # Slopes that change this many times less than the local curvature implies turn back, as in a wave.
-# They do not if they change by this many times their scatter.
+# Its error excuses that only if they change by this many times their scatter.
 _TURNING_BACK, _ORDERLY = 4, 8
 
 
@@ -147,11 +147,11 @@ def evidence(
     deviation: PerEntry,
     share: Float[AnyArray, "m *batch"],
     roughness: PerEntry,
-    curvature: PerEntry | None,
+    curvature: tuple[PerEntry, PerEntry] | None,
 ) -> Evidence:
     """The known noise is `deviation` at x, and `share` of a value.
 
-    `curvature` is the local one if it is sought, and NaN until it is known.
+    `curvature` is the local one with its error if it is sought, and NaN until it is known.
     """
     xp, offsets, values = (
         namespace(deviation),
@@ -173,12 +173,14 @@ def evidence(
     blind = (rounding > _BLINDING * absolute(middle)) & ~noisy
     blind &= xp.maximum(found, scatter / rounding) < _CLEAR
     if curvature is not None:
-        changes, local = sums[5:8], curvature * ladder.top[:, None]
+        changes, (local, error) = sums[5:8], (x * ladder.top[:, None] for x in curvature)
         kinks = absolute(changes - local)
         # A smooth curvature also differs from the local one, but in opposite ways on the two sides.
         least = xp.minimum(kinks.min(0), absolute((changes[0] + changes[2]) / 2 - local))
         many = least > _EVEN_SHARE * kinks.max(0) + _LEAST_SIGNAL * rounding
         most = absolute(changes).max(0)
-        many &= (_TURNING_BACK * most > absolute(local)) | (most > _ORDERLY * scatter)
+        many &= _TURNING_BACK * most > absolute(local) - absolute(error) * (
+            most > _ORDERLY * scatter
+        )
         found = xp.where(many, np.inf, found)
     return Evidence(found, noisy, blind)

@@ -28,7 +28,7 @@ from ...core.backend import (
 from ..lines import Samples
 from ..noise import twins
 from . import drowning, faint, stairs, trend
-from .extrapolate import Extrapolation, Ladder, Table
+from .extrapolate import LEAST_DESCENT, Extrapolation, Ladder, Table
 from .plan import MARGIN, Plan
 from .state import Roughness, State
 from .trend import Trend, is_plain
@@ -117,6 +117,15 @@ def _with_tests_due(
     )
 
 
+def _as_rough(found: Extrapolation, rough: EntryFlag) -> Extrapolation:
+    xp = namespace(rough)
+    return found._replace(
+        roughness=xp.where(rough, found.slope_error, found.roughness),
+        shift=xp.where(rough, -LEAST_DESCENT, found.shift),
+        gain=xp.where(rough, np.inf, found.gain),
+    )
+
+
 def read(
     plan: Plan, state: State, ladder: Ladder, table: Table, new: Extrapolation
 ) -> tuple[Roughness, Extrapolation]:
@@ -151,12 +160,11 @@ def read(
 
     def judged(reading: tuple[Roughness, Extrapolation]) -> tuple[Roughness, Extrapolation]:
         known, new = reading
-        close = setting.probe
-        correction = None if close is None else xp.where(noisy, close.correction, 0)
-        fit = trend.fitted(
-            ladder, table, correction, state.deviation, setting.extent, plan.order, new
-        )
-        new = faint.stricter(state, table, fit, new, change, undecided, wary, noisy)
+        fit = trend.fitted(ladder, table, state.deviation, setting.extent, plan.order, new)
+        noise = faint.noise_on(state, change)
+        hidden = faint.has_misfit(state, table, fit, noise, wary)
+        hidden |= noisy & faint.stands_apart(plan, state, ladder, fit, noise)
+        new = _as_rough(new, undecided & new.smooth & hidden)
         shapely = new.smooth & (fit.misfit > _SHAPE * xp.maximum(table.residual, state.deviation))
         # Stairs that are wider than the lowest rung can fit a curve by chance.
         shapely &= table.lowest_secant > 0
@@ -193,9 +201,9 @@ def _tested(
         shown, zeros = stairs.are_shown(best, state.setting.centre, fresh), 0 * known.apart
         tested = known._replace(apart=zeros, evidence=xp.where(shown, np.inf, zeros))
         return select(asked, tested, known)
-    local = (
-        xp.where(best.smooth, stop_gradient(best.curvature), np.nan) if plan.order == 2 else None
-    )
+    local = None
+    if plan.order == 2:
+        local = xp.where(best.smooth, stop_gradient(best.curvature), np.nan), MARGIN * best.error
     latest, noisy, blind = twins.evidence(
         ladder, fresh, state.deviation, state.noise.share, known.largest, local
     )
@@ -207,11 +215,16 @@ def _tested(
     closer = twins.closest(state.setting.extent, plan.eps, absolute(ladder.top))
     apart = xp.where((evidence > 1) & ~blind, xp.where(noisy, closer, known.apart), 0)
     # The test may have crossed too few jumps. Where values stand still, even all ladders may have.
-    highest = octaves(state.setting.extent.room, state.first_top)[:, None]
-    longer = xp.where(best.steepness == 0, xp.minimum(known.level + _LONGER_TEST, highest), -np.inf)
-    longer = xp.where(last_chance, xp.maximum(longer, known.highest), longer)
+    highest, still = (
+        octaves(state.setting.extent.room, state.first_top)[:, None],
+        best.steepness == 0,
+    )
+    longer = xp.where(last_chance, known.highest, -np.inf)
+    longer = xp.where(
+        still, xp.maximum(xp.minimum(known.level + _LONGER_TEST, highest), longer), longer
+    )
     again = asked & (evidence <= 1) & (longer > known.test_level)
-    apart = xp.where(again, known.apart * power_of_two(longer - known.test_level), apart)
+    apart = xp.where(again, known.apart * xp.where(still, 2**_LONGER_TEST, 1), apart)
     return known._replace(
         test_level=xp.where(again, longer, known.test_level),
         apart=xp.where(asked, apart, known.apart),

@@ -48,7 +48,7 @@ _PLAIN = 1.2
 
 class Trend(NamedTuple):
     found: Extrapolation
-    # The deviation of the values from the fit, and the part of it that comes from f(x).
+    # The deviation of the values from the fit, and the signed part of it that depends on f(x).
     misfit: PerEntry
     misfit_at_x: PerEntry
     # Whether neither side of x is smooth, and whether the misfit is more than a Taylor term. The
@@ -64,19 +64,11 @@ def is_plain(slope: PerEntry, error: PerEntry) -> EntryFlag:
 
 
 def fitted(
-    ladder: Ladder,
-    table: Table,
-    correction: PerEntry | None,
-    least: PerEntry,
-    extent: Extent,
-    order: int,
-    plain: Extrapolation,
+    ladder: Ladder, table: Table, least: PerEntry, extent: Extent, order: int, plain: Extrapolation
 ) -> Trend:
-    """`correction` is that of f(x), `least` the known deviation, and `plain` the extrapolation."""
-    xp, top, secants = namespace(table.slope), absolute(ladder.top)[:, None], table.secants
-    if correction is not None:
-        secants = secants - correction / ladder.asked[:, :, None]
-    sums = ladder.combine(functools.partial(weights.regressions, order=order), secants)
+    """`least` is the known deviation, and `plain` the extrapolation."""
+    xp, top = namespace(table.slope), absolute(ladder.top)[:, None]
+    sums = ladder.combine(functools.partial(weights.regressions, order=order), table.secants)
     sizes = absolute(stop_gradient(sums[4:]))
     misfit = sizes[2:].sum(0) * top
     gains = ladder.choose(functools.partial(weights.regression_gains, ladder.rungs, order=order))
@@ -121,4 +113,5 @@ def fitted(
     )
     shapeless = table.residual > _IN_LAST_TERMS * misfit
     scattered = on_both_sides & shapeless & (table.last[0, 0] > _IN_ODD_TERM * table.last[1, 0])
-    return Trend(found, misfit, sizes[2] * top, on_both_sides, shapeless, scattered)
+    at_x = stop_gradient(sums[6]) * ladder.top[:, None]
+    return Trend(found, misfit, at_x, on_both_sides, shapeless, scattered)
