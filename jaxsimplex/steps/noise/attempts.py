@@ -101,7 +101,7 @@ class _Attempts(NamedTuple):
     def _with_one_more(self, now: _Progress) -> _Progress:
         xp, spacing, last = self.prober.lines.xp, self._spacing(now.stage), now.found
         new, aside = self.prober.once(spacing, now.unit), now.stage == len(self.spacings) - 1
-        closest, calls = select(aside, now.closest, new), last.evaluations + new.evaluations
+        closest, calls = select(~aside, new, now.closest), last.evaluations + new.evaluations
         fell = (_FINER * new.scatter < last.scatter) & ~self._is_swamped(new, spacing)
         fell &= now.doubtful | ~aside
         wave = self._miss(closest, new) > xp.where(aside, _TILTED, _BENT)

@@ -139,6 +139,8 @@ class Evidence(NamedTuple):
     # Whether the twins show noise, and whether rounding keeps them from showing anything.
     noisy: Bool[AnyArray, "p m *batch"]
     blind: Bool[AnyArray, "p m *batch"]
+    # Whether the points have different values, but each has that of its twin.
+    flat_stairs: Bool[AnyArray, "p m *batch"]
 
 
 def evidence(
@@ -183,4 +185,4 @@ def evidence(
             most > _ORDERLY * scatter
         )
         found = xp.where(many, np.inf, found)
-    return Evidence(found, noisy, blind)
+    return Evidence(found, noisy, blind, (scatter == 0) & (secants != 0).any(0))

@@ -98,9 +98,11 @@ def _targets(plan: Plan, state: State, worth: PerEntry, lowest: AnyArray) -> Per
     capped = entries.ceiling < np.inf
     apart = capped & (entries.ceiling - level > _FLAT_BRACKET)
     target = xp.where(short & apart, halfway_up, target)
-    # So may one along which a longer ladder moved this entry, whatever the others do.
-    wider = (idle & (target == np.inf)) | (flat & capped & (not plan.knows_noise))
-    target = xp.where(wider & (tried < longest), longest, target)
+    target = xp.where(
+        idle & ((target == np.inf) | capped) & (tried < longest),
+        longest,
+        target,
+    )
     return xp.where(short & (tried < retry - 1), retry, target)
 
 

@@ -28,7 +28,7 @@ from ...core.backend import (
 from ..lines import Samples
 from ..noise import twins
 from . import drowning, faint, stairs, trend
-from .extrapolate import LEAST_DESCENT, Extrapolation, Ladder, Table
+from .extrapolate import Extrapolation, Ladder, Table
 from .plan import MARGIN, Plan
 from .state import Roughness, State
 from .trend import Trend, is_plain
@@ -117,15 +117,6 @@ def _with_tests_due(
     )
 
 
-def _as_rough(found: Extrapolation, rough: EntryFlag) -> Extrapolation:
-    xp = namespace(rough)
-    return found._replace(
-        roughness=xp.where(rough, found.slope_error, found.roughness),
-        shift=xp.where(rough, -LEAST_DESCENT, found.shift),
-        gain=xp.where(rough, np.inf, found.gain),
-    )
-
-
 def read(
     plan: Plan, state: State, ladder: Ladder, table: Table, new: Extrapolation
 ) -> tuple[Roughness, Extrapolation]:
@@ -161,10 +152,7 @@ def read(
     def judged(reading: tuple[Roughness, Extrapolation]) -> tuple[Roughness, Extrapolation]:
         known, new = reading
         fit = trend.fitted(ladder, table, state.deviation, setting.extent, plan.order, new)
-        noise = faint.noise_on(state, change)
-        hidden = faint.has_misfit(state, table, fit, noise, wary)
-        hidden |= noisy & faint.stands_apart(plan, state, ladder, fit, noise)
-        new = _as_rough(new, undecided & new.smooth & hidden)
+        new = faint.stricter(state, table, fit, new, change, undecided, wary, noisy)
         shapely = new.smooth & (fit.misfit > _SHAPE * xp.maximum(table.residual, state.deviation))
         # Stairs that are wider than the lowest rung can fit a curve by chance.
         shapely &= table.lowest_secant > 0
@@ -204,7 +192,7 @@ def _tested(
     local = None
     if plan.order == 2:
         local = xp.where(best.smooth, stop_gradient(best.curvature), np.nan), MARGIN * best.error
-    latest, noisy, blind = twins.evidence(
+    latest, noisy, blind, flat_stairs = twins.evidence(
         ladder, fresh, state.deviation, state.noise.share, known.largest, local
     )
     noisy &= ~state.wavy
@@ -214,17 +202,12 @@ def _tested(
     # A short wave scatters too, but not between closer twins.
     closer = twins.closest(state.setting.extent, plan.eps, absolute(ladder.top))
     apart = xp.where((evidence > 1) & ~blind, xp.where(noisy, closer, known.apart), 0)
-    # The test may have crossed too few jumps. Where values stand still, even all ladders may have.
-    highest, still = (
-        octaves(state.setting.extent.room, state.first_top)[:, None],
-        best.steepness == 0,
-    )
-    longer = xp.where(last_chance, known.highest, -np.inf)
-    longer = xp.where(
-        still, xp.maximum(xp.minimum(known.level + _LONGER_TEST, highest), longer), longer
-    )
+    # The test may have crossed too few jumps. On flat stairs, even the longest ladder may have.
+    highest = octaves(state.setting.extent.room, state.first_top)[:, None]
+    longer = xp.where(flat_stairs, xp.minimum(known.level + _LONGER_TEST, highest), -np.inf)
+    longer = xp.where(last_chance, xp.maximum(longer, known.highest), longer)
     again = asked & (evidence <= 1) & (longer > known.test_level)
-    apart = xp.where(again, known.apart * xp.where(still, 2**_LONGER_TEST, 1), apart)
+    apart = xp.where(again, known.apart * xp.where(flat_stairs, 2**_LONGER_TEST, 1), apart)
     return known._replace(
         test_level=xp.where(again, longer, known.test_level),
         apart=xp.where(asked, apart, known.apart),
