@@ -177,6 +177,12 @@ def regression_gains(rungs: int, centred: bool, order: int) -> Float[np.ndarray,
     return np.array([np.hypot(np.linalg.norm(row), row.sum()) for row in (low, high - low)])
 
 
+@functools.cache
+def weight_of_x(rungs: int, centred: bool, order: int) -> Float[np.ndarray, " 1"]:
+    """That of f(x) in the one residual of `regressions` that has it."""
+    return -(regressions(rungs, centred, order) / places(rungs, centred))[6:7].sum(1)
+
+
 def residuals(places: Float[np.ndarray, " k"], degree: int) -> Float[np.ndarray, "free k"]:
     """Weights for what no polynomial explains. Their results' norm estimates the deviation."""
     powers = np.vander(places / places.max(), degree + 1)

@@ -59,6 +59,8 @@ class Probe(NamedTuple):
     # The noise's standard deviation, and what rounding x alone would make it.
     scatter: Float[AnyArray, "m *batch"]
     input_rounding: Float[AnyArray, "m *batch"]
+    # What to add to f(x) to take out most of its own noise.
+    correction: Float[AnyArray, "m *batch"]
     # The near and the far slope, the units that each spans, and its error for a deviation of 1.
     slopes: Float[AnyArray, "2 m *batch"]
     spans: Float[AnyArray, "2 *batch"]
@@ -137,8 +139,8 @@ class Prober(NamedTuple):
         # Values that failed refute no rounding.
         coarse = hidden | (nearest == centre) | (values[1] == nearest) | xp.isnan(near_slope)
         spans, gains = spacing.spans.astype(centre.dtype), spacing.gains.astype(centre.dtype)
-        calls = (POINTS * self.wanted).astype(np.int32)
-        return Probe(unit, values[-2:], scatter, rounding, found[7:], spans, gains, coarse, calls)
+        noise, calls = (scatter, rounding, found[9]), (POINTS * self.wanted).astype(np.int32)
+        return Probe(unit, values[-2:], *noise, found[7:9], spans, gains, coarse, calls)
 
 
 def with_noise_seen(lines: Lines, stated: Stated) -> Stated:

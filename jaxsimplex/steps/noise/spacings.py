@@ -32,8 +32,9 @@ class Spacing(NamedTuple):
     # The places are whole multiples of a unit, which is this share of x's size.
     unit: Float[np.ndarray, ""]
     places: Float[np.ndarray, " 5"]
-    # From the rises to: three residuals, two stricter ones, two without x, and two slopes.
-    weights: Float[np.ndarray, "9 5"]
+    # From the rises to: three residuals, two stricter ones, two without x, two slopes, and the
+    # fit's rise at x itself.
+    weights: Float[np.ndarray, "10 5"]
     spans: Float[np.ndarray, " 2"]
     gains: Float[np.ndarray, " 2"]
 
@@ -48,8 +49,8 @@ class Spacing(NamedTuple):
     ) -> Spacing:
         scatters = summable(residuals(places, 2)), FEWER_FREEDOMS * summable(strict)
         apart = np.pad(_WITHOUT_X * summable(residuals(places[1:], 2)), ((0, 0), (1, 0)))
-        weights = np.vstack([*scatters, apart, slopes])[:, 1:]
-        return cls(np.array(unit), places[1:], weights, spans, np.abs(weights[7:]).sum(1))
+        weights = np.vstack([*scatters, apart, slopes, fitted(places, 2)[0]])[:, 1:]
+        return cls(np.array(unit), places[1:], weights, spans, np.abs(weights[7:9]).sum(1))
 
 
 def _two_scales() -> Spacing:
@@ -109,7 +110,7 @@ def unit_step(
 
 def sums_of(
     lines: Lines, spacing: Spacing, unit: Float[AnyArray, " p"], wanted: Bool[AnyArray, ""]
-) -> tuple[Float[AnyArray, "9 m"], Float[AnyArray, "5 m"]]:
+) -> tuple[Float[AnyArray, "10 m"], Float[AnyArray, "5 m"]]:
     """The sums that the spacing's weights give, and the values."""
     xp, centre = lines.xp, stop_gradient(lines.value)
     places, line = spacing.places.astype(centre.dtype), lines.directions.combine(unit[None])
@@ -121,8 +122,8 @@ def sums_of(
     # The chord goes first, or the weights' own rounding would pass for noise.
     chord = (values[-1] - centre) / places[-1]
     found = combine(spacing.weights, values - centre - places[:, None] * chord)
-    return found + (np.arange(9) >= 7)[:, None] * chord, values
+    return found + np.isin(np.arange(10), (7, 8))[:, None] * chord, values
 
 
-def scatter_of(sums: Float[AnyArray, "9 m"]) -> Float[AnyArray, " m"]:
+def scatter_of(sums: Float[AnyArray, "10 m"]) -> Float[AnyArray, " m"]:
     return combine(np.repeat(np.eye(3), [3, 2, 2], 1), absolute(sums[:7])).min(0)

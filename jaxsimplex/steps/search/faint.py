@@ -6,13 +6,16 @@ least-squares fit show them at a fraction of that height. `change` is that over 
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...core.backend import namespace, possibly
+from ...core.backend import absolute, namespace, possibly
+from .. import weights
 from ..noise.model import Noise
-from .extrapolate import LEAST_DESCENT, Extrapolation, Table
+from .extrapolate import Ladder, Table
+from .plan import Plan
 from .state import State
 from .trend import Trend
 
@@ -27,9 +30,9 @@ if TYPE_CHECKING:
 # The deviations from which a misfit is roughness: on a grid, and once a ladder has been rough or
 # the noise is this many times the rounding.
 _BEYOND_GRID, _BEYOND_NOISE, _ABOVE_ROUNDING = 2.5, 4, 30
-# f(x) stands apart if its part of the misfit is this share of the noise and the whole misfit
-# together. Noise alone gets that far about once in 100 times.
-_APART = 0.37
+# f(x) stands apart if its part of the misfit exceeds the sum of these shares of the noise and of
+# the whole misfit. Noise alone gets that far about once in 300 times.
+_OF_NOISE, _OF_MISFIT = 0.28, 0.375
 # Noise below this share of a ladder's change can only hide what is shorter than the probe.
 _NEGLIGIBLE = 1e-9
 # Just above a power of ten, the last digit is this many times its mean share of a number.
@@ -46,31 +49,32 @@ def is_noisy(state: State, change: PerEntry) -> EntryFlag:
     return noise > _ABOVE_ROUNDING * rounding + _NEGLIGIBLE * change
 
 
-def stricter(
-    state: State,
-    table: Table,
-    fit: Trend,
-    new: Extrapolation,
-    change: PerEntry,
-    undecided: EntryFlag,
-    wary: EntryFlag,
-    noisy: EntryFlag,
-) -> Extrapolation:
-    """A smaller misfit counts as roughness where `wary`, and on a grid, whose noise is bounded.
+def noise_on(state: State, change: PerEntry) -> PerEntry:
+    """The deviation at the ends of a ladder."""
+    return state.deviation + _WIDEST_GAP * state.noise.share * change
 
-    Where it is `noisy`, all that shows of a narrow bump or a kink may be that f(x) stands apart.
-    """
-    xp, counts = namespace(new.error), state.may_be_counts
-    noise = state.deviation + _WIDEST_GAP * state.noise.share * change
+
+def has_misfit(
+    state: State, table: Table, fit: Trend, noise: PerEntry, wary: EntryFlag
+) -> EntryFlag:
+    """It is looked for where `wary`, and on a grid, whose noise is bounded."""
+    xp, counts = namespace(noise), state.may_be_counts
     # An output that is settled must not search again for a ladder that another one asked for.
     most = xp.where(wary & state.wanting, _BEYOND_NOISE, np.inf)
     if counts is not None:  # short arithmetic rounds many times
         most = xp.where(counts, _BEYOND_GRID, most)
-    rough = fit.shapeless & (xp.minimum(fit.misfit, 2 * table.residual) > most * noise)
-    apart = fit.misfit_at_x > _APART * (noise + fit.misfit)
-    rough = new.smooth & undecided & (rough | (apart & noisy & state.wanting))
-    return new._replace(
-        roughness=xp.where(rough, new.slope_error, new.roughness),
-        shift=xp.where(rough, -LEAST_DESCENT, new.shift),
-        gain=xp.where(rough, np.inf, new.gain),
-    )
+    return fit.shapeless & (xp.minimum(fit.misfit, 2 * table.residual) > most * noise)
+
+
+def stands_apart(
+    plan: Plan, state: State, ladder: Ladder, fit: Trend, noise: PerEntry
+) -> EntryFlag:
+    """Whether f(x) is off the ladder's curve, which may be all that shows of a bump or a kink."""
+    apart, probe = absolute(fit.misfit_at_x), state.setting.probe
+    if probe is not None:
+        # An outlier at x would stand apart from every ladder. The correction can only excuse it,
+        # since along some lines all values share the noise of f(x).
+        weight = ladder.choose(partial(weights.weight_of_x, ladder.rungs, order=plan.order))
+        corrected = fit.misfit_at_x + weight[0, :, None] * probe.correction
+        apart = namespace(apart).fmin(apart, absolute(corrected))
+    return state.wanting & (apart > _OF_NOISE * noise + _OF_MISFIT * fit.misfit)

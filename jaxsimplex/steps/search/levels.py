@@ -68,9 +68,9 @@ def _targets(plan: Plan, state: State, worth: PerEntry, lowest: AnyArray) -> Per
         octaves(absolute(stop_gradient(setting.centre)) + change, state.deviation) - LEAST_DESCENT
     )
     climb = xp.fmax(xp.maximum(standing, at_reach - level), 1)
-    # Values that stand still say nothing of how far off the function's scale is.
+    # Values that stand still try the reach first, unless they are already within an octave of it.
     still = best.steepness == 0
-    climb = xp.where(still & (level < at_reach), at_reach - level, climb)
+    climb = xp.where(still & (at_reach - level > 1), at_reach - level, climb)
     if state.brief is not None:  # two rungs show little of what lies further out
         climb = xp.where(state.brief[:, None] & ~still, _BRIEF_CLIMB, climb)
     target = level + xp.minimum(xp.maximum(best.shift, -descent), climb)

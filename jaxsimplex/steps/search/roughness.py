@@ -28,7 +28,7 @@ from ...core.backend import (
 from ..lines import Samples
 from ..noise import twins
 from . import drowning, faint, stairs, trend
-from .extrapolate import Extrapolation, Ladder, Table
+from .extrapolate import LEAST_DESCENT, Extrapolation, Ladder, Table
 from .plan import MARGIN, Plan
 from .state import Roughness, State
 from .trend import Trend, is_plain
@@ -117,6 +117,15 @@ def _with_tests_due(
     )
 
 
+def _as_rough(found: Extrapolation, rough: EntryFlag) -> Extrapolation:
+    xp = namespace(rough)
+    return found._replace(
+        roughness=xp.where(rough, found.slope_error, found.roughness),
+        shift=xp.where(rough, -LEAST_DESCENT, found.shift),
+        gain=xp.where(rough, np.inf, found.gain),
+    )
+
+
 def read(
     plan: Plan, state: State, ladder: Ladder, table: Table, new: Extrapolation
 ) -> tuple[Roughness, Extrapolation]:
@@ -152,7 +161,10 @@ def read(
     def judged(reading: tuple[Roughness, Extrapolation]) -> tuple[Roughness, Extrapolation]:
         known, new = reading
         fit = trend.fitted(ladder, table, state.deviation, setting.extent, plan.order, new)
-        new = faint.stricter(state, table, fit, new, change, undecided, wary, noisy)
+        noise = faint.noise_on(state, change)
+        hidden = faint.has_misfit(state, table, fit, noise, wary)
+        hidden |= noisy & faint.stands_apart(plan, state, ladder, fit, noise)
+        new = _as_rough(new, undecided & new.smooth & hidden)
         shapely = new.smooth & (fit.misfit > _SHAPE * xp.maximum(table.residual, state.deviation))
         # Stairs that are wider than the lowest rung can fit a curve by chance.
         shapely &= table.lowest_secant > 0

@@ -48,7 +48,7 @@ _PLAIN = 1.2
 
 class Trend(NamedTuple):
     found: Extrapolation
-    # The deviation of the values from the fit, and the part of it that depends on f(x).
+    # The deviation of the values from the fit, and the signed part of it that depends on f(x).
     misfit: PerEntry
     misfit_at_x: PerEntry
     # Whether neither side of x is smooth, and whether the misfit is more than a Taylor term. The
@@ -113,4 +113,5 @@ def fitted(
     )
     shapeless = table.residual > _IN_LAST_TERMS * misfit
     scattered = on_both_sides & shapeless & (table.last[0, 0] > _IN_ODD_TERM * table.last[1, 0])
-    return Trend(found, misfit, sizes[2] * top, on_both_sides, shapeless, scattered)
+    at_x = stop_gradient(sums[6]) * ladder.top[:, None]
+    return Trend(found, misfit, at_x, on_both_sides, shapeless, scattered)
