@@ -227,18 +227,18 @@ def test_many_variables_take_about_as_many_calls_each():
     assert many.evaluations < 10 * 1.2 * few.evaluations
 
 
-def narrow_features(shape, lowest):
+def narrow_features(shape, lowest, draws=40, **options):
     """With noise of 1e-3, and up to three times the lowest height."""
-    for rng in map(np.random.default_rng, range(40)):
+    for rng in map(np.random.default_rng, range(draws)):
         x, width = rng.uniform(0.5, 2), 10 ** rng.uniform(-3, -1)
         height = rng.uniform(lowest, 3 * lowest)
 
         def mean(t, x=x, width=width, height=height):
             return t * t + height * shape((t - x) / width - 0.7)
 
-        found = estimate(lambda t, rng=rng, mean=mean: mean(t) + 1e-3 * rng.normal(), x)
+        found = estimate(lambda t, rng=rng, mean=mean: mean(t) + 1e-3 * rng.normal(), x, **options)
         truth = mean(x + 1e-30j).imag * 1e30
-        yield abs(found.gradient - truth) / truth, found.error / truth
+        yield abs(found.gradient / truth - 1), found.error / abs(truth)
 
 
 @pytest.mark.parametrize("shape", [np.sin, np.tanh])
@@ -246,6 +246,95 @@ def test_a_narrow_feature_under_noise_is_not_traded_for_the_trend(shape):
     assert sum(off <= min(0.25, error) for off, error in narrow_features(shape, 0.1)) >= 38
     off, error = np.array(list(narrow_features(shape, 0.01))).T
     assert np.sum(off > np.maximum(0.25, error)) <= 2 and np.median(off) < 0.25
+
+
+@pytest.mark.parametrize(("lowest", "options"), [(0.01, {}), (0.02, {"abs_noise": 3e-3})])
+def test_a_narrow_bump_shows_in_the_value_at_x_alone(lowest, options):
+    bumps = narrow_features(lambda u: np.exp(-u * u / 2), lowest, 100, **options)
+    off, error = np.array(list(bumps)).T
+    assert np.sum(off > np.maximum(0.25, error)) <= 8 and np.median(off) < 0.25
+
+
+def test_a_smooth_function_is_not_taken_for_a_bump():
+    """The close points' fit may be biased, or have a noise that no line has."""
+    for x in 10 ** np.linspace(3, 5, 20):
+        assert_trend(estimate(lambda t: np.sin(17 * t), x), 17 * np.cos(17 * x), 1e-5)
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        x, weights = rng.uniform(0.5, 2, 2), np.array([1, 1e-9])
+        found = estimate(lambda t, w=weights: (np.sin(t[0]) + 1e5) - 1e5 + w[1] * t[1], x)
+        np.testing.assert_allclose(found.gradient, weights * [np.cos(x[0]), 1], rtol=1e-4)
+
+
+def test_a_straight_piece_of_a_ripple_in_float32_is_no_hidden_rounding():
+    def misses(kind, draws):
+        scores = [trends.score(trends.estimate, kind, seed, "float32") for seed in range(draws)]
+        return sum(found.miss > trends.TREND for found in scores)
+
+    def low_ripple(rng):
+        length = rng.uniform(1e-5, 3e-5)
+        return simulators.Simulator(
+            lambda t: t[0] ** 2 + 2 * length * np.sin(t[0] / length),
+            rng.uniform(1, 2, 1),
+            lambda t: 2 * t + 2 * np.cos(t / length),
+        )
+
+    def rounded(rng):
+        large = np.float32(rng.uniform(100, 1000))
+        return simulators.Simulator(
+            lambda t: (np.sin(np.float32(t[0])) + large) - large + np.float32(t[0]),
+            rng.uniform(0.2, 1.2, 1),
+            lambda t: np.cos(t) + 1,
+        )
+
+    assert misses(low_ripple, 60) <= 5 and misses(rounded, 30) == 0
+
+
+def test_a_ripple_keeps_its_curvature():
+    for rng in map(np.random.default_rng, range(40)):
+        x, length = rng.uniform(0.5, 2), 10 ** rng.uniform(-6, -2)
+        found = jsx.estimate_hessian(jsx.blackbox(lambda t, k=length: t * t + k * np.sin(t / k)), x)
+        assert found.hessian == pytest.approx(2 - np.sin(x / length) / length, rel=1e-3)
+
+
+def test_a_gamma_in_float32_is_the_trend_too():
+    def gamma(seed):
+        growth = np.exp(0.01 + 0.2 * np.random.default_rng(seed).normal(size=10_000))
+        price = jsx.blackbox(lambda s: np.float32(np.maximum(float(s) * growth - 100, 0).mean()))
+        return np.exp(-0.03) * jsx.estimate_hessian(price, np.float32(100)).hessian
+
+    assert sum(abs(gamma(seed) / 0.01933 - 1) < 0.25 for seed in range(30)) >= 28
+
+
+@pytest.mark.parametrize(("levels", "x"), [(4, 0.0115), (2, 0.6404), (2, 0.3616), (2, -0.2188)])
+def test_stairs_of_which_the_longest_steps_cross_only_a_few(levels, x):
+    assert_trend(estimate(lambda t: np.round(levels * t) / levels, x), 1)
+
+
+@pytest.mark.parametrize("fun", [np.sign, lambda t: np.floor(abs(t)).clip(0, 1)])
+def test_one_or_two_jumps_on_a_flat_function_are_no_stairs(fun):
+    for x in 0.1, 0.4, 0.7:
+        found = estimate(fun, x)
+        assert found.gradient == 0 and found.status == Status.OK
+
+
+@pytest.mark.slow
+def test_a_kink_or_a_stair_in_float16_is_not_averaged_from_afar():
+    z = jnp.asarray(Z, "float16")
+    x = np.asarray(z, float)
+    cases = [
+        (lambda y: jnp.exp(y / 2) + abs(y - 0.75), np.exp(x / 2) / 2 + np.sign(x - 0.75)),
+        (lambda y: jnp.tanh(jnp.round(4 * y) / 4), 1 / np.cosh(x) ** 2),
+    ]
+    funs = [fun for fun, _ in cases]
+    run = jax.jit(
+        lambda k: jax.vmap(lambda x: jsx.estimate(lambda y: jax.lax.switch(k, funs, y), x))(z)
+    )
+    for k, (_, truth) in enumerate(cases):
+        found = run(k)
+        off = abs(np.asarray(found.gradient, float) - truth)
+        assert np.mean(off > np.maximum(np.asarray(found.error), abs(truth) / 4)) < 0.008
+        assert np.mean(found.status == 0) > 0.6
 
 
 @pytest.mark.slow

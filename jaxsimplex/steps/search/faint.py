@@ -59,8 +59,7 @@ def has_misfit(
 ) -> EntryFlag:
     """It is looked for where `wary`, and on a grid, whose noise is bounded."""
     xp, counts = namespace(noise), state.may_be_counts
-    # An output that is settled must not search again for a ladder that another one asked for.
-    most = xp.where(wary & state.wanting, _BEYOND_NOISE, np.inf)
+    most = xp.where(wary, _BEYOND_NOISE, np.inf)
     if counts is not None:  # short arithmetic rounds many times
         most = xp.where(counts, _BEYOND_GRID, most)
     return fit.shapeless & (xp.minimum(fit.misfit, 2 * table.residual) > most * noise)
@@ -77,4 +76,4 @@ def stands_apart(
         weight = ladder.choose(partial(weights.weight_of_x, ladder.rungs, order=plan.order))
         corrected = fit.misfit_at_x + weight[0, :, None] * probe.correction
         apart = namespace(apart).fmin(apart, absolute(corrected))
-    return state.wanting & (apart > _OF_NOISE * noise + _OF_MISFIT * fit.misfit)
+    return apart > _OF_NOISE * noise + _OF_MISFIT * fit.misfit

@@ -146,7 +146,8 @@ def read(
     noisy = faint.is_noisy(state, change)
     if stairs.are_sought(plan):  # there the rounding is noise enough
         new, noisy = select(undecided, stairs.flattened(table, new), new), xp.ones_like(noisy)
-    if possibly(overruled := undecided & old.smooth & new.smooth & (level < state.entries.level)):
+    passed, was_smooth = undecided & new.smooth, old.smooth
+    if possibly(overruled := passed & was_smooth & (level < state.entries.level)):
         # A longer ladder that looked smooth has averaged something away, if this one disagrees.
         gap = absolute(value - old.derivative(plan.order))
         overruled &= gap > MARGIN * (new.error + old.error)
@@ -162,9 +163,12 @@ def read(
         known, new = reading
         fit = trend.fitted(ladder, table, state.deviation, setting.extent, plan.order, new)
         noise = faint.noise_on(state, change)
-        hidden = faint.has_misfit(state, table, fit, noise, wary)
-        hidden |= noisy & faint.stands_apart(plan, state, ladder, fit, noise)
-        new = _as_rough(new, undecided & new.smooth & hidden)
+        # An output that is settled must not search again for a ladder that another one asked for.
+        # Flat values need longer steps, and a false alarm would keep them from those.
+        moving = state.wanting & (new.steepness > 0)
+        hidden = faint.has_misfit(state, table, fit, noise, wary & moving)
+        hidden |= noisy & moving & faint.stands_apart(plan, state, ladder, fit, noise)
+        new = _as_rough(new, passed & hidden)
         shapely = new.smooth & (fit.misfit > _SHAPE * xp.maximum(table.residual, state.deviation))
         # Stairs that are wider than the lowest rung can fit a curve by chance.
         shapely &= table.lowest_secant > 0
@@ -173,7 +177,7 @@ def read(
         rough = undecided & (new.roughness > 0) & fit.on_both_sides
         known, early = _noted(plan, known, level, table, fit, rough)
         plain = is_plain(known.trend, known.trend_error)
-        early |= rough & old.smooth & (old.steepness == 0)
+        early |= rough & was_smooth & (old.steepness == 0)
         gap = known.level - level
         below = undecided & new.smooth & (gap > 0) & (gap < np.inf)
         unmissable = known.size > state.deviation * xp.minimum(8**gap, _UNMISSABLE)
