@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import functools
+import itertools
 import multiprocessing
 import warnings
 
@@ -62,6 +63,19 @@ def of_kind(draws: int, first: int, dtype: str, job: tuple) -> np.ndarray:
     return np.array([*map(row, TOOLS.values()), best])
 
 
+def faint_features(draws: int, first: int) -> None:
+    """The share of silently wrong answers, by the feature's height in deviations of the noise."""
+    shapes = {"wave": np.sin, "edge": np.tanh, "bump": lambda u: np.exp(-u * u / 2)}
+    print(f"\n{'narrow, under noise':20}{'3 to 9':>10}{'10 to 30':>10}{'30 to 90':>10}")
+    for tool, (name, shape) in itertools.product((trends.estimate, trends.tracker), shapes.items()):
+        row = f"{f'{tool.__name__}, {name}':20}"
+        for lowest in 3, 10, 30:
+            kind = functools.partial(simulators.narrow_feature, shape=shape, lowest=lowest)
+            scores = [trends.score(tool, kind, seed) for seed in range(first, first + draws)]
+            row += f"{np.mean([score.silently_wrong for score in scores]):10.1%}"
+        print(row)
+
+
 def checks(rng: np.random.Generator) -> None:
     """`check_grad` on right gradients, and on those with one entry 1% off."""
 
@@ -111,6 +125,7 @@ def main() -> None:
                 ):
                     cells = (f"{a:7.1%}{b:5.0%}{c:7.1%}{d:4.0f}" for a, b, c, d in row)
                     print(f"{label:20}{''.join(cells)}", flush=True)
+    faint_features(5 * options.draws, options.seed)
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
         checks(np.random.default_rng(options.seed))
 

@@ -341,6 +341,19 @@ def two_regimes(rng: Rng) -> Simulator:
     )
 
 
+def narrow_feature(rng: Rng, shape: Callable, lowest: float) -> Simulator:
+    """Beside x, under noise, and from `lowest` to three times as many deviations high."""
+    x, width, noise = rng.uniform(0.5, 2, 1), _size(rng, 1e-3, 0.1), 1e-3
+    centre, height = x + width * rng.uniform(-1.5, 1.5), noise * rng.uniform(lowest, 3 * lowest)
+
+    def mean(t: np.ndarray) -> np.ndarray:
+        return t * t + height * shape((t - centre) / width)
+
+    return Simulator(
+        lambda t: mean(t)[0] + noise * rng.normal(), x, lambda t: mean(t + 1e-30j).imag * 1e30
+    )
+
+
 # The kinds that are held out played no part in choosing the library's rules or constants.
 ROUGH = {
     "tuning": (digital_option, birth_and_death, matched_share, count, nearest_entry, quantiser,

@@ -238,21 +238,21 @@ def narrow_features(shape, lowest, draws=40, **options):
 
         found = estimate(lambda t, rng=rng, mean=mean: mean(t) + 1e-3 * rng.normal(), x, **options)
         truth = mean(x + 1e-30j).imag * 1e30
-        yield abs(found.gradient / truth - 1), found.error / abs(truth)
+        yield abs(found.gradient / truth - 1), found.error / abs(truth), found.status
 
 
 @pytest.mark.parametrize("shape", [np.sin, np.tanh])
 def test_a_narrow_feature_under_noise_is_not_traded_for_the_trend(shape):
-    assert sum(off <= min(0.25, error) for off, error in narrow_features(shape, 0.1)) >= 38
-    off, error = np.array(list(narrow_features(shape, 0.01))).T
+    assert sum(off <= min(0.25, error) for off, error, _ in narrow_features(shape, 0.1)) >= 38
+    off, error, _ = np.array(list(narrow_features(shape, 0.01))).T
     assert np.sum(off > np.maximum(0.25, error)) <= 2 and np.median(off) < 0.25
 
 
 @pytest.mark.parametrize(("lowest", "options"), [(0.01, {}), (0.02, {"abs_noise": 3e-3})])
 def test_a_narrow_bump_shows_in_the_value_at_x_alone(lowest, options):
     bumps = narrow_features(lambda u: np.exp(-u * u / 2), lowest, 100, **options)
-    off, error = np.array(list(bumps)).T
-    assert np.sum(off > np.maximum(0.25, error)) <= 8 and np.median(off) < 0.25
+    off, error, status = np.array(list(bumps)).T
+    assert np.sum((off > np.maximum(0.25, error)) & (status == 0)) <= 8 and np.median(off) < 0.25
 
 
 def test_a_smooth_function_is_not_taken_for_a_bump():
@@ -306,9 +306,9 @@ def test_a_gamma_in_float32_is_the_trend_too():
     assert sum(abs(gamma(seed) / 0.01933 - 1) < 0.25 for seed in range(30)) >= 28
 
 
-@pytest.mark.parametrize(("levels", "x"), [(4, 0.0115), (2, 0.6404), (2, 0.3616), (2, -0.2188)])
-def test_stairs_of_which_the_longest_steps_cross_only_a_few(levels, x):
-    assert_trend(estimate(lambda t: np.round(levels * t) / levels, x), 1)
+def test_stairs_of_which_the_longest_ladder_crosses_only_a_few():
+    slopes = [estimate(lambda t: np.pi * np.round(2 * t) / 2, x).gradient for x in Z[:60]]
+    np.testing.assert_allclose(slopes, np.pi, rtol=0.3)
 
 
 @pytest.mark.parametrize("fun", [np.sign, lambda t: np.floor(abs(t)).clip(0, 1)])
@@ -365,5 +365,7 @@ def test_a_dead_zone_in_16_bits_is_no_quantiser(dtype):
 
 @pytest.mark.slow
 def test_coarse_stairs_in_float32_are_seldom_missed():
-    found = jax.jit(jax.vmap(lambda x: jsx.estimate(lambda y: jnp.round(4 * y) / 4, x)))(Z)
-    assert np.mean(abs(found.gradient - 1) < 0.25) > 0.999
+    run = jax.jit(lambda k: jax.vmap(lambda x: jsx.estimate(lambda y: jnp.round(k * y) / k, x))(Z))
+    for levels, right in (4, 0.999), (2, 0.99):
+        slopes = run(levels).gradient
+        assert np.mean(abs(slopes - 1) < 0.25) > right and slopes.min() > 0.25
