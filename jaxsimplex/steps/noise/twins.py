@@ -181,8 +181,6 @@ def evidence(
         least = xp.minimum(kinks.min(0), absolute((changes[0] + changes[2]) / 2 - local))
         many = least > _EVEN_SHARE * kinks.max(0) + _LEAST_SIGNAL * rounding
         most = absolute(changes).max(0)
-        many &= _TURNING_BACK * most > absolute(local) - absolute(error) * (
-            most > _ORDERLY * scatter
-        )
-        found = xp.where(many, np.inf, found)
+        certain = absolute(local) - absolute(error) * (most > _ORDERLY * scatter)
+        found = xp.where(many & (_TURNING_BACK * most > certain), np.inf, found)
     return Evidence(found, noisy, blind, (scatter == 0) & (secants != 0).any(0))
