@@ -31,7 +31,8 @@ def test_the_probes_weights_measure_noise_beside_a_trend(pattern):
     values = 1 + 5 * t - t**2 + 1e-9 * np.random.default_rng(0).normal(size=(6, 4000))
     found = pattern.weights @ (values[1:] - values[0])
     assert np.mean(abs(found[:3]).sum(0)) == pytest.approx(1e-9, rel=0.15)
-    assert np.mean(found[-1]) / pattern.unit == pytest.approx(5, rel=1e-3)
+    assert np.mean(found[8]) / pattern.unit == pytest.approx(5, rel=1e-3)
+    assert np.std(values[0] + found[9]) < 0.95 * np.std(values[0])
 
 
 def test_digits_give_away_printing_and_float32():
