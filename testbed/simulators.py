@@ -354,7 +354,7 @@ def narrow_feature(rng: Rng, shape: Callable, lowest: float) -> Simulator:
     )
 
 
-# The kinds that are held out played no part in choosing the library's rules or constants.
+# The kinds that are held out played no part in choosing the rules or constants for gradients.
 ROUGH = {
     "tuning": (digital_option, birth_and_death, matched_share, count, nearest_entry, quantiser,
                printed_and_divided, failing_runs, resumed_solver, newsvendor, lost_sales,
