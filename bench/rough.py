@@ -7,6 +7,7 @@ import functools
 import itertools
 import multiprocessing
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 
@@ -63,17 +64,25 @@ def of_kind(draws: int, first: int, dtype: str, job: tuple) -> np.ndarray:
     return np.array([*map(row, TOOLS.values()), best])
 
 
-def faint_features(draws: int, first: int) -> None:
+def faint_features(draws: int, first: int, dtype: str) -> None:
     """The share of silently wrong answers, by the feature's height in deviations of the noise."""
+
+    def silent(tool: Callable, kind: Callable, **options: object) -> str:
+        kind, seeds = functools.partial(kind, **options), range(first, first + draws)
+        return (
+            f"{np.mean([trends.score(tool, kind, x, dtype).silently_wrong for x in seeds]):10.1%}"
+        )
+
+    tools = trends.estimate, trends.tracker
     shapes = {"wave": np.sin, "edge": np.tanh, "bump": lambda u: np.exp(-u * u / 2)}
     print(f"\n{'narrow, under noise':20}{'3 to 9':>10}{'10 to 30':>10}{'30 to 90':>10}")
-    for tool, (name, shape) in itertools.product((trends.estimate, trends.tracker), shapes.items()):
-        row = f"{f'{tool.__name__}, {name}':20}"
-        for lowest in 3, 10, 30:
-            kind = functools.partial(simulators.narrow_feature, shape=shape, lowest=lowest)
-            scores = [trends.score(tool, kind, seed) for seed in range(first, first + draws)]
-            row += f"{np.mean([score.silently_wrong for score in scores]):10.1%}"
-        print(row)
+    for tool, (name, shape) in itertools.product(tools, shapes.items()):
+        row = (silent(tool, simulators.narrow_feature, shape=shape, lowest=x) for x in (3, 10, 30))
+        print(f"{f'{tool.__name__}, {name}':20}{''.join(row)}")
+    print(f"\n{'a kink, under noise':20}{'0.01':>10}{'0.001':>10}{'0.0001':>10}")
+    for tool in tools:
+        row = (silent(tool, simulators.noisy_kink, noise=x) for x in (1e-2, 1e-3, 1e-4))
+        print(f"{tool.__name__:20}{''.join(row)}")
 
 
 def checks(rng: np.random.Generator) -> None:
@@ -125,7 +134,7 @@ def main() -> None:
                 ):
                     cells = (f"{a:7.1%}{b:5.0%}{c:7.1%}{d:4.0f}" for a, b, c, d in row)
                     print(f"{label:20}{''.join(cells)}", flush=True)
-    faint_features(5 * options.draws, options.seed)
+    faint_features(5 * options.draws, options.seed, options.dtype)
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
         checks(np.random.default_rng(options.seed))
 

@@ -341,6 +341,17 @@ def two_regimes(rng: Rng) -> Simulator:
     )
 
 
+def noisy_kink(rng: Rng, noise: float = 1e-3) -> Simulator:
+    """A parabola with a kink within a fifth of x."""
+    x, jump = rng.uniform(0.5, 2, 1), _size(rng, 0.2, 2)
+    kink = x[0] + rng.choice([-1, 1]) * _size(rng, 1e-3, 0.2)
+    return Simulator(
+        lambda t: t[0] ** 2 / 2 + jump * abs(t[0] - kink) + noise * rng.normal(),
+        x,
+        lambda t: t + jump * np.sign(t - kink),
+    )
+
+
 def narrow_feature(rng: Rng, shape: Callable, lowest: float) -> Simulator:
     """Beside x, under noise, and from `lowest` to three times as many deviations high."""
     x, width, noise = rng.uniform(0.5, 2, 1), _size(rng, 1e-3, 0.1), 1e-3

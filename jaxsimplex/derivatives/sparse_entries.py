@@ -85,9 +85,11 @@ class SparseEntries(Entries):
         wrong = sparse.left_out(self.problem, groups, slopes, rows, columns)
         if xp is np and possibly(wrong):
             raise sparse.incomplete_pattern(int(wrong.argmax()))
+        error = divide(slopes.error[own], absolute(length))
         return Searched(
             divide(slopes.slope[own], length),
-            divide(slopes.error[own], absolute(length)),
+            error,
+            error / found.allowance[own],
             xp.where(wrong[rows], Status.UNRESOLVED.value, slopes.status[own]),
             divide(divide(slopes.curvature[own], length), length),
             slopes.step[self.colours] * absolute(groups.lengths),

@@ -41,6 +41,8 @@ class Searched(NamedTuple):
 
     slope: PerEntry
     error: PerEntry
+    # Its part that the slope's own ladder showed.
+    shown_error: PerEntry
     status: Int[AnyArray, "*entries"]
     curvature: PerEntry
     step: PerLine
@@ -144,6 +146,7 @@ class DenseEntries(Entries):
         return Searched(
             slopes.slope,
             slopes.error,
+            slopes.error / found.allowance,
             slopes.status,
             slopes.curvature,
             slopes.step,

@@ -80,7 +80,7 @@ def _with_lines_searched(point: Point, now: Progress) -> Progress:
     lost = entries.line_any(~finite & entries.of_outputs(xp.isfinite(lines.value)))
     sound = wanted & finite & (found.status == Status.OK.value)
 
-    visible = absolute(found.slope) + absolute(found.curvature) * found.radius > found.error
+    visible = absolute(found.slope) + absolute(found.curvature) * found.radius > found.shown_error
     assumed = _ASSUMED_RADIUS * xp.where(lost, point.extent.scale, point.extent.reach)
     # Where the search had to go beyond x's reach, shorter steps would show only noise.
     assumed = xp.where(
@@ -92,14 +92,16 @@ def _with_lines_searched(point: Point, now: Progress) -> Progress:
     radius = xp.minimum(
         xp.where(radius < np.inf, radius, assumed), point.extent.room * _BEYOND_LIMITS
     )
-    bend = absolute(found.curvature) + found.error / entries.of_lines(found.step)
+    bend = absolute(found.curvature) + found.shown_error / entries.of_lines(found.step)
     # A curvature may be small here only by chance, and a path starts with long moves.
     length = entries.of_lines(xp.maximum(radius, point.extent.scale))
     bend = xp.fmax(bend, DRIFT * absolute(found.slope) / length)
     typical = entries.of_outputs(xp.fmax(absolute(lines.value), 1)) / entries.of_lines(radius) ** 2
     curvature, bend = xp.where(sound, found.curvature, 0), xp.where(sound, bend, typical)
     masks = wanted, wanted, wanted, now.to_search
-    derivative = Derivative(*map(xp.where, masks, (*found[:3], found.step), now.derivative))
+    derivative = Derivative(
+        *map(xp.where, masks, (found.slope, found.error, found.status, found.step), now.derivative)
+    )
 
     count = entries.output_sums((wanted & finite).astype(bend.dtype))
     deviation = entries.output_sums(xp.where(wanted & finite, found.deviation, 0)) / count

@@ -255,6 +255,19 @@ def test_a_narrow_bump_shows_in_the_value_at_x_alone(lowest, options):
     assert np.sum((off > np.maximum(0.25, error)) & (status == 0)) <= 8 and np.median(off) < 0.25
 
 
+def test_a_kink_that_shorter_steps_lose_in_the_noise_stays_in_the_error():
+    found = [trends.score(trends.estimate, simulators.noisy_kink, seed) for seed in range(150)]
+    assert sum(x.covered for x in found) >= 148 and sum(x.miss > trends.TREND for x in found) > 30
+    assert not any(x.silently_wrong for x in found)
+
+
+def test_a_digital_option_at_a_limit_has_its_trend():
+    for rng in map(np.random.default_rng, range(20)):
+        option = simulators.digital_option(rng)
+        found, truth = estimate(option.fun, option.x, lower=option.x), option.gradient(option.x)
+        assert abs(found.gradient - truth) < max(found.error, abs(truth) / 4)
+
+
 def test_a_smooth_function_is_not_taken_for_a_bump():
     """The close points' fit may be biased, or have a noise that no line has."""
     for x in 10 ** np.linspace(3, 5, 20):
@@ -335,6 +348,22 @@ def test_a_kink_or_a_stair_in_float16_is_not_averaged_from_afar():
         off = abs(np.asarray(found.gradient, float) - truth)
         assert np.mean(off > np.maximum(np.asarray(found.error), abs(truth) / 4)) < 0.008
         assert np.mean(found.status == 0) > 0.6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["bfloat16", "float16"])
+def test_a_kink_that_rounding_hides_stays_in_the_error(dtype):
+    z = jnp.linspace(-2, 2, 2001, dtype=dtype)
+    x = np.asarray(z, float)
+    funs = [lambda y: jnp.clip(y, -1, 1), lambda y: jnp.sign(y) * jnp.maximum(abs(y) - 0.5, 0)]
+    run = jax.jit(
+        lambda k: jax.vmap(lambda x: jsx.estimate(lambda y: jax.lax.switch(k, funs, y), x))(z)
+    )
+    for k, (truth, kink) in enumerate([(abs(x) < 1, 1), (abs(x) > 0.5, 0.5)]):
+        found = run(k)
+        off, error = abs(np.asarray(found.gradient, float) - truth), np.asarray(found.error, float)
+        assert np.all((off <= error) | (abs(x) == kink))
+        assert np.median(error) < 0.15 and np.mean(found.status == 0) > 0.85
 
 
 @pytest.mark.slow

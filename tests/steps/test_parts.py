@@ -49,7 +49,7 @@ def test_one_value_that_is_short_by_chance_is_refuted_by_the_others():
 
 def table_of(fun, top, outputs=1):
     """Of a ladder around x = 1."""
-    ladder = Ladder(4, np.array([top]), True)
+    ladder = Ladder(4, np.array([top]), np.abs([top]), True)
     values = fun(1 + ladder.asked[..., None] + np.zeros(outputs))
     return ladder, tabulate(
         ladder, Samples(ladder.asked, ladder.asked, values), fun(np.ones(outputs))

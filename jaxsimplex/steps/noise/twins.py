@@ -91,7 +91,8 @@ def distance(
 
 def placed(ladder: Ladder, rounds: Float[AnyArray, "*batch"]) -> Ladder:
     """A little shorter, and in each round by another share, so that no wave fits two tests."""
-    return ladder._replace(top=ladder.top * (1 - evenly_spread(rounds) / 2))
+    share = 1 - evenly_spread(rounds) / 2
+    return ladder._replace(top=ladder.top * share, length=ladder.length * share)
 
 
 def points(

@@ -51,8 +51,9 @@ class Ladder(NamedTuple):
     """Where a ladder's points lie on each line."""
 
     rungs: int
-    # The top rung's outer point.
+    # The top rung's outer point, and its distance from x.
     top: Float[AnyArray, "p *batch"]
+    length: Float[AnyArray, "p *batch"]
     centred: Bool[AnyArray, "p *batch"] | bool
 
     @classmethod
@@ -60,8 +61,8 @@ class Ladder(NamedTuple):
         """A line is centred if that is wanted, and if it has room on both sides."""
         roomy = size <= extent.near_room if centred else False
         if centred and not possibly(~roomy):
-            return cls(rungs, size, True)
-        return cls(rungs, namespace(size).where(size <= extent.ahead, size, -size), roomy)
+            return cls(rungs, size, size, True)
+        return cls(rungs, namespace(size).where(size <= extent.ahead, size, -size), size, roomy)
 
     def combine(
         self, rows: Callable[[int, bool], np.ndarray], terms: Float[AnyArray, "points p m *batch"]
@@ -152,7 +153,7 @@ def tabulate(
     sizes = absolute(stop_gradient(found[2 * count :]))
     terms = sizes[:-6].reshape(2, 2, count, *sizes.shape[1:])
     as_noise = terms[0, :, 0] * ladder.gains.residual
-    residual = (as_noise[0] + as_noise[1]) * absolute(top)
+    residual = (as_noise[0] + as_noise[1]) * ladder.length[:, None]
     curvature = found[count : 2 * count] / top
     steeper = sizes[-4::2] + sizes[-3::2]
     rest = terms[0], terms[1], sizes[-6:-4], sizes[-4:-2], *steeper, residual, secants
@@ -231,7 +232,7 @@ def extrapolate(ladder: Ladder, table: Table, deviation: Deviation, order: int) 
     """`order` is 1 to seek the slope, and 2 for the curvature."""
     xp, rungs, gains = namespace(table.slope), ladder.rungs, ladder.gains
     windows = afresh(weights.windows(rungs, table.residual.ndim), xp)
-    top, top_even = absolute(ladder.top)[:, None], table.top_rung[1]
+    top, top_even = ladder.length[:, None], table.top_rung[1]
     at_x, span = deviation.at_x / top, windows.span
     growing = deviation.per_rise * table.top_secant + deviation.per_slope / top * top_even
     at_x, growing = together(xp, (at_x, growing))
@@ -314,7 +315,7 @@ def two_rungs(ladder: Ladder, table: Table, deviation: Deviation) -> tuple[PerEn
     They cannot tell a Taylor term from roughness, so the even term counts in full.
     """
     xp, gains, (odd, even) = namespace(table.slope), ladder.gains, table.last[:, -1]
-    noise = gains.steady[-1] * deviation.at_x / absolute(ladder.top)[:, None]
+    noise = gains.steady[-1] * deviation.at_x / ladder.length[:, None]
     noise += gains.growing[-1] * deviation.per_rise * table.top_secant
     return noise, even + odd * xp.fmin(xp.sqrt(odd / table.top_secant), 1)
 
@@ -323,7 +324,7 @@ def of_two_rungs(
     ladder: Ladder, table: Table, deviation: Deviation, order: int, found: Extrapolation
 ) -> tuple[Extrapolation, PerEntry]:
     """`found` with the error that two rungs allow, and the part of their misfit above the noise."""
-    xp, top = namespace(table.slope), absolute(ladder.top)[:, None]
+    xp, top = namespace(table.slope), ladder.length[:, None]
     noise, misfit = two_rungs(ladder, table, deviation)
     slope_error = xp.where(found.error < np.inf, noise + misfit, np.inf)
     error = slope_error if order == 1 else slope_error * ladder.gains.curvature[-1] / top

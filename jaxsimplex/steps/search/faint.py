@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...core.backend import absolute, namespace, possibly
+from ...core.backend import absolute, namespace, possibly, power_of_two, stop_gradient
 from .. import weights
 from ..noise.model import Noise
-from .extrapolate import Ladder, Table
-from .plan import Plan
+from .extrapolate import Extrapolation, Ladder, Table
+from .plan import MARGIN, Plan
 from .state import State
 from .trend import Trend
 
@@ -37,6 +37,15 @@ _OF_NOISE, _OF_MISFIT = 0.28, 0.375
 _NEGLIGIBLE = 1e-9
 # Just above a power of ten, the last digit is this many times its mean share of a number.
 _WIDEST_GAP = 4
+# For the curvature beside a kink, and the rounding of its secants.
+_KINK_MARGIN = 1.25
+# A kink is hidden while its misfit is below the best slope's error over the rough ladder's top step.
+# It is harmless below this share of that.
+_HARMLESS = 1 / 64
+# A misfit of under this many deviations is faint.
+_FAINT = 10
+# A hidden kink, and a faint feature, can move a slope by this many times its error.
+_FOR_A_KINK, _FOR_A_FEATURE = 2.5, 4
 
 
 def is_noisy(state: State, change: PerEntry) -> EntryFlag:
@@ -52,6 +61,33 @@ def is_noisy(state: State, change: PerEntry) -> EntryFlag:
 def noise_on(state: State, change: PerEntry) -> PerEntry:
     """The deviation at the ends of a ladder."""
     return state.deviation + _WIDEST_GAP * state.noise.share * change
+
+
+def allowing_for_a_kink(table: Table, found: Extrapolation) -> Extrapolation:
+    """With an error that covers a kink, where rounding is coarse enough to hide any.
+
+    Wherever the kink lies, the slope at x is between the lowest rung's two secants. It is also no
+    further from the ladder's slope than the top rung's two secants are from their mean.
+    """
+    xp = namespace(found.error)
+    to_secants = absolute(stop_gradient(table.secants[:2] - found.slope)).max(0)
+    # A rough ladder's error will get only half the margin.
+    share = _KINK_MARGIN / xp.where(found.roughness > 0, MARGIN / 2, MARGIN)
+    error = xp.fmax(found.error, share * xp.minimum(to_secants, table.top_rung[1]))
+    return found._replace(error=error, slope_error=error)
+
+
+def allowance(state: State) -> Float[AnyArray, "p m"]:
+    """The factor on each error for what made another ladder rough, if the best one could miss it.
+
+    A kink's misfit shrinks with the steps, and a faint feature can pass a ladder by chance.
+    """
+    xp, known, best = namespace(state.level), state.roughness, state.entries.best
+    top = state.first_top[:, None] * power_of_two(known.level)
+    share = known.size / (best.slope_error * top)
+    factor = xp.where(share > _HARMLESS, _FOR_A_KINK, 1)
+    factor = xp.where(known.size < _FAINT * state.deviation, _FOR_A_FEATURE, factor)
+    return xp.where((share > 0) & (share < 1), factor, 1)
 
 
 def has_misfit(

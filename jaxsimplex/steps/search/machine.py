@@ -15,7 +15,6 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ...core.backend import (
-    absolute,
     namespace,
     octaves,
     possibly,
@@ -28,7 +27,7 @@ from ...core.backend import (
 from ..lines import Curvatures, Samples, Slopes
 from ..noise import twins
 from ..noise.model import Noise, input_rounding
-from . import roughness, status, stopping
+from . import faint, roughness, status, stopping
 from .extrapolate import (
     Deviation,
     Extrapolation,
@@ -42,7 +41,7 @@ from .levels import aimed, with_whole_ladders
 from .plan import Plan
 from .revision import with_revised_noise
 from .selection import recorded
-from .state import Findings, Setting, State
+from .state import Findings, Roughness, Setting, State
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
@@ -71,14 +70,17 @@ def init(
     xp, shape = namespace(first_top), (plan.p, plan.outputs)
     zeros, no = xp.zeros(shape, first_top.dtype), xp.zeros(shape, bool)
     nan, inf, lowest = zeros + np.nan, zeros + np.inf, zeros - np.inf
+    yes, jumpy = ~no, no if jumpy is None else no | jumpy
     best = Extrapolation(nan, nan, inf, inf, zeros, zeros, zeros, lowest, inf, zeros)
     points = xp.zeros((2 * plan.rungs, plan.p), first_top.dtype)
     values, per_line = points[:, :, None] + nan, points[0]
     measured = zeros if setting.probe is None else xp.fmax(zeros, setting.probe.scatter)
     return State(
         setting=setting,
-        entries=Findings(best, zeros, lowest, inf, ~no, nan, inf, no, zeros),
-        roughness=roughness.unknown(zeros, no if jumpy is None else no | jumpy),
+        entries=Findings(best, zeros, lowest, inf, yes, nan, inf, no, zeros),
+        roughness=Roughness(
+            inf, zeros, lowest, zeros, nan, inf, lowest, zeros, zeros, zeros, zeros, jumpy
+        ),
         noise=setting.stated,
         grid=zeros if plan.reads_digits else None,
         measured=measured,
@@ -95,7 +97,7 @@ def init(
         active=setting.open,
         level=per_line,
         twin_distance=per_line,
-        wanting=~no,
+        wanting=yes,
         rounds=zeros[0, 0],
         evaluations=evaluations,
     )
@@ -156,7 +158,7 @@ def update(plan: Plan, state: State, fresh: Samples) -> State:
         entries=entries,
         roughness=known_roughness,
         pair=pair,
-        longest_top=xp.maximum(state.longest_top, abs(ladder.top)),
+        longest_top=xp.maximum(state.longest_top, ladder.length),
         rounds=state.rounds + 1,
         evaluations=state.evaluations + (fresh.offsets != 0).sum((0, 1), dtype=np.int32),
     )
@@ -195,9 +197,7 @@ def _with_shared_points(plan: Plan, state: State, ladder: Ladder, samples: Sampl
     xp, own = namespace(state.level), np.arange(2 * plan.rungs).reshape(-1, *[1] * state.level.ndim)
     # All rungs but the lowest are an octave apart, and each has two points.
     new = ladder_of(plan, state)
-    places = (own + 2 * octaves(absolute(new.top), absolute(ladder.top)).astype(np.int32)) % len(
-        own
-    )
+    places = (own + 2 * octaves(new.length, ladder.length).astype(np.int32)) % len(own)
     asked, offsets = (xp.take_along_axis(x, places, 0) for x in (ladder.asked, samples.offsets))
     values = xp.take_along_axis(samples.values, places[:, :, None], 0)
     known = Samples(asked, offsets, values)
@@ -221,6 +221,8 @@ class SearchResult(NamedTuple):
     may_wander: Bool[AnyArray, ""]
     # The size of x along each line.
     scale: Float[AnyArray, " p"]
+    # The factor by which each error was raised, for roughness that its ladder may have missed.
+    allowance: PerEntry
 
     def radius(self) -> PerEntry:
         """The length over which each entry's Taylor series converges, or its trend holds.
@@ -259,13 +261,16 @@ def finalize(plan: Plan, state: State) -> SearchResult:
     xp, entries, pair = namespace(state.level), state.entries, state.pair
     slope, error, codes = status.judge(plan, state)
     best, top = entries.best, state.first_top[:, None] * power_of_two(entries.level)
-    step = best.step.min(1)
+    step, jumpy = best.step.min(1), state.roughness.jumpy
+    local = best.smooth & ~jumpy
+    allowance = xp.where(local, faint.allowance(state), 1)
     deviations = None
     if pair is not None:
         deviations = xp.maximum(state.noise.at(pair.values), state.measured)
-    slopes = Slopes(slope, error, best.curvature, codes, step, pair, deviations, state.evaluations)
-    jumpy = state.roughness.jumpy
-    trusted = xp.where(best.smooth & (codes == 0) & ~jumpy, best.error, np.inf)
+    slopes = Slopes(
+        slope, allowance * error, best.curvature, codes, step, pair, deviations, state.evaluations
+    )
+    trusted = xp.where(local & (codes == 0), best.error, np.inf)
     # A trend's error shows how rough the function is at its step.
     deviation = xp.fmax(state.deviation, jumpy * best.slope_error * best.step)
     guess = Guess(top, stop_gradient(slope), stop_gradient(best.curvature), trusted, deviation)
@@ -273,5 +278,5 @@ def finalize(plan: Plan, state: State) -> SearchResult:
     counts = state.may_be_counts
     may_wander = np.zeros((), bool) if counts is None else some(counts & brief[:, None])
     return SearchResult(
-        slopes, guess, state.noise, jumpy, brief, may_wander, state.setting.extent.scale
+        slopes, guess, state.noise, jumpy, brief, may_wander, state.setting.extent.scale, allowance
     )

@@ -47,6 +47,8 @@ _SHAPE = 8
 _LONGER_TEST = 2
 # A misfit of this many deviations is too large for the Taylor terms that noise can hide.
 _UNMISSABLE = 1e4
+# Taylor terms need this many octaves to grow from the noise into such a misfit.
+_SPARE_OCTAVES = 2
 # A ladder's bend counts from this many times its error, and explains as many times more roughness.
 _STRAIGHT = 4
 # A test speaks for jumps from this much evidence, and the product of the tests' shares above that
@@ -54,11 +56,6 @@ _STRAIGHT = 4
 _TELLING, _CONVINCING = 1.5, 50
 # Twins that scatter count for this much.
 _FROM_NOISE = 8
-
-
-def unknown(zeros: PerEntry, jumpy: EntryFlag) -> Roughness:
-    inf, nan = zeros + np.inf, zeros + np.nan
-    return Roughness(inf, zeros, -inf, zeros, nan, inf, -inf, zeros, zeros, zeros, zeros, jumpy)
 
 
 def _noted(
@@ -141,11 +138,12 @@ def read(
         new.derivative(plan.order),
         state.whole[:, None] & ~known.jumpy,
     )
-    top = absolute(ladder.top)[:, None]
+    top = ladder.length[:, None]
     change = table.top_secant * top
     noisy = faint.is_noisy(state, change)
     if stairs.are_sought(plan):  # there the rounding is noise enough
-        new, noisy = select(undecided, stairs.flattened(table, new), new), xp.ones_like(noisy)
+        coarse = faint.allowing_for_a_kink(table, stairs.flattened(table, new))
+        new, noisy = select(undecided, coarse, new), xp.ones_like(noisy)
     passed, was_smooth = undecided & new.smooth, old.smooth
     if possibly(overruled := passed & was_smooth & (level < state.entries.level)):
         # A longer ladder that looked smooth has averaged something away, if this one disagrees.
@@ -169,7 +167,8 @@ def read(
         hidden = faint.has_misfit(state, table, fit, noise, wary & moving)
         hidden |= noisy & moving & faint.stands_apart(plan, state, ladder, fit, noise)
         new = _as_rough(new, passed & hidden)
-        shapely = new.smooth & (fit.misfit > _SHAPE * xp.maximum(table.residual, state.deviation))
+        smooth = new.smooth
+        shapely = smooth & (fit.misfit > _SHAPE * xp.maximum(table.residual, state.deviation))
         # Stairs that are wider than the lowest rung can fit a curve by chance.
         shapely &= table.lowest_secant > 0
         answer = select(known.jumpy & ~shapely & (new.error < np.inf), fit.found, new)
@@ -179,11 +178,11 @@ def read(
         plain = is_plain(known.trend, known.trend_error)
         early |= rough & was_smooth & (old.steepness == 0)
         gap = known.level - level
-        below = undecided & new.smooth & (gap > 0) & (gap < np.inf)
+        below = undecided & smooth & (gap > 0) & (gap < np.inf)
         unmissable = known.size > state.deviation * xp.minimum(8**gap, _UNMISSABLE)
         # No wave could bend this little here, and make that ladder as rough as it was.
         bend = top * (absolute(stop_gradient(new.curvature)) * top - _STRAIGHT * new.slope_error)
-        straight = (new.headroom >= gap) | (_STRAIGHT * bend * 4**gap < known.size)
+        straight = (new.headroom + _SPARE_OCTAVES >= gap) | (_STRAIGHT * bend * 4**gap < known.size)
         off_trend = absolute(value - known.trend) > MARGIN * (new.error + known.trend_error)
         abrupt = below & straight & (unmissable | (plain & off_trend) | (new.steepness == 0))
         slope = absolute(stop_gradient(state.entries.fallback_slope))
@@ -212,12 +211,13 @@ def _tested(
         ladder, fresh, state.deviation, state.noise.share, known.largest, local
     )
     noisy &= ~state.wavy
-    blind &= (last_chance := known.occasions == 2)
+    last_chance = known.occasions == 2
+    seeing = ~(blind & last_chance)
     latest = xp.where(noisy, _FROM_NOISE, xp.fmax(latest / _TELLING, 0))
-    evidence = xp.where(asked & ~blind, known.evidence * latest, known.evidence)
+    evidence = xp.where(asked & seeing, known.evidence * latest, known.evidence)
     # A short wave scatters too, but not between closer twins.
-    closer = twins.closest(state.setting.extent, plan.eps, absolute(ladder.top))
-    apart = xp.where((evidence > 1) & ~blind, xp.where(noisy, closer, known.apart), 0)
+    closer = twins.closest(state.setting.extent, plan.eps, ladder.length)
+    apart = xp.where((evidence > 1) & seeing, xp.where(noisy, closer, known.apart), 0)
     # The test may have crossed too few jumps. On flat stairs, even the longest ladder may have.
     highest = octaves(state.setting.extent.room, state.first_top)[:, None]
     longer = xp.where(flat_stairs, xp.minimum(known.level + _LONGER_TEST, highest), -np.inf)

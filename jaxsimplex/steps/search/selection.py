@@ -70,7 +70,7 @@ def recorded(
 
         overrules = (new.error < np.inf) & ~(was_smooth & (agrees | flat))
         overrules |= old.error == np.inf
-        near = absolute(ladder.top)[:, None] <= setting.reach
+        near = ladder.length[:, None] <= setting.reach
         unchanged = (new.slope == 0) & (new.curvature == 0)
         clear = ~higher | near | unchanged | outstanding
         # One that is not clear may be a step on the way up, but it does not cut the error.

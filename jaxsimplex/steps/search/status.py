@@ -22,8 +22,6 @@ if TYPE_CHECKING:
 _SIGNIFICANT = 1e-3
 # It must also be this many times the noise, or halfway in digits from the noise to the function.
 _FAR_ABOVE_NOISE = 1e4
-# A smooth ladder refutes a kink only if it could have seen one this many times fainter.
-_REFUTING = 4
 
 
 def _stands_out(state: State, roughness: PerEntry) -> Bool[AnyArray, "p m"]:
@@ -55,22 +53,22 @@ def judge(plan: Plan, state: State) -> tuple[PerEntry, PerEntry, Int[AnyArray, "
     """The slope, and the error and status of the derivative that was sought."""
     xp, setting, entries = namespace(state.level), state.setting, state.entries
     best, size = entries.best, absolute(entries.best.derivative(plan.order))
+    smooth, found = best.smooth, best.error < np.inf
     error = MARGIN * best.error + plan.working_eps * size
     own = xp.maximum(size, best.steepness) if plan.order == 1 else size
     contradicted = state.contradiction > 0
     # Twins may not have told whether there are many jumps, and the trend may be another slope.
     known = state.roughness
-    off_trend = xp.fmax(
-        absolute(best.derivative(plan.order) - known.trend) - MARGIN * known.trend_error, 0
-    )
+    trend_error = MARGIN * known.trend_error
+    off_trend = absolute(best.derivative(plan.order) - known.trend) - trend_error
     settled = known.jumpy & ~entries.provisional
     untested = ((known.apart > 0) | (known.evidence > 1)) & ~settled & (off_trend > error)
     if not possibly(
-        entries.fallback_rough | contradicted | untested | ~(best.smooth & (2 * error <= own))
+        entries.fallback_rough | contradicted | untested | ~(smooth & (2 * error <= own))
     ):
         return best.slope, error, xp.zeros(error.shape, np.int32)
 
-    found, rough = best.error < np.inf, best.roughness > 0
+    rough, lost = best.roughness > 0, ~found
     # Half the margin takes a kink's error to both of its slopes.
     error = xp.where(rough, error / 2, error)
     unexplained = rough & state.wanting
@@ -80,8 +78,10 @@ def judge(plan: Plan, state: State) -> tuple[PerEntry, PerEntry, Int[AnyArray, "
         unexplained |= contradicted & ~rough.any(0)
     # A kink is reported if the smooth ladders below it were too noisy to have seen it.
     moved = absolute(stop_gradient(entries.fallback_slope - best.slope))
-    unrefuted = entries.fallback_rough & (_REFUTING * best.slope_error > entries.fallback_error)
-    unrefuted &= best.smooth & (moved < MARGIN * best.slope_error)
+    unseen = MARGIN * best.slope_error
+    unrefuted = (
+        entries.fallback_rough & smooth & (xp.maximum(entries.fallback_error, moved) < unseen)
+    )
     kink = (rough | unrefuted) & _stands_out(
         state, xp.where(rough, best.slope_error, entries.fallback_error)
     )
@@ -92,17 +92,18 @@ def judge(plan: Plan, state: State) -> tuple[PerEntry, PerEntry, Int[AnyArray, "
     doubt = xp.where(state.roughness.jumpy, error / 2, error)
     vague = (2 * doubt > own) & _is_vague(plan, state, doubt, own)
     status = first_status(
-        (~found & setting.extent.cramped[:, None] & xp.isfinite(setting.centre), Status.NO_ROOM),
-        (~found, Status.NONFINITE_VALUE),
+        (lost & setting.extent.cramped[:, None] & xp.isfinite(setting.centre), Status.NO_ROOM),
+        (lost, Status.NONFINITE_VALUE),
         (untested, Status.UNRESOLVED),
         (significant & kink & ~unexplained, Status.NOT_SMOOTH),
         (significant & (vague | (unexplained & (kink | ~rough))), Status.UNRESOLVED),
     )
     slope, error = (
         best.slope,
-        error + xp.where(untested, off_trend + 2 * MARGIN * known.trend_error, 0),
+        error + xp.where(untested, off_trend + 2 * trend_error, 0),
     )
     if plan.order == 1:
-        slope = xp.where(rough & significant, entries.fallback_slope, slope)
-        error += xp.where(rough & significant, moved, 0)
+        replaced = rough & significant
+        slope = xp.where(replaced, entries.fallback_slope, slope)
+        error += xp.where(replaced, moved, 0)
     return slope, xp.where(found, error, np.inf), status

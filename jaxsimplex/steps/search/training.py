@@ -41,7 +41,7 @@ def slopes(lines: Lines, noise: Noise, centred: bool) -> Slopes:
     top = xp.maximum(eps**_STEP_POWER * extent.reach, 8 * extent.resolution)
     top = leading_bits(xp.minimum(top, extent.room), STEP_BITS)
     ladder = (
-        Ladder(2, top, True)
+        Ladder(2, top, top, True)
         if centred and lines.limits is None
         else Ladder.within(2, top, extent, centred)
     )

@@ -67,7 +67,7 @@ def fitted(
     ladder: Ladder, table: Table, least: PerEntry, extent: Extent, order: int, plain: Extrapolation
 ) -> Trend:
     """`least` is the known deviation, and `plain` the extrapolation."""
-    xp, top = namespace(table.slope), absolute(ladder.top)[:, None]
+    xp, top = namespace(table.slope), ladder.length[:, None]
     sums = ladder.combine(functools.partial(weights.regressions, order=order), table.secants)
     sizes = absolute(stop_gradient(sums[4:]))
     misfit = sizes[2:].sum(0) * top
