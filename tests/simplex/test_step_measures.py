@@ -16,6 +16,9 @@ exact = np.vectorize(lambda x: Fraction(float(x)), otypes=[object])
 
 @pytest.fixture(params=["native", "xla"])
 def library(request):
+    """Only a CPU's kernel measures steps."""
+    if request.param == "native":
+        request.getfixturevalue("on_cpu")
     return request.getfixturevalue("kernel") if request.param == "native" else None
 
 
