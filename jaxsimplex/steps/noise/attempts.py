@@ -40,6 +40,8 @@ _FINER = 8
 _BENT, _TILTED = 30, 15
 # A scatter of this share of the value is no rounding.
 _SWAMPING = 0.02
+# Noise seldom scatters the closest points this many times less. Many jumps mostly do.
+_UNDIMINISHED = 5
 
 
 def measure(
@@ -89,7 +91,10 @@ class _Attempts(NamedTuple):
         found = found._replace(wavy=no)
         start = _Progress(found, found, no, xp.zeros((), np.int32), prober.unit, prober.wanted)
         start = self._with_next(start, prober.spacing) if xp is np else start
-        return repeat(lambda now: now.due, self._with_one_more, start).found
+        found, closest, *_ = repeat(lambda now: now.due, self._with_one_more, start)
+        rounding = self._rounding(self._size(found)) + found.input_rounding
+        least = xp.maximum(found.scatter / _UNDIMINISHED, _FINER * rounding)
+        return found._replace(noisy=closest.scatter > least)
 
     def _spacing(self, stage: Int[AnyArray, ""]) -> Spacing:
         """Beyond the last stage it is all zeros."""

@@ -70,6 +70,8 @@ class Probe(NamedTuple):
     evaluations: Int[AnyArray, "*batch"]
     # Whether only closer points could follow a wave. None if they could not be tried.
     wavy: Bool[AnyArray, "m *batch"] | None = None
+    # Likewise whether even the closest scatter by far more than rounding, which no jumps would do.
+    noisy: Bool[AnyArray, "m *batch"] | None = None
 
     def contradiction(
         self, found: Extrapolation, margin: AnyArray | float, deviation: Float[AnyArray, "m *batch"]

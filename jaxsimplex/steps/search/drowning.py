@@ -41,12 +41,15 @@ def is_drowned(plan: Plan, state: State, known: Roughness) -> EntryFlag | bool:
     """Whether many jumps have sunk into the rounding, so that shorter ladders show nothing new.
 
     A random walk's misfit falls with the root of the step. On a grid or in float32, the shorter
-    ladders' deviation can then hide it. In float64 any more misfit is a narrow feature, and in
-    16 bits one kink would give the same values.
+    ladders' deviation can then hide it. In float64 or under true noise, any more misfit is a narrow
+    feature, and in 16 bits one kink would give the same values.
     """
     on_grid = state.on_grid
     is_short = plan.value_eps > np.finfo(float).eps and not stairs.are_sought(plan)
-    if not possibly(coarse := is_short or (on_grid is not None and on_grid)):
+    coarse, probe = is_short or (on_grid is not None and on_grid), state.setting.probe
+    if possibly(coarse) and probe is not None and probe.noisy is not None:
+        coarse = coarse & ~probe.noisy
+    if not possibly(coarse):
         return False
     xp, best, level = namespace(state.level), state.entries.best, state.entries.level
     size, flat = absolute(known.trend), best.steepness == 0
