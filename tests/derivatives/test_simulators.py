@@ -1,5 +1,6 @@
 """Functions with jumps, printed digits and failing runs, against their trends in closed form."""
 
+import functools
 import math
 
 import jax
@@ -253,6 +254,26 @@ def test_a_narrow_bump_shows_in_the_value_at_x_alone(lowest, options):
     bumps = narrow_features(lambda u: np.exp(-u * u / 2), lowest, 100, **options)
     off, error, status = np.array(list(bumps)).T
     assert np.sum((off > np.maximum(0.25, error)) & (status == 0)) <= 8 and np.median(off) < 0.25
+
+
+@pytest.mark.parametrize("shape", [np.tanh, lambda u: np.exp(-u * u / 2)])
+def test_in_float32_noise_does_not_make_a_feature_into_jumps(shape):
+    kind = functools.partial(simulators.narrow_feature, shape=shape, lowest=30)
+    found = [trends.score(trends.estimate, kind, seed, "float32") for seed in range(60)]
+    assert sum(x.silently_wrong for x in found) <= 1
+    assert sum(x.miss < trends.TREND for x in found) >= 50
+
+
+@pytest.mark.parametrize("gap", [1e-3, 5e-3])
+def test_nor_do_printed_digits(gap):
+    for rng in map(np.random.default_rng, range(40)):
+        x, width = rng.uniform(0.5, 2), 10 ** rng.uniform(-3, -1)
+
+        def mean(t, x=x, width=width):
+            return t * t + 500 * gap * np.tanh((t - x) / width + 0.5)
+
+        found = estimate(lambda t, mean=mean: round(mean(t) / gap) * gap, x)
+        assert found.gradient == pytest.approx(mean(x + 1e-30j).imag * 1e30, rel=0.25)
 
 
 def test_a_kink_that_shorter_steps_lose_in_the_noise_stays_in_the_error():

@@ -29,6 +29,8 @@ _HIDDEN = 20
 _SAME_SIZE = 1.5
 # A local slope is poor if its error is above these shares of the trend's error, and of the trend.
 _NO_BETTER, _POOR = 0.3, 1e-3
+# Jumps that a ladder does not show move its slope by fewer than this many times its error.
+_MOST_ERRORS = 7
 
 
 @traced_once
@@ -65,9 +67,8 @@ def is_drowned(plan: Plan, state: State, known: Roughness) -> EntryFlag | bool:
         least = _LEAST_WANDERING[plan.order] * xp.sqrt(state.deviation / ROUNDING * size / span)
         sunk = xp.where(on_grid, flat | (known.trend_error > least), sunk)
     sunk &= best.error > xp.maximum(_NO_BETTER * known.trend_error, _POOR * size)
-    # Over shorter steps a random walk strays further from its trend, but only so far.
-    gap = off_trend / MARGIN - best.error
-    sunk &= gap < 2 * known.trend_error * _wandering(known.trend_level, level)
+    # A local slope that is further off than jumps hidden in its ladder could make it is real.
+    sunk &= off_trend < xp.maximum(_MOST_ERRORS * best.error, MARGIN * known.trend_error)
     # Values that stand still beneath a trend are stairs, unless twins have shown otherwise.
     stepped = flat & (known.occasions == 2) & (known.evidence > 1) & (known.apart == 0)
     below = (

@@ -59,7 +59,7 @@ def _with_digits(plan: Plan, state: State, table: Table, samples: Samples) -> St
     if probe is not None and grid is not None and plan.value_eps == np.finfo(float).eps:
         # A ladder's round steps put a parabola's values on a grid too, but the probe's do not.
         both = xp.concatenate([samples.values, probe.values[:, None] + 0 * grid])
-        gap = grid_gap(centre, both, coarse & (shown.floor == 0))
+        gap = grid_gap(centre, both, coarse)
         misfit = table.last[:, -1].sum(0) * absolute(samples.asked[-2, :, None])
         least = xp.where(close == centre, np.inf, absolute(close - centre)).min(0)
         grid = xp.where((gap > 0) & (gap < xp.minimum(2 * least, _MOST_GAP * misfit)), gap, grid)

@@ -47,8 +47,8 @@ _SHAPE = 8
 _LONGER_TEST = 2
 # A misfit of this many deviations is too large for the Taylor terms that noise can hide.
 _UNMISSABLE = 1e4
-# Taylor terms need this many octaves to grow from the noise into such a misfit.
-_SPARE_OCTAVES = 2
+# On one side of x, jumps leave less misfit, so a ladder counts as straight this much further up.
+_ONE_SIDED_OCTAVES = 2
 # A ladder's bend counts from this many times its error, and explains as many times more roughness.
 _STRAIGHT = 4
 # A test speaks for jumps from this much evidence, and the product of the tests' shares above that
@@ -182,7 +182,8 @@ def read(
         unmissable = known.size > state.deviation * xp.minimum(8**gap, _UNMISSABLE)
         # No wave could bend this little here, and make that ladder as rough as it was.
         bend = top * (absolute(stop_gradient(new.curvature)) * top - _STRAIGHT * new.slope_error)
-        straight = (new.headroom + _SPARE_OCTAVES >= gap) | (_STRAIGHT * bend * 4**gap < known.size)
+        headroom = xp.where(ladder.on_both_sides, new.headroom, new.headroom + _ONE_SIDED_OCTAVES)
+        straight = (headroom >= gap) | (_STRAIGHT * bend * 4**gap < known.size)
         off_trend = absolute(value - known.trend) > MARGIN * (new.error + known.trend_error)
         abrupt = below & straight & (unmissable | (plain & off_trend) | (new.steepness == 0))
         slope = absolute(stop_gradient(state.entries.fallback_slope))
