@@ -264,15 +264,15 @@ def test_in_float32_noise_does_not_make_a_feature_into_jumps(shape):
     assert sum(x.miss < trends.TREND for x in found) >= 50
 
 
-@pytest.mark.parametrize("gap", [1e-3, 5e-3])
-def test_nor_do_printed_digits(gap):
+@pytest.mark.parametrize(("gap", "dtype"), [(1e-3, float), (5e-3, float), (2**-9, np.float32)])
+def test_nor_do_printed_digits_or_a_hidden_offset(gap, dtype):
     for rng in map(np.random.default_rng, range(40)):
-        x, width = rng.uniform(0.5, 2), 10 ** rng.uniform(-3, -1)
+        x, width = float(dtype(rng.uniform(0.5, 2))), 10 ** rng.uniform(-3, -1)
 
         def mean(t, x=x, width=width):
             return t * t + 500 * gap * np.tanh((t - x) / width + 0.5)
 
-        found = estimate(lambda t, mean=mean: round(mean(t) / gap) * gap, x)
+        found = estimate(lambda t, mean=mean: dtype(round(mean(float(t)) / gap) * gap), dtype(x))
         assert found.gradient == pytest.approx(mean(x + 1e-30j).imag * 1e30, rel=0.25)
 
 

@@ -69,6 +69,8 @@ def is_drowned(plan: Plan, state: State, known: Roughness) -> EntryFlag | bool:
     sunk &= best.error > xp.maximum(_NO_BETTER * known.trend_error, _POOR * size)
     # A local slope that is further off than jumps hidden in its ladder could make it is real.
     sunk &= off_trend < xp.maximum(_MOST_ERRORS * best.error, MARGIN * known.trend_error)
+    # A bump can leave all values but f(x) on a curve, where jumps scatter them.
+    sunk &= known.occasions > 0
     # Values that stand still beneath a trend are stairs, unless twins have shown otherwise.
     stepped = flat & (known.occasions == 2) & (known.evidence > 1) & (known.apart == 0)
     below = (

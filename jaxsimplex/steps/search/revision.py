@@ -41,6 +41,8 @@ _DIGIT_SAMPLES = 10
 _NEW_NOISE = 30
 # A grid would leave a misfit of more than its gap over this number.
 _MOST_GAP = 100
+# It is not that of the values' own format if its gap is this many times theirs.
+_LEAST_GAP = 8
 
 
 def _with_digits(plan: Plan, state: State, table: Table, samples: Samples) -> State:
@@ -56,13 +58,14 @@ def _with_digits(plan: Plan, state: State, table: Table, samples: Samples) -> St
         of_digits(xp.concatenate([close, far, lower]), plan.value_eps, len(close)),
         state.grid,
     )
-    if probe is not None and grid is not None and plan.value_eps == np.finfo(float).eps:
+    if probe is not None and grid is not None and plan.working_eps == np.finfo(float).eps:
         # A ladder's round steps put a parabola's values on a grid too, but the probe's do not.
         both = xp.concatenate([samples.values, probe.values[:, None] + 0 * grid])
         gap = grid_gap(centre, both, coarse)
         misfit = table.last[:, -1].sum(0) * absolute(samples.asked[-2, :, None])
         least = xp.where(close == centre, np.inf, absolute(close - centre)).min(0)
-        grid = xp.where((gap > 0) & (gap < xp.minimum(2 * least, _MOST_GAP * misfit)), gap, grid)
+        own = _LEAST_GAP * plan.value_eps * absolute(stop_gradient(centre))
+        grid = xp.where((gap > own) & (gap < xp.minimum(2 * least, _MOST_GAP * misfit)), gap, grid)
     # Values that are all alike refute nothing that earlier ones showed.
     alike = ~xp.any(absolute(samples.values - centre) > 0, (0, 1))
     noise = select(
