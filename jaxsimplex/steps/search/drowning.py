@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 _LEAST_WANDERING = {1: 1 / 8, 2: 3 / 4}
 # A random walk's misfit stays hidden under this many deviations, which count every rounding.
 _HIDDEN = 20
-# A few of many kinks give a curvature that is off their trend by less than this multiple of it.
+# Between many jumps or kinks, a derivative is off their trend by less than this multiple of it.
 _SAME_SIZE = 1.5
 # A local slope is poor if its error is above these shares of the trend's error, and of the trend.
 _NO_BETTER, _POOR = 0.3, 1e-3
@@ -39,8 +39,8 @@ def _wandering(longer: PerEntry, shorter: PerEntry) -> PerEntry:
     return namespace(longer).exp2((longer - shorter) / 2)
 
 
-def is_drowned(plan: Plan, state: State, known: Roughness) -> EntryFlag | bool:
-    """Whether many jumps have sunk into the rounding, so that shorter ladders show nothing new.
+def is_drowned(plan: Plan, state: State, known: Roughness) -> tuple[EntryFlag, EntryFlag] | None:
+    """Whether many jumps have sunk into the rounding, and whether they may have. None says neither.
 
     A random walk's misfit falls with the root of the step. On a grid or in float32, the shorter
     ladders' deviation can then hide it. In float64 or under true noise, any more misfit is a narrow
@@ -52,14 +52,15 @@ def is_drowned(plan: Plan, state: State, known: Roughness) -> EntryFlag | bool:
     if possibly(coarse) and probe is not None and probe.noisy is not None:
         coarse = coarse & ~probe.noisy
     if not possibly(coarse):
-        return False
+        return None
     xp, best, level = namespace(state.level), state.entries.best, state.entries.level
     size, flat = absolute(known.trend), best.steepness == 0
     hidden = _HIDDEN * state.deviation
     sunk = known.largest < hidden * _wandering(known.highest, level)
     off_trend = absolute(best.derivative(plan.order) - known.trend)
+    alike = off_trend < _SAME_SIZE * size
     if plan.order == 2:  # the misfit of many kinks starts higher, and falls faster
-        sunk |= off_trend < _SAME_SIZE * size
+        sunk |= alike
     sunk &= known.size < hidden * _wandering(known.level, level)
     if on_grid is not None:
         # A count differs from its mean by about the root of its change. A ripple need not.
@@ -67,16 +68,12 @@ def is_drowned(plan: Plan, state: State, known: Roughness) -> EntryFlag | bool:
         least = _LEAST_WANDERING[plan.order] * xp.sqrt(state.deviation / ROUNDING * size / span)
         sunk = xp.where(on_grid, flat | (known.trend_error > least), sunk)
     sunk &= best.error > xp.maximum(_NO_BETTER * known.trend_error, _POOR * size)
-    # A local slope that is further off than jumps hidden in its ladder could make it is real.
-    sunk &= off_trend < xp.maximum(_MOST_ERRORS * best.error, MARGIN * known.trend_error)
-    # A bump can leave all values but f(x) on a curve, where jumps scatter them.
-    sunk &= known.occasions > 0
+    # Jumps that the best ladder hides explain only so much of its distance from the trend. They also
+    # scatter the longer ladders, where a bump can leave all values but f(x) on a curve.
+    explained = off_trend < xp.maximum(_MOST_ERRORS * best.error, MARGIN * known.trend_error)
+    explained &= known.occasions > 0
     # Values that stand still beneath a trend are stairs, unless twins have shown otherwise.
     stepped = flat & (known.occasions == 2) & (known.evidence > 1) & (known.apart == 0)
-    below = (
-        coarse
-        & best.smooth
-        & (level < known.trend_level)
-        & is_plain(known.trend, known.trend_error)
-    )
-    return below & (sunk | stepped) & ~state.wavy
+    below = coarse & best.smooth & (level < known.trend_level) & ~state.wavy
+    below &= is_plain(known.trend, known.trend_error)
+    return below & ((sunk & explained) | stepped), below & sunk & alike

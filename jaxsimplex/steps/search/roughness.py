@@ -56,6 +56,8 @@ _STRAIGHT = 4
 _TELLING, _CONVINCING = 1.5, 50
 # Twins that scatter count for this much.
 _FROM_NOISE = 8
+# Evidence that leaves the question open.
+_UNDECIDED = 2
 
 
 def _noted(
@@ -243,7 +245,10 @@ def concluded(plan: Plan, state: State, ladder: Ladder, fresh: Samples) -> State
         return state
     test = functools.partial(_tested, plan, state, ladder, fresh)
     known = seldom(state.twinned, ladder.batched, test, state.roughness)
-    drowned = drowning.is_drowned(plan, state, known)
+    drowned: EntryFlag | bool = False
+    if (verdict := drowning.is_drowned(plan, state, known)) is not None:
+        drowned, possible = verdict
+        known = known._replace(evidence=xp.maximum(known.evidence, _UNDECIDED * possible))
     if not possibly(found := (drowned | (known.evidence > _CONVINCING)) & ~known.jumpy):
         return state._replace(roughness=known)
     level = xp.where(drowned, known.trend_level, xp.maximum(known.test_level, known.trend_level))
