@@ -75,10 +75,12 @@ def faint_features(draws: int, first: int, dtype: str) -> None:
 
     tools = trends.estimate, trends.tracker
     shapes = {"wave": np.sin, "edge": np.tanh, "bump": lambda u: np.exp(-u * u / 2)}
-    print(f"\n{'narrow, under noise':20}{'3 to 9':>10}{'10 to 30':>10}{'30 to 90':>10}")
-    for tool, (name, shape) in itertools.product(tools, shapes.items()):
-        row = (silent(tool, simulators.narrow_feature, shape=shape, lowest=x) for x in (3, 10, 30))
-        print(f"{f'{tool.__name__}, {name}':20}{''.join(row)}")
+    for title, printed in ("narrow, under noise", False), ("narrow, printed", True):
+        print(f"\n{title:20}{'3 to 9':>10}{'10 to 30':>10}{'30 to 90':>10}{'100 to 300':>12}")
+        for tool, (name, shape) in itertools.product(tools, shapes.items()):
+            kind = functools.partial(simulators.narrow_feature, shape=shape, printed=printed)
+            row = "".join(silent(tool, kind, lowest=x) for x in (3, 10, 30, 100))
+            print(f"{f'{tool.__name__}, {name}':20}{row}")
     print(f"\n{'a kink, under noise':20}{'0.01':>10}{'0.001':>10}{'0.0001':>10}")
     for tool in tools:
         row = (silent(tool, simulators.noisy_kink, noise=x) for x in (1e-2, 1e-3, 1e-4))

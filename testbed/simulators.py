@@ -352,17 +352,18 @@ def noisy_kink(rng: Rng, noise: float = 1e-3) -> Simulator:
     )
 
 
-def narrow_feature(rng: Rng, shape: Callable, lowest: float) -> Simulator:
-    """Beside x, under noise, and from `lowest` to three times as many deviations high."""
+def narrow_feature(rng: Rng, shape: Callable, lowest: float, printed: bool = False) -> Simulator:
+    """Beside x, and from `lowest` to three times as many deviations, or last digits, high."""
     x, width, noise = rng.uniform(0.5, 2, 1), _size(rng, 1e-3, 0.1), 1e-3
     centre, height = x + width * rng.uniform(-1.5, 1.5), noise * rng.uniform(lowest, 3 * lowest)
 
     def mean(t: np.ndarray) -> np.ndarray:
         return t * t + height * shape((t - centre) / width)
 
-    return Simulator(
-        lambda t: mean(t)[0] + noise * rng.normal(), x, lambda t: mean(t + 1e-30j).imag * 1e30
-    )
+    def fun(t: np.ndarray) -> float:
+        return round(mean(t)[0], 3) if printed else mean(t)[0] + noise * rng.normal()
+
+    return Simulator(fun, x, lambda t: mean(t + 1e-30j).imag * 1e30)
 
 
 # The kinds that are held out played no part in choosing the rules or constants for gradients.

@@ -68,8 +68,8 @@ def is_drowned(plan: Plan, state: State, known: Roughness) -> tuple[EntryFlag, E
         least = _LEAST_WANDERING[plan.order] * xp.sqrt(state.deviation / ROUNDING * size / span)
         sunk = xp.where(on_grid, flat | (known.trend_error > least), sunk)
     sunk &= best.error > xp.maximum(_NO_BETTER * known.trend_error, _POOR * size)
-    # Jumps that the best ladder hides explain only so much of its distance from the trend. They also
-    # scatter the longer ladders, where a bump can leave all values but f(x) on a curve.
+    # Jumps that the best ladder hides explain only so much of its distance from the trend. They
+    # also scatter the longer ladders, where a bump can leave all values but f(x) on a curve.
     explained = off_trend < xp.maximum(_MOST_ERRORS * best.error, MARGIN * known.trend_error)
     explained &= known.occasions > 0
     # Values that stand still beneath a trend are stairs, unless twins have shown otherwise.

@@ -39,8 +39,8 @@ _NEGLIGIBLE = 1e-9
 _WIDEST_GAP = 4
 # For the curvature beside a kink, and the rounding of its secants.
 _KINK_MARGIN = 1.25
-# A kink is hidden while its misfit is below the best slope's error over the rough ladder's top step.
-# It is harmless below this share of that.
+# A kink is hidden while its misfit is below the best slope's error over the rough ladder's top
+# step. It is harmless below this share of that.
 _HARMLESS = 1 / 64
 # A misfit of under this many deviations is faint.
 _FAINT = 10
