@@ -68,6 +68,27 @@ def compare(n: int, count: int) -> None:
     )
 
 
+def other_jobs(size: float) -> None:
+    """The time for each set of a large batch, and the share of them with a status."""
+
+    def report(name: str, run: Callable, *given: jax.Array) -> None:
+        taken = interleaved({name: lambda: run(*given)}, 5)[name] / len(given[0])
+        flagged = jnp.mean(run(*given).status != 0)
+        print(f"{name}, {len(given[0]):,} sets: {1e9 * taken:.3g} ns a set, {flagged:.1%} flagged")
+
+    x, directions, values = given = make_sets(int(size / (4 * 9**2)), 8)
+    report("8×8 with a bound", ours("svd", lipschitz=1.0), *given)
+    report(
+        "8×8, none of full rank", ours("svd"), x, directions.at[:, 0].set(directions[:, 1]), values
+    )
+    for dtype in ("bfloat16", "float64"):
+        with jax.enable_x64(dtype == "float64"):
+            report(f"8×8, {dtype}", ours("svd", dtype=dtype), *(a.astype(dtype) for a in given))
+    for p in (12, 100):
+        points = jax.random.normal(jax.random.key(0), (int(size / (16 * p)), p, 3))
+        report(f"fit, {p}×3", jax.jit(jsx.fit), points, jnp.sin(points).sum(-1))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sizes", type=int, nargs="+", default=[4, 8, 16, 32, 64])
@@ -81,6 +102,7 @@ def main() -> None:
             except (Exception, SystemExit) as error:  # the other sizes are still worth having
                 print(f"n = {n}, {count:,} sets: FAILED: {error!r}")
                 failures += 1
+    other_jobs(size / 4)
     raise SystemExit(failures > 0)
 
 
