@@ -366,7 +366,7 @@ def narrow_feature(rng: Rng, shape: Callable, lowest: float, printed: bool = Fal
     return Simulator(fun, x, lambda t: mean(t + 1e-30j).imag * 1e30)
 
 
-# The kinds that are held out played no part in choosing the rules or constants for gradients.
+# The kinds that are held out are not used to choose the rules or constants for gradients.
 ROUGH = {
     "tuning": (digital_option, birth_and_death, matched_share, count, nearest_entry, quantiser,
                printed_and_divided, failing_runs, resumed_solver, newsvendor, lost_sales,
