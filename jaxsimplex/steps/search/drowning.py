@@ -48,8 +48,10 @@ def is_drowned(plan: Plan, state: State, known: Roughness) -> tuple[EntryFlag, E
     """
     on_grid = state.on_grid
     is_short = plan.value_eps > np.finfo(float).eps and not stairs.are_sought(plan)
-    coarse, probe = is_short or (on_grid is not None and on_grid), state.setting.probe
-    if possibly(coarse) and probe is not None and probe.noisy is not None:
+    coarse, probe = is_short or on_grid, state.setting.probe
+    if coarse is None:
+        return None
+    if probe is not None and probe.noisy is not None:
         coarse = coarse & ~probe.noisy
     if not possibly(coarse):
         return None
