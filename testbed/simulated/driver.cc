@@ -2,7 +2,6 @@
 // the path of a library that was compiled from grid.cc.
 #include <dlfcn.h>
 
-#include <algorithm>
 #include <atomic>
 
 #include "xla/ffi/api/c_api.h"
@@ -11,9 +10,6 @@ namespace {
 
 // Of `CUresult`.
 constexpr int kInvalidValue = 1, kInvalidImage = 200, kNotFound = 500, kLaunchFailed = 719;
-
-// An H100's shared memory for one block.
-constexpr int kMostFastBytes = 227 << 10;
 
 int the_stream;
 std::atomic<XLA_FFI_Handler*> real_handler;
@@ -41,17 +37,8 @@ int cuGetErrorString(int code, const char** words) {
 int cuDeviceGet(int* device, int ordinal) { return *device = ordinal, 0; }
 
 int cuDeviceGetAttribute(int* value, int attribute, int) {
-  *value = attribute == 75 ? capability / 10 : attribute == 76 ? capability % 10 : kMostFastBytes;
-  return attribute == 75 || attribute == 76 || attribute == 97 ? 0 : kInvalidValue;
-}
-
-int cuKernelSetAttribute(int attribute, int value, void* kernel, int) {
-  return attribute == 8 && value < kMostFastBytes && kernel ? 0 : kInvalidValue;
-}
-
-int cuMemsetD32Async(unsigned* place, unsigned value, std::size_t count, void* stream) {
-  std::fill_n(place, count, value);
-  return stream == &the_stream ? 0 : kInvalidValue;
+  *value = attribute == 75 ? capability / 10 : capability % 10;
+  return attribute == 75 || attribute == 76 ? 0 : kInvalidValue;
 }
 
 int cuLibraryLoadData(void** library, const void* code, int*, void**, unsigned, int*, void**,
@@ -66,13 +53,12 @@ int cuLibraryGetKernel(void** kernel, void* library, const char* name) {
 int cuLaunchKernel(void* kernel, unsigned blocks, unsigned down, unsigned deep, unsigned threads,
                    unsigned high, unsigned thick, unsigned shared_bytes, void* stream,
                    void** arguments, void** extra) {
-  if (blocks == 0 || down * deep * high * thick != 1 || extra) return kInvalidValue;
-  if (stream != &the_stream || shared_bytes > kMostFastBytes) return kInvalidValue;
+  if (blocks == 0 || down * deep * high * thick != 1 || shared_bytes || extra) return kInvalidValue;
+  if (stream != &the_stream) return kInvalidValue;
   if (launch_result) return launch_result;
   ++launches;
-  const auto run_grid =
-      reinterpret_cast<bool (*)(unsigned, unsigned, unsigned, const void*)>(kernel);
-  return run_grid(blocks, threads, shared_bytes, arguments[0]) ? 0 : kLaunchFailed;
+  const auto run_grid = reinterpret_cast<bool (*)(unsigned, unsigned, const void*)>(kernel);
+  return run_grid(blocks, threads, arguments[0]) ? 0 : kLaunchFailed;
 }
 
 void simulate(XLA_FFI_Handler* handler) { real_handler = handler; }

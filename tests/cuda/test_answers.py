@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxsimplex as jsx
 from jaxsimplex.core.precision import parse_format
 from jaxsimplex.linalg import thresholds
-from jaxsimplex.linalg.native.cuda import devices, passes
+from jaxsimplex.linalg.native.cuda import devices
 from jaxsimplex.linalg.native.cuda import kernel as cuda_kernel
 from jaxsimplex.linalg.system import (
     Constant,
@@ -53,7 +53,6 @@ def on_both(run):
         (2, 6, "svd", "float64"),
         (16, 16, "svd", "float32"),
         (64, 64, "qr", "float32"),
-        (90, 80, "svd", "float64"),
         (33, 20, "svd", "float64"),
         (300, 3, "svd", "float32"),
         (3, 300, "qr", "float32"),
@@ -126,12 +125,10 @@ def test_hard_fits_and_fields_with_their_own_gaps(p, n):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("n", [3, 16])
-def test_few_threads_take_many_sets(n, monkeypatch):
-    for name, most in {"_MOST_THREADS": 64, "_MOST_BLOCKS": 3, "_FULL_TEAMS": 2}.items():
-        monkeypatch.setattr(passes, name, most)
-    steps, values = hostile_systems(1001, n, n, "float64")
-    cpu, found = on_both(functools.partial(jsx.solve, jsx.gsg(np.zeros(n), steps), values))
+def test_few_threads_take_many_sets(monkeypatch):
+    monkeypatch.setattr(cuda_kernel, "_MOST_THREADS", 64)
+    steps, values = hostile_systems(1001, 10, 10, "float64")
+    cpu, found = on_both(functools.partial(jsx.solve, jsx.gsg(np.zeros(10), steps), values))
     assert_array_equal(found.status, cpu.status)
     assert_allclose(found.gradient, cpu.gradient, rtol=1e-6, atol=1e-9)
 
@@ -190,19 +187,7 @@ def test_a_sweep(cuda, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "way",
-    [
-        "svd",
-        "qr",
-        "adapted",
-        "plain",
-        "plain adapted",
-        "bfloat16",
-        "fields",
-        "many fields",
-        "fit",
-        "inverse",
-    ],
+    "way", ["svd", "qr", "adapted", "bfloat16", "fields", "many fields", "fit", "inverse"]
 )
 def test_scratch_memory_is_enough_for_every_shape(way, cuda, monkeypatch):
     """A thread that runs out fails the launch. Builds with scratch memory serve all shapes."""
@@ -222,14 +207,12 @@ def test_scratch_memory_is_enough_for_every_shape(way, cuda, monkeypatch):
             return solver.regress(given).status
         values = jnp.concatenate([0 * rhs[:, :1], rhs, -rhs], 1)
         placed = Placement(jnp.zeros((1, n), "float32"), matrix, values, matrix, Form.ADAPTED)
-        system = System(matrix, matrix, rhs, placed if "adapted" in way else None)
-        if "plain" in way:
-            return solver.solve(system).status
+        system = System(matrix, matrix, rhs, placed if way == "adapted" else None)
         exact = (matrix, rhs) if way == "adapted" else (2 * matrix, 2 * rhs)
         within = Enclosure(*exact, 0 * matrix, 0 * rhs, 0 * rhs, 1e-7, 0.0)
         return solver.solve(system, within).status
 
-    shapes = itertools.product([1, 2, 3, 4, 6, 9, 16, 62, 63], repeat=2)
+    shapes = itertools.product([1, 2, 3, 4, 6, 9, 16, 63], repeat=2)
     systems = [hostile_systems(9, p, n, "float32") for p, n in shapes]
     statuses = jax.jit(lambda given: [run(a, b[:, 1:]) for a, b in given])(systems)
     assert all(

@@ -78,7 +78,7 @@ def test_every_size_and_format_is_our_kernel_and_reserves_little(name):
 
 @pytest.mark.slow
 def test_a_set_that_spills_gets_scratch_memory(monkeypatch):
-    monkeypatch.setattr(cuda_kernel, "_MOST_IN_REGISTERS", 400)
+    monkeypatch.setattr(cuda_kernel, "_MOST_IN_REGISTERS", 200)
     found = checked_cubins(solving(60, 2, "float64"))
     assert len(found) == 2 and not any(program.in_registers for program in found)
 

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import contextlib
 import ctypes
-import enum
 import functools
 import itertools
 import os
@@ -33,21 +32,13 @@ HANDLERS = (
 )
 CUDA_HANDLER = "jaxsimplex_launch"
 # `kInterface` in src/task.h.
-_INTERFACE = 8
+_INTERFACE = 7
 # The newest version of XLA's interface that is known to accept the handlers (jaxlib 0.12).
 _NEWEST_KNOWN_FFI = (0, 5)
 # More than the size of C's `fenv_t` on any platform.
 _FENV_BYTES = 1024
 _FILE = "libkernel.so"
 _REBUILD = "Install GCC or Clang, and reinstall jaxsimplex with pip's --no-cache-dir"
-
-
-class Depth(enum.IntEnum):
-    """`Depth` in src/task.h."""
-
-    PLAIN_SOLVE = 0
-    EASY = 1
-    WHOLE = 2
 
 
 class Library(NamedTuple):
@@ -57,7 +48,7 @@ class Library(NamedTuple):
     pinned_set: str
     shared_size: Callable[[int, int], int]
     # `scratch_entries` in src/task.h.
-    scratch_entries: Callable[[int, int, int, Depth], int]
+    scratch_entries: Callable[[int, int, int, bool], int]
 
     @property
     def instruction_set(self) -> str:

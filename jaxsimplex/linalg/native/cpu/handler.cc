@@ -154,8 +154,8 @@ std::int64_t jaxsimplex_shared_size(std::int64_t p, std::int64_t n) {
 }
 
 std::int64_t jaxsimplex_scratch_entries(std::int64_t p, std::int64_t n, std::int64_t fields,
-                                        std::int64_t depth) {
-  return jaxsimplex::scratch_entries(p, n, fields, static_cast<jaxsimplex::Depth>(depth));
+                                        std::int64_t easy_only) {
+  return jaxsimplex::scratch_entries(p, n, fields, easy_only);
 }
 
 // The instruction sets that were built and that this CPU can run, best first, and then null.

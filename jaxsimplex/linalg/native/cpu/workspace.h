@@ -44,7 +44,7 @@ class Workspace {
  public:
   // A hard set is solved alone on top of its block, and sets that were put off are copied first.
   Workspace(Index p, Index n, Index fields = 0)
-      : bytes_(scratch_entries(p, n, fields, kWhole) * (sizeof(V) * 5 / 2 + 2 * sizeof(Scalar<V>)) +
+      : bytes_(scratch_entries(p, n, fields, false) * (sizeof(V) * 5 / 4 + sizeof(Scalar<V>)) +
                kMostArrays * kScratchAlignment),
         memory_(static_cast<std::byte*>(::operator new(bytes_, kAlignment))) {}
   Workspace(const Workspace&) = delete;

@@ -31,9 +31,6 @@ class Program(NamedTuple):
     easy_only: bool = True
     # The entries of each thread's own scratch array, or 0 if it takes scratch memory from XLA.
     in_registers: int = 0
-    # Whether each set has a team of threads, and whether that works in the GPU's fast memory.
-    in_teams: bool = False
-    in_fast_memory: bool = False
     # Members of the task, and the values that the build is made for.
     fixed: tuple[tuple[str, int], ...] = ()
 
@@ -47,8 +44,6 @@ class Program(NamedTuple):
             "BOUNDED": int(self.bounded),
             "EASY_ONLY": int(self.easy_only),
             "IN_REGISTERS": self.in_registers,
-            "IN_TEAMS": int(self.in_teams),
-            "IN_FAST_MEMORY": int(self.in_fast_memory),
             "LONGEST_SIDE": max(dict(self.fixed).get(side, 0) for side in "pn"),
             "FIXED": ", ".join(f"fix(work.{name}, {value})" for name, value in self.fixed),
         }

@@ -4,7 +4,6 @@
 
 #include <dlfcn.h>
 
-#include <cstdint>
 #include <map>
 #include <mutex>
 #include <stdexcept>
@@ -20,12 +19,16 @@ class Driver {
     if (!library_)
       throw std::runtime_error(std::string("the CUDA driver is missing: ") + dlerror());
     find(error_name_), find(error_string_), find(device_), find(attribute_);
-    find(load_), find(kernel_), find(allow_), find(set_), find(launch_);
+    find(load_), find(kernel_), find(launch_);
   }
 
   // Such as 90 for the compute capability 9.0.
   int architecture(int ordinal) const {
-    return 10 * attribute(kCapabilityMajor, ordinal) + attribute(kCapabilityMinor, ordinal);
+    int device, major, minor;
+    call(device_, &device, ordinal);
+    call(attribute_, &major, kCapabilityMajor, device);
+    call(attribute_, &minor, kCapabilityMinor, device);
+    return 10 * major + minor;
   }
 
   // `program` is a digest and then a cubin, which is loaded once for all devices.
@@ -41,30 +44,15 @@ class Driver {
     return loaded.kernel;
   }
 
-  // A block gets much shared memory only if its kernel has asked. It asks for all that there is,
-  // since other calls may be using the same kernel.
-  void allow_fast_memory(void* kernel, unsigned bytes, int ordinal) const {
-    if (bytes + kStaticBytes <= kUsualFastBytes) return;
-    call(allow_, kMostDynamicBytes, attribute(kMostFastBytes, ordinal) - kStaticBytes, kernel,
-         device(ordinal));
-  }
-
-  void set_to_zero(std::int32_t* place, void* stream) const { call(set_, place, 0u, 1u, stream); }
-
   // On the device of the stream. The argument is copied before this returns.
-  void launch(void* kernel, unsigned blocks, unsigned threads, unsigned fast_bytes, void* stream,
-              void* argument) const {
-    call(launch_, kernel, blocks, 1u, 1u, threads, 1u, 1u, fast_bytes, stream, &argument, nullptr);
+  void launch(void* kernel, unsigned blocks, unsigned threads, void* stream, void* argument) const {
+    call(launch_, kernel, blocks, 1u, 1u, threads, 1u, 1u, 0u, stream, &argument, nullptr);
   }
 
  private:
   static constexpr std::size_t kDigestBytes = 32;
   // Of `CUdevice_attribute`.
-  static constexpr int kCapabilityMajor = 75, kCapabilityMinor = 76, kMostFastBytes = 97;
-  // Of `CUfunction_attribute`.
-  static constexpr int kMostDynamicBytes = 8;
-  // The shared memory that a block gets without asking, and the most that a kernel declares itself.
-  static constexpr int kUsualFastBytes = 48 << 10, kStaticBytes = 2 << 10;
+  static constexpr int kCapabilityMajor = 75, kCapabilityMinor = 76;
 
   template <class... Parameters>
   struct Function {
@@ -76,16 +64,6 @@ class Driver {
     std::string cubin;
     void* kernel = nullptr;
   };
-
-  int device(int ordinal) const {
-    int found;
-    return call(device_, &found, ordinal), found;
-  }
-
-  int attribute(int name, int ordinal) const {
-    int found;
-    return call(attribute_, &found, name, device(ordinal)), found;
-  }
 
   template <class F>
   void find(F& function) const {
@@ -112,8 +90,6 @@ class Driver {
   Function<void**, const void*, int*, void**, unsigned, int*, void**, unsigned> load_{
       "cuLibraryLoadData"};
   Function<void**, void*, const char*> kernel_{"cuLibraryGetKernel"};
-  Function<int, int, void*, int> allow_{"cuKernelSetAttribute"};
-  Function<void*, unsigned, std::size_t, void*> set_{"cuMemsetD32Async"};
   Function<void*, unsigned, unsigned, unsigned, unsigned, unsigned, unsigned, unsigned, void*,
            void**, void**>
       launch_{"cuLaunchKernel"};

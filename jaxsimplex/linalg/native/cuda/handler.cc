@@ -1,5 +1,5 @@
 // The handler for CUDA. It launches the cubins that come with the call on XLA's stream, and waits
-// for nothing. The call's last two results are scratch memory, and the list of pending sets.
+// for nothing. The call's last result is scratch memory.
 #include <climits>
 
 #include "../arguments.h"
@@ -8,6 +8,9 @@
 
 namespace jaxsimplex {
 namespace {
+
+// Far more than run at once. Each thread then takes several sets.
+constexpr Count kMostBlocks = 1 << 16;
 
 // The easy kernel, and then the whole one for the sets that it leaves. A call may lack either.
 template <class T, class Work>
@@ -22,14 +25,11 @@ void launch_passes(const Call& call, const Work& work, void* stream, int ordinal
   if (work.sets == 0) return;
   Driver& driver = driver_in(call.attribute<std::string_view>("driver"));
   const std::string architecture = "sm_" + std::to_string(driver.architecture(ordinal));
-  const Array scratch = call.result(call.found.size() - 2);
+  const Array scratch = call.result(call.found.size() - 1);
   const Count room = scratch.element_count();
   Launch<Work> launch{};
   launch.work = work;
   launch.scratch = reinterpret_cast<std::byte*>(checked<T>(scratch, {room}, "scratch"));
-  launch.pending =
-      checked<std::int32_t>(call.result(call.found.size() - 1), {1 + work.sets}, "pending");
-  driver.set_to_zero(launch.pending, stream);
   for (const std::string pass : {"easy_", "whole_"}) {
     if (!call.attributes.contains(pass + "entries")) continue;
     if (!call.attributes.contains(pass + architecture)) {
@@ -37,16 +37,11 @@ void launch_passes(const Call& call, const Work& work, void* stream, int ordinal
                                architecture);
     }
     launch.entries = call.attribute<std::int64_t>(pass + "entries");
-    const bool in_teams = call.attribute<bool>(pass + "in_teams");
-    const bool fast = call.attribute<bool>(pass + "in_fast_memory");
-    const Count each = in_teams ? 1 : kSetsInAWarp;
-    const Count blocks = call.attribute<std::int64_t>(pass + "blocks");
-    require(fast || blocks * each * launch.entries <= room, "more scratch memory");
-    void* kernel = driver.kernel(call.attribute<std::string_view>(pass + architecture));
-    const unsigned fast_bytes = fast ? launch.entries * sizeof(T) : 0;
-    driver.allow_fast_memory(kernel, fast_bytes, ordinal);
-    driver.launch(kernel, blocks, in_teams ? kThreadsInATeam : kSetsInAWarp, fast_bytes, stream,
-                  &launch);
+    Count blocks = std::min((work.sets + kThreadsInABlock - 1) / kThreadsInABlock, kMostBlocks);
+    if (launch.entries > 0) blocks = std::min(blocks, room / (kThreadsInABlock * launch.entries));
+    require(blocks > 0, "scratch memory for one warp");
+    driver.launch(driver.kernel(call.attribute<std::string_view>(pass + architecture)),
+                  static_cast<unsigned>(blocks), kThreadsInABlock, stream, &launch);
     launch.only_pending = true;
   }
 }

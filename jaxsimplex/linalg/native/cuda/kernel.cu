@@ -1,5 +1,4 @@
-// The kernel on a CUDA device: each thread, or each team of threads, takes one set at a time
-// through the headers in src/.
+// The kernel on a CUDA device: each thread takes one set at a time through the headers in src/.
 //
 // Besides the names in target.h, compiler.py defines:
 // - JAXSIMPLEX_SOLVE, JAXSIMPLEX_FIELDS, JAXSIMPLEX_REGRESS or JAXSIMPLEX_EXTREMES;
@@ -14,7 +13,7 @@
 
 namespace jaxsimplex::cuda {
 
-static_assert(kSetsInAWarp == kWarp);
+static_assert(kThreadsInABlock == kWarp);
 
 constexpr Settings kFormat{false, JAXSIMPLEX_FORMAT, false, 0, 0, 0, 0};
 
@@ -83,46 +82,23 @@ JAXSIMPLEX_INLINE void fix(Batch<Number>& batch, Count entries) {
   batch.data = static_cast<const Number*>(__builtin_assume_aligned(batch.data, 16));
 }
 
-constexpr int kSetsInABlock = kInTeams ? 1 : kWarp;
-
-JAXSIMPLEX_INLINE void run_with_memory(const Launch<Work>& launch, Index set) {
-  Work work = launch.work;
-  JAXSIMPLEX_FIXED;
-#if JAXSIMPLEX_IN_REGISTERS
-  Number own[JAXSIMPLEX_IN_REGISTERS];
-  const Arena arena(reinterpret_cast<std::byte*>(own), sizeof own);
-#elif JAXSIMPLEX_IN_FAST_MEMORY
-  const Arena arena(fast_memory, launch.entries * sizeof(Number));
-#else
-  const Count bytes = launch.entries * kScratchAlignment;
-  const Arena arena(launch.scratch + blockIdx.x * bytes + threadIdx.x * sizeof(Number), bytes);
-#endif
-  run(work, set, arena);
-  if (kEasyOnly && is_pending(work, set)) launch.pending[1 + atomicAdd(launch.pending, 1)] = set;
-}
-
-// Asking for room for so many blocks on one multiprocessor limits each thread's registers.
-constexpr int kLeastBlocks = kInTeams ? 16 : 1;
-
-extern "C" __global__ void __launch_bounds__(kInTeams ? kThreadsInATeam : kWarp, kLeastBlocks)
+extern "C" __global__ void __launch_bounds__(kThreadsInABlock)
     jaxsimplex_kernel(const Launch<Work> launch) {
   JAXSIMPLEX_REQUIRE(launch.size == sizeof launch);
-#if JAXSIMPLEX_IN_TEAMS
-  if (helps()) return help();
-  if (!leads()) return;
+  Count set = Count{blockIdx.x} * kWarp + threadIdx.x;
+  while (set < launch.work.sets) {
+    Work work = launch.work;
+    JAXSIMPLEX_FIXED;
+#if JAXSIMPLEX_IN_REGISTERS
+    Number own[JAXSIMPLEX_IN_REGISTERS];
+    const Arena arena(reinterpret_cast<std::byte*>(own), sizeof own);
+#else
+    const Count bytes = launch.entries * kScratchAlignment;
+    const Arena arena(launch.scratch + blockIdx.x * bytes + threadIdx.x * sizeof(Number), bytes);
 #endif
-  const bool listed = !kEasyOnly && launch.only_pending;
-  const Count sets = listed ? launch.pending[0] : launch.work.sets;
-  // Hard sets take different paths, for which a warp's threads take turns. So they are spread out.
-  Count place = listed ? Count{threadIdx.x} * gridDim.x + blockIdx.x
-                       : Count{blockIdx.x} * kSetsInABlock + threadIdx.x;
-  while (place < sets) {
-    run_with_memory(launch, listed ? launch.pending[1 + place] : place);
-    place += Count{gridDim.x} * kSetsInABlock;
+    if (kEasyOnly || !launch.only_pending || is_pending(work, set)) run(work, set, arena);
+    set += Count{gridDim.x} * kWarp;
   }
-#if JAXSIMPLEX_IN_TEAMS
-  dismiss_helpers();
-#endif
 }
 
 }  // namespace jaxsimplex::cuda

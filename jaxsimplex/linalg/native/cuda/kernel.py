@@ -1,4 +1,8 @@
-"""The kernel's operations on a CUDA device."""
+"""The kernel's operations on a CUDA device.
+
+Each call launches up to two builds. The easy one solves the sets that are plainly of full rank, and
+marks the rest. The whole one then solves those, in fewer threads that each have more memory.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +12,7 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
@@ -16,21 +20,33 @@ from jax import Array
 
 from ....core.precision import parse_format
 from ..kernel import KernelCall, KernelLeastSquares
-from ..loader import CUDA_HANDLER, Depth
+from ..loader import CUDA_HANDLER
 from . import compiler
-from .passes import Batch, Launch
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, PyTree
 
 DRIVER = "libcuda.so.1"
 # A set with up to this many entries, in its matrix and its right sides, is compiled for its own
-# shape and kept in registers. Beyond a 12×12 set's, compiling takes too long.
-_MOST_IN_REGISTERS = 168
+# shape and kept in registers. Beyond an 8×8 set's they spill, and compiling takes too long.
+_MOST_IN_REGISTERS = 84
 # For each thread. The driver then reserves under 1 GB for the 270,336 threads of an H100.
 MOST_STACK_BYTES = 3584
+_WARP = 32
+# Threads with scratch memory: enough to fill a large GPU, and the most that they may take.
+_MOST_THREADS, _MOST_SCRATCH_BYTES = 2**17, 2**31
+# In the hardware's formats hard sets are rare. Their threads are one for this many sets, or as many
+# as this memory holds if that is more.
+_SETS_FOR_A_HARD_THREAD, _LEAST_HARD_BYTES = 64, 2**26
 # Sets at a time, and the bytes of their matrices. Every array then has fewer than 2**31 entries.
 _MOST_SETS, _CHUNK_BYTES = 2**27, 2**31
+
+
+class Launch(NamedTuple):
+    program: compiler.Program
+    # The entries of XLA's scratch memory for each thread, and the threads that it should have.
+    entries: int
+    threads: int
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,22 +77,22 @@ class CudaLeastSquares(KernelLeastSquares):
             (fmt.exponent_bits, fmt.mantissa_bits),
             bounded=call.arrays.get("enclosure.rhs_radius") is not None,
         )
-        plain = easy.operation == "solve" and fmt == held and not easy.bounded
-        least, most = (
-            self.library.scratch_entries(p, n, call.sides, depth)
-            for depth in (Depth.PLAIN_SOLVE if plain else Depth.EASY, Depth.WHOLE)
+        least, most = (self.library.scratch_entries(p, n, call.sides, x) for x in (True, False))
+        threads = min(sets, _MOST_THREADS)
+        first, whole = (
+            Launch(easy, least, threads),
+            Launch(easy._replace(easy_only=False), most, threads),
         )
-        batch = Batch(sets, p * (n + call.sides), dtype, self.architectures)
-        first = batch.in_memory(easy, least)
-        # These need about twice the registers, or the code.
-        heavy = dtype == np.float64 or fmt != held or easy.bounded
-        if registers and batch.size * (1 + heavy) <= _MOST_IN_REGISTERS:
-            first = batch.in_registers(easy._replace(in_registers=least, fixed=_fixed(call)))
+        if registers and p * (n + call.sides) <= _MOST_IN_REGISTERS:
+            first = Launch(easy._replace(in_registers=least, fixed=_fixed(call)), 0, 0)
         if call.operation == "extremes":
             return [first]
-        rare = fmt == held and not call.all_hard
-        whole = batch.in_memory(easy._replace(easy_only=False), most, rare)
-        return [whole] if call.all_hard else [first, whole]
+        if call.all_hard:
+            return [whole]
+        if fmt == held:
+            few = max(sets // _SETS_FOR_A_HARD_THREAD, _LEAST_HARD_BYTES // (most * dtype.itemsize))
+            whole = whole._replace(threads=min(threads, few))
+        return [first, whole]
 
     def compiled(self, call: KernelCall) -> dict[tuple[Launch, int], compiler.Cubin]:
         """Each pass for each architecture. A set that did not fit the registers gets scratch."""
@@ -93,17 +109,18 @@ class CudaLeastSquares(KernelLeastSquares):
         attributes: dict[str, PyTree] = {"operation": call.operation, "driver": DRIVER}
         for (each, architecture), (code, *_) in cubins.items():
             name = "easy" if each.program.easy_only else "whole"
-            attributes |= {
-                f"{name}_blocks": np.int64(each.blocks),
-                f"{name}_entries": np.int64(each.entries),
-                f"{name}_in_teams": each.program.in_teams,
-                f"{name}_in_fast_memory": each.program.in_fast_memory,
-            }
+            attributes[f"{name}_entries"] = np.int64(each.entries)
             # The cubin travels in the program, so that JAX can cache and serialise both together.
             attributes[f"{name}_sm_{architecture}"] = hashlib.sha256(code).digest() + code
-        scratch = jax.ShapeDtypeStruct((max(x.scratch for x, _ in cubins),), dtype)
-        pending = jax.ShapeDtypeStruct((1 + call.results[0].shape[0],), np.int32)
-        return call.through(CUDA_HANDLER, scratch, pending, **attributes)[:-2]
+        scratch = jax.ShapeDtypeStruct((max(_scratch(x, dtype) for x, _ in cubins),), dtype)
+        return call.through(CUDA_HANDLER, scratch, **attributes)[:-1]
+
+
+def _scratch(wanted: Launch, dtype: np.dtype) -> int:
+    """The entries for whole warps of a pass's threads."""
+    each = _WARP * wanted.entries
+    fitting = _MOST_SCRATCH_BYTES // max(1, each * dtype.itemsize)
+    return each * max(1, min(-(-wanted.threads // _WARP), fitting))
 
 
 def _fixed(call: KernelCall) -> tuple[tuple[str, int], ...]:

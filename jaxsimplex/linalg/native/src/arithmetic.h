@@ -38,9 +38,6 @@ struct Hardware {
   // The entries of a lie `stride` apart. They may be scalars that all lanes share.
   template <class A, class V>
   V dot(Pointer<const A> a, Pointer<const V> b, Index size, Index stride = 1) const {
-    if (is_worth_gathering(size) && !is_long(size / kSharers)) {
-      return sum_of<V>(size, [=](Index i) { return a[i * stride] * b[i]; });
-    }
     return is_long(size) ? long_dot<A, V>(a, b, size, stride) : run_dot<A, V>(a, b, size, stride);
   }
 
@@ -157,53 +154,50 @@ class Emulated {
   JAXSIMPLEX_INLINE V dot(Pointer<const V> a, Pointer<const V> b, Index size,
                           Index stride = 1) const {
     constexpr bool kAllShort = kLongestSide > 0 && kLongestSide <= kRun;
-    return kAllShort || size <= kRun ? run_dot(*this, a, b, size, stride)
-                                     : long_dot(*this, a, b, size, stride);
+    return kAllShort || size <= kRun ? run_dot(a, b, size, stride) : long_dot(a, b, size, stride);
   }
 
  private:
   static constexpr Index kRun = 8;
-  // On CUDA a reference would put on the stack each copy that a shared loop has captured.
-  using Self = std::conditional_t<kOnCuda, const Emulated, const Emulated&>;
 
   template <class V>
-  JAXSIMPLEX_APART static V run_dot(Self fl, Pointer<const V> a, Pointer<const V> b, Index size,
-                                    Index stride) {
+  JAXSIMPLEX_APART V run_dot(Pointer<const V> a, Pointer<const V> b, Index size,
+                             Index stride) const {
     switch (size) {
       case 0:
         return V{};
       case 1:
-        return fl.template short_dot<1>(a, b, stride);
+        return short_dot<1>(a, b, stride);
       case 2:
-        return fl.template short_dot<2>(a, b, stride);
+        return short_dot<2>(a, b, stride);
       case 3:
-        return fl.template short_dot<3>(a, b, stride);
+        return short_dot<3>(a, b, stride);
       case 4:
-        return fl.template short_dot<4>(a, b, stride);
+        return short_dot<4>(a, b, stride);
       case 5:
-        return fl.template short_dot<5>(a, b, stride);
+        return short_dot<5>(a, b, stride);
       case 6:
-        return fl.template short_dot<6>(a, b, stride);
+        return short_dot<6>(a, b, stride);
       case 7:
-        return fl.template short_dot<7>(a, b, stride);
+        return short_dot<7>(a, b, stride);
     }
-    return fl.template short_dot<kRun>(a, b, stride);
+    return short_dot<kRun>(a, b, stride);
   }
 
   // Two sums are joined as soon as they have equally many runs, as the digits of a count carry.
   template <class V>
-  JAXSIMPLEX_APART static V long_dot(Self fl, Pointer<const V> a, Pointer<const V> b, Index size,
-                                     Index stride) {
+  JAXSIMPLEX_APART V long_dot(Pointer<const V> a, Pointer<const V> b, Index size,
+                              Index stride) const {
     V waiting[8 * sizeof(Index)];
     Index depth = 0;
     for (Index i = 0; i < size; i += kRun) {
-      V sum = i + kRun <= size ? fl.template short_dot<kRun>(a + i * stride, b + i, stride)
-                               : run_dot(fl, a + i * stride, b + i, size - i, stride);
-      for (Index runs = i / kRun; runs % 2 == 1; runs /= 2) sum = fl(waiting[--depth] + sum);
+      V sum = i + kRun <= size ? short_dot<kRun>(a + i * stride, b + i, stride)
+                               : run_dot(a + i * stride, b + i, size - i, stride);
+      for (Index runs = i / kRun; runs % 2 == 1; runs /= 2) sum = (*this)(waiting[--depth] + sum);
       waiting[depth++] = sum;
     }
     V sum = waiting[--depth];
-    for (; depth > 0; --depth) sum = fl(waiting[depth - 1] + sum);
+    for (; depth > 0; --depth) sum = (*this)(waiting[depth - 1] + sum);
     return sum;
   }
 
@@ -246,7 +240,7 @@ template <class Arithmetic, class A, class V, class Span>
 void apply(const Arithmetic& fl, Matrix<A> matrix, Pointer<const V> vector, Pointer<V> product,
            Span span) {
   Index i = 0;
-  if constexpr (!Arithmetic::kEmulated && kInLanes<V> && !kInTeams) {
+  if constexpr (!Arithmetic::kEmulated && kInLanes<V>) {
     const Index rows = is_long(matrix.columns) ? 0 : matrix.rows;
     JAXSIMPLEX_UNROLL for (; i + 4 <= rows; i += 4) {
       const auto [from, to] = span(i, i + 3);
@@ -257,10 +251,10 @@ void apply(const Arithmetic& fl, Matrix<A> matrix, Pointer<const V> vector, Poin
       for (Index u = 0; u < 4; ++u) product[i + u] = sums[u];
     }
   }
-  share(i, matrix.rows, [=](Index row) JAXSIMPLEX_IN_PLACE {
-    const auto [from, to] = span(row, row);
-    product[row] = fl.dot(matrix.at(row, from), vector + from, to - from, matrix.across);
-  });
+  JAXSIMPLEX_UNROLL for (; i < matrix.rows; ++i) {
+    const auto [from, to] = span(i, i);
+    product[i] = fl.dot(matrix.at(i, from), vector + from, to - from, matrix.across);
+  }
 }
 
 template <class Arithmetic, class A, class V>

@@ -30,7 +30,7 @@ struct Bidiagonal {
     }
     JAXSIMPLEX_UNROLL for (Index j = swept; j < size - 1; ++j) {
       reflect_columns(fl, u.make(fl, j, diagonal[j]), work.corner(j, j + 1), arena);
-      update(v.normals.at(0, j), 1, j, size - 1, [=](Index i) { return work(j, i + 1); });
+      for (Index i = j; i < size - 1; ++i) v.normals(i, j) = work(j, i + 1);
       reflect_columns(fl, v.make(fl, j, above[j]), work.corner(j + 1, j + 1).transposed(), arena);
     }
     u.make(fl, size - 1, diagonal[size - 1]);

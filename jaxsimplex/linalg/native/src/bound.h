@@ -32,17 +32,16 @@ Enclosed<V> enclose(const Enclosure<Scalar<V>>& given, Matrix<V> matrix, Pointer
   for (Index j = 0; j < n; ++j) flushed += given.absolute * (sizes[j] = abs(solution[j]));
   flushed += static_cast<T>(4 * n + 16) * kTiny<V>;
   const T summing = gamma<V>(n + 1);
-  const T of_terms = summing + given.relative;
-  share(0, p, [=](Index i) JAXSIMPLEX_IN_PLACE {
+  for (Index i = 0; i < p; ++i) {
     V residual = rhs[i], terms{};
     for (Index j = 0; j < n; ++j) {
       residual -= matrix(i, j) * solution[j];
       terms += abs(matrix(i, j)) * sizes[j];
     }
     z.residual[i] = residual, z.common[i] = common[alike ? 0 : i];
-    z.radius[i] += summing * abs(rhs[i]) + of_terms * terms + flushed;
-    if (extra) z.radius[i] += Hardware{}.dot(extra + i * n, sizes, n);
-  });
+    z.radius[i] += summing * abs(rhs[i]) + (summing + given.relative) * terms + flushed;
+    if (given.matrix_radius) z.radius[i] += Hardware{}.dot(extra + i * n, sizes, n);
+  }
   return {matrix, by_rows(extra, p, n), rhs, z};
 }
 
@@ -104,8 +103,7 @@ JAXSIMPLEX_STAGE V own_bound(const Enclosure<Scalar<V>>& given, const Enclosed<V
   // Laid out so that the rows of the upright matrix are contiguous, as its product reads them.
   const Matrix<V> matrix = p > n ? arena.columns<V>(n, p).transposed() : arena.columns<V>(p, n);
   const Matrix<V> extra = sets.matrix_radius.upright();
-  fill(matrix.transposed(),
-       [scale, own = sets.matrix](Index j, Index i) { return own(i, j) * scale; });
+  fill(matrix.transposed(), [&](Index j, Index i) { return sets.matrix(i, j) * scale; });
   if (any(!inverted)) {
     const bool mixed = kWidth<V> > 1 && any(inverted);
     const Matrix<V> own = mixed ? arena.square<V>(inverse.rows) : inverse;
@@ -156,11 +154,11 @@ JAXSIMPLEX_APART T balanced_bound(const Task<T>& task, Index set, T plain, Arena
   if (is_finite(plain) && scaling.most_for_a_column == 0) return plain;
 
   const Matrix<T> uncertainties = arena.rows<T>(p, n);
-  fill(uncertainties,
-       [scaling, absolute = given.absolute, extra = sets.matrix_radius](Index i, Index j) {
-         return scaling.entry(absolute + (extra.data ? extra(i, j) : 0), i, j);
-       });
-  fill(matrix, [=](Index i, Index j) { return scaling.entry(matrix(i, j), i, j); });
+  fill(uncertainties, [&](Index i, Index j) {
+    const T extra = sets.matrix_radius.data ? sets.matrix_radius(i, j) : 0;
+    return scaling.entry(given.absolute + extra, i, j);
+  });
+  fill(matrix, [&](Index i, Index j) { return scaling.entry(matrix(i, j), i, j); });
   const int power = scaling.exponent_of(sizes, p);
   for (Index i = 0; i < p; ++i) {
     const auto lift = [&](Pointer<T> part) {

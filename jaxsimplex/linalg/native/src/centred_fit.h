@@ -185,7 +185,7 @@ JAXSIMPLEX_STAGE Mask<V> fit_by_qr(const Settings& settings, const Centred<V>& g
   if (given.sides.data) {
     Pointer<V> side = arena.take<V>(p);
     for (Index f = 0; f < given.sides.rows; ++f) {
-      update(side, 1, 0, p, [f, sides = given.sides](Index i) { return sides(f, i); });
+      for (Index i = 0; i < p; ++i) side[i] = given.sides(f, i);
       qr.q.apply_transposed(fl, side);
       for (Index j = n - 1; j >= 0; --j) {
         const V entry = side[j] * inverse(j, j);
@@ -195,7 +195,7 @@ JAXSIMPLEX_STAGE Mask<V> fit_by_qr(const Settings& settings, const Centred<V>& g
     }
   } else {
     const Matrix<V> dual = qr.dual(fl, inverse, arena);
-    fill(into.solution, [=](Index i, Index j) { return dual(i, j) * scale; });
+    fill(into.solution, [&](Index i, Index j) { return dual(i, j) * scale; });
   }
   into.rank = into.wanted = splat<V>(n), into.condition = top / bottom;
   const double most = std::min(settings.easy_condition, 0.5 / settings.rank_cutoff);

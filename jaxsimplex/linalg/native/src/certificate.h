@@ -56,19 +56,17 @@ JAXSIMPLEX_STAGE void certify(Matrix<V> t, Scalar<V> relative, Uncertainty uncer
   c.least = sqrt(1 - defect) - 2 * kEps<V>;
 
   std::fill_n(sums, k, V{}), std::fill_n(squared, k, V{});
-  const Matrix<V> gram = c.gram;
-  for_gram_entries(c.inverse, Upper{k}, [=](Index i, Index j, V x, bool diagonal) {
+  for_gram_entries(c.inverse, Upper{k}, [=, gram = c.gram](Index i, Index j, V x, bool diagonal) {
     gram(i, j) = x = abs(x);
     sums[i] += x, squared[i] += diagonal ? x * x : 2 * x * x;
+    if (!diagonal) sums[j] += x;
   });
   const Pointer<V> columns = arena.take<V>(k);
-  share(0, k, [=](Index j) JAXSIMPLEX_IN_PLACE {
-    V below{}, square{};
-    along_a_side(j + 1, k, [&](Index i) { below += gram(i, j); });
-    for (Index i = 0; i < m; ++i) square += t(i, j) * t(i, j);
-    sums[j] += below, columns[j] = square;
-  });
   V trace{};
+  std::fill_n(columns, k, V{});
+  for (Index i = 0; i < m; ++i) {
+    for (Index j = 0; j < k; ++j) columns[j] += t(i, j) * t(i, j);
+  }
   c.blur = total = V{};
   for (Index j = 0; j < k; ++j) {
     c.row_lengths[j] = sqrt(c.gram(j, j) + underflow);

@@ -46,7 +46,7 @@ Scaled<V> into_range(const Arithmetic& fl, const Settings& settings, Matrix<V> g
   const V scale = reciprocal_of_binade(binade(largest(given.data, entries)));
   const V headroom = splat<V>(power_of_two<Scalar<V>>(settings.headroom));
   const Matrix<V> copy = arena.rows<V>(given.rows, given.columns);
-  share(0, entries, [=](Index e) { copy.data[e] = fl(given.data[e] * scale * headroom); });
+  for (Index e = 0; e < entries; ++e) copy.data[e] = fl(given.data[e] * scale * headroom);
   return {copy, scale};
 }
 
@@ -62,8 +62,7 @@ JAXSIMPLEX_STAGE Attempt<V> attempt(const Arithmetic& fl, const Settings& settin
   for (Index f = 0; f < sides.count; ++f) {
     units[f] = binade(largest(sides.rhs + f * p, p));
     const V inverse_unit = reciprocal_of_binade(units[f]);
-    update(own.rhs + f * p, 1, 0, p,
-           [=, rhs = sides.rhs + f * p](Index i) { return fl(rhs[i] * inverse_unit); });
+    for (Index i = f * p; i < (f + 1) * p; ++i) own.rhs[i] = fl(sides.rhs[i] * inverse_unit);
   }
   const auto [top, bottom] = solve(own);
   for (Index f = 0; f < sides.count; ++f) {

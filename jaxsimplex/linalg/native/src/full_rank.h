@@ -23,10 +23,10 @@ Matrix<V> scaled_copy(const Arithmetic& fl, Scaled<V> given, Arena& arena) {
     for (Index j = 0; j < copy.columns; ++j) {
       const Pointer<V> column = given.matrix.at(0, j);
       assign<V>(copy.at(0, j), 0, copy.rows,
-                [=](auto strip) { return fl(strip.read(column) * given.scale); });
+                [&](auto strip) { return fl(strip.read(column) * given.scale); });
     }
   } else {
-    fill(copy, [=](Index i, Index j) { return fl(given.matrix(i, j) * given.scale); });
+    fill(copy, [&](Index i, Index j) { return fl(given.matrix(i, j) * given.scale); });
   }
   return copy;
 }
@@ -67,7 +67,7 @@ JAXSIMPLEX_STAGE void solve_refined(const Arithmetic& fl, Scaled<V> given, Point
   const V contraction = condition * eps;
   V remaining = contraction;
   Mask<V> active = V{} == 0;
-  update(misfit, 1, 0, p, [rhs](Index i) { return rhs[i]; });
+  for (Index i = 0; i < p; ++i) misfit[i] = rhs[i];
   int done = 0;
   while (true) {
     if (p > n) q.apply_transposed(fl, misfit);
@@ -84,9 +84,9 @@ JAXSIMPLEX_STAGE void solve_refined(const Arithmetic& fl, Scaled<V> given, Point
       active &= (remaining > eps) & (contraction < 1);
       if (done == kMostRefinements || !any(active)) return;
     }
-    update(step, 1, 0, n, [=](Index j) { return solution[j] * up; });
+    for (Index j = 0; j < n; ++j) step[j] = solution[j] * up;
     apply(fl, given.matrix, step, misfit);
-    update(misfit, 1, 0, p, [=](Index i) { return fl(rhs[i] - misfit[i] * down); });
+    for (Index i = 0; i < p; ++i) misfit[i] = fl(rhs[i] - misfit[i] * down);
     ++done;
   }
 }
@@ -149,11 +149,12 @@ Extremes<V> extremes_of(const Triangle<V>& r, Arena arena) {
 template <class V>
 Extremes<V> outer_extremes(const Triangle<V>& r, Matrix<V> inverse) {
   const Index k = inverse.rows;
-  const V above =
-      sum_of<V>(k, [r](Index j) JAXSIMPLEX_IN_PLACE { return squares(r.work.at(0, j), j); });
-  const V inverted =
-      sum_of<V>(k, [=](Index j) JAXSIMPLEX_IN_PLACE { return squares(inverse.at(j, j), k - j); });
-  return {sqrt(squares(r.diagonal, k) + above), 1 / sqrt(inverted)};
+  V own = squares(r.diagonal, k), inverted{};
+  JAXSIMPLEX_UNROLL for (Index j = 0; j < k; ++j) {
+    own += squares(r.work.at(0, j), j);
+    inverted += squares(inverse.at(j, j), k - j);
+  }
+  return {sqrt(own), 1 / sqrt(inverted)};
 }
 
 // R⁻¹ is left in `inverse`.
@@ -190,18 +191,17 @@ JAXSIMPLEX_STAGE Extremes<V> solve_by_inverse(Scaled<V> given, Sides<V> sides, b
   V remaining = found.top / found.bottom * kEps<V>;
   Mask<V> active = V{} == 0;
   while (any(active)) {
-    for_row_products(inverse, matrix.transposed(), Dense{p}, [=](Index i, Index j, V x, bool) {
+    for_row_products(inverse, matrix.transposed(), Dense{p}, [&](Index i, Index j, V x, bool) {
       square(i, j) = active ? (i == j ? 1 - x : -x) : V{};
     });
     for_row_products(square, inverse.transposed(), Dense{n},
-                     [=](Index i, Index j, V x, bool) { next(i, j) = inverse(i, j) + x; });
+                     [&](Index i, Index j, V x, bool) { next(i, j) = inverse(i, j) + x; });
     fill(inverse, next);
     remaining *= remaining;
     active &= (remaining > kEps<V>)&(remaining < splat<V>(0.5));
   }
-  for_row_products(
-      inverse, by_rows(sides.rhs, sides.count, p), Dense{p},
-      [n, found = sides.solution](Index j, Index f, V x, bool) { found[f * n + j] = x; });
+  for_row_products(inverse, by_rows(sides.rhs, sides.count, p), Dense{p},
+                   [&](Index j, Index f, V x, bool) { sides.solution[f * n + j] = x; });
   return found;
 }
 

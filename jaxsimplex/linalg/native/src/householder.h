@@ -38,7 +38,7 @@ Reflection<V> reflection(const Arithmetic& fl, Pointer<V> x, Index size, V& imag
   const Mask<V> needed = tail > kTiny<V> / kEps<V>;
   const V length = with_sign(fl(sqrt(fl(fl(pivot * pivot) + tail))), pivot);
   const V head = needed ? fl(pivot + length) : splat<V>(1), inverse = 1 / head;
-  assign<V>(x, 1, size, [=](auto strip) {
+  assign<V>(x, 1, size, [&](auto strip) {
     return Arithmetic::kEmulated ? fl(strip.read(x) / head) : strip.read(x) * inverse;
   });
   x[0] = splat<V>(1);
@@ -54,11 +54,11 @@ void reflect(const Arithmetic& fl, const Reflection<V>& h, Pointer<V> x, Index s
   const Arithmetic local = fl;  // which the stores cannot alias
   Pointer<const V> normal = h.normal;
   x[0] = local(x[0] - overlap);
-  const auto moved = [=](auto own, auto along) { return local(own - local(overlap * along)); };
+  const auto moved = [&](auto own, auto along) { return local(own - local(overlap * along)); };
   if (!kInLanes<V> && stride == 1) {
-    assign<V>(x, 1, h.size, [=](auto strip) { return moved(strip.read(x), strip.read(normal)); });
+    assign<V>(x, 1, h.size, [&](auto strip) { return moved(strip.read(x), strip.read(normal)); });
   } else {
-    update(x, stride, 1, h.size, [=](Index i) { return moved(x[i * stride], normal[i]); });
+    along_a_side(1, h.size, [&](Index i) { x[i * stride] = moved(x[i * stride], normal[i]); });
   }
 }
 
@@ -89,26 +89,25 @@ void reflect_together(const Reflection<V>& h, Matrix<V> x) {
 template <class Arithmetic, class V>
 void reflect_columns(const Arithmetic& fl, const Reflection<V>& h, Matrix<V> x, Arena arena) {
   if (h.size == 1) return;
-  if constexpr (!Arithmetic::kEmulated && kInLanes<V> && !kInTeams) {
+  Index j = 0;
+  if constexpr (!Arithmetic::kEmulated && kInLanes<V>) {
     in_groups(0, x.columns,
               [&](auto count, Index column) { reflect_together<count>(h, x.corner(0, column)); });
-  } else if (!Arithmetic::kEmulated && !kInTeams && x.across == 1) {  // its rows fill the vectors
+  } else if (!Arithmetic::kEmulated && x.across == 1) {  // one set: its rows fill the vectors
     Pointer<V> overlap = arena.take<V>(x.columns);
     std::fill_n(overlap, x.columns, V{});
     for (Index i = 0; i < h.size; ++i) {
       const Pointer<V> row = x.at(i, 0);
       const V normal = h.weight * h.normal[i];
-      for (Index j = 0; j < x.columns; ++j) overlap[j] += normal * row[j];
+      for (j = 0; j < x.columns; ++j) overlap[j] += normal * row[j];
     }
     for (Index i = 0; i < h.size; ++i) {
       const Pointer<V> row = x.at(i, 0);
       const V normal = h.normal[i];
-      for (Index j = 0; j < x.columns; ++j) row[j] -= normal * overlap[j];
+      for (j = 0; j < x.columns; ++j) row[j] -= normal * overlap[j];
     }
-  } else if (is_worth_sharing(h.size / (2 * x.columns + 1))) {  // a few long columns
-    for (Index j = 0; j < x.columns; ++j) reflect(fl, h, x.at(0, j), x.down);
   } else {
-    share(0, x.columns, [=](Index j) { reflect(fl, h, x.at(0, j), x.down); });
+    for (; j < x.columns; ++j) reflect(fl, h, x.at(0, j), x.down);
   }
 }
 
@@ -244,7 +243,7 @@ struct QR : Triangle<V> {
   template <class Arithmetic>
   Matrix<V> dual(const Arithmetic& fl, Matrix<V> inverse, Arena& arena) const {
     const Matrix<V> found = arena.columns<V>(work.rows, work.columns);
-    fill(found, [=](Index i, Index j) { return i < inverse.rows ? inverse(j, i) : V{}; });
+    fill(found, [&](Index i, Index j) { return i < work.columns ? inverse(j, i) : V{}; });
     q.multiply(fl, found, false, arena);
     return found;
   }

@@ -19,11 +19,10 @@ class Jacobi {
   // Rows shorter than `negligible` are taken as zero. Only the `wanted` lanes are worked on.
   JAXSIMPLEX_STAGE Jacobi(const Arithmetic& arithmetic, Matrix<V> matrix, Pointer<const V> rhs,
                           T negligible, Mask<V> wanted, Arena& arena)
-      : turning(wanted),
-        fl(arithmetic),
+      : fl(arithmetic),
         k_(std::min(matrix.rows, matrix.columns)),
         n_(matrix.columns),
-        rows_(arena.columns<V>(n_ + 1, k_).transposed()),
+        rows_(arena.rows<V>(k_, n_ + 1)),
         values_(arena.take<V>(k_)) {
     if (matrix.rows > n_) {
       Arena inner = arena;
@@ -31,21 +30,17 @@ class Jacobi {
       const Pointer<V> turned = inner.take<V>(matrix.rows);
       std::copy_n(rhs, matrix.rows, turned);
       qr.q.apply_transposed(fl, turned);
-      fill(rows_, [turned, r = Triangle<V>(qr)](Index i, Index j) {
-        return j < r.work.columns ? r.r(i, j) : turned[i];
-      });
+      fill(rows_, [&](Index i, Index j) { return j < n_ ? qr.r(i, j) : turned[i]; });
     } else {
-      fill(rows_, [=](Index i, Index j) { return j < matrix.columns ? matrix(i, j) : rhs[i]; });
+      fill(rows_, [&](Index i, Index j) { return j < n_ ? matrix(i, j) : rhs[i]; });
     }
     const T eps = fl.template eps<T>();
     const T floor = max(negligible * negligible, fl.template tiny<T>() / 16);
     // A sweep squares the cosines that it meets.
     const T tolerance = max(sqrt(eps / static_cast<T>(k_)), 2 * eps);
-    share(0, k_, [*this](Index i) { values_[i] = square(i); });
-    Arena rest = arena;
-    const Index pairs = k_ / 2;
-    const Turns turns{rest.take<Index>(pairs), rest.take<V>(pairs), rest.take<V>(pairs),
-                      rest.take<V>(pairs), rest.take<Mask<V>>(pairs)};
+    for (Index i = 0; i < k_; ++i) values_[i] = square(i);
+    turning = wanted;
+    const Turns turns(k_ / 2, arena);
     int done = 0;
     while (done++ < kMostSweeps && any(turning))
       turning &= !(sweep(floor, eps, turns) <= tolerance);
@@ -68,9 +63,7 @@ class Jacobi {
         place += (j < i ? values_[j] >= value : values_[j] > value) ? one : V{};
       }
       const Mask<V> kept = (place < rank) & (value > floor);
-      update(basis.at(i, 0), 1, 0, n_, [=, local = fl, row = rows_.at(i, 0)](Index j) {
-        return kept ? local(row[j] / value) : V{};
-      });
+      for (Index j = 0; j < n_; ++j) basis(i, j) = kept ? fl(rows_(i, j) / value) : V{};
       coordinates[i] = kept ? fl(rows_(i, n_) / value) : V{};
       bottom = kept ? min(bottom, value) : bottom;
       count += kept ? one : V{};
@@ -79,9 +72,9 @@ class Jacobi {
     apply(fl, basis.transposed(), coordinates, solution);
     apply(fl, basis, solution, missing);
     for (Index i = 0; i < k_; ++i) missing[i] = fl(coordinates[i] - missing[i]);
-    share(0, n_, [=, local = fl](Index j) {
-      solution[j] = local(solution[j] + local.dot(basis.at(0, j), missing, basis.rows, basis.down));
-    });
+    for (Index j = 0; j < n_; ++j) {
+      solution[j] = fl(solution[j] + fl.dot(basis.at(0, j), missing, k_, n_));
+    }
     return count;
   }
 
@@ -93,9 +86,12 @@ class Jacobi {
 
   // The rotations of one stage, each of an `upper` row and its partner, in the `chosen` lanes.
   struct Turns {
-    Turns from(Index t) const {
-      return {upper + t, overlap + t, tangent + t, cosine + t, chosen + t};
-    }
+    Turns(Index most, Arena arena)
+        : upper(arena.take<Index>(most)),
+          overlap(arena.take<V>(most)),
+          tangent(arena.take<V>(most)),
+          cosine(arena.take<V>(most)),
+          chosen(arena.take<Mask<V>>(most)) {}
 
     Pointer<Index> upper;
     Pointer<V> overlap, tangent, cosine;
@@ -108,42 +104,26 @@ class Jacobi {
     // Pairs with one sum of indices share no row. Each stage takes them all, so that one pair's
     // roots and quotients do not wait for another's.
     for (Index sum = 1; sum < 2 * k_ - 2; ++sum) {
-      const Index first = std::max<Index>(0, sum - k_ + 1), last = (sum + 1) / 2;
-      if constexpr (kInTeams) {
-        const auto one_pair = [=, *this](Index t) {
-          return turn(sum, first + t, first + t + 1, floor, eps, turns.from(t));
-        };
-        most = max(largest_of<V>(last - first, one_pair), most);
-      } else {
-        most = max(turn(sum, first, last, floor, eps, turns), most);
+      Index count = 0;
+      for (Index i = std::max<Index>(0, sum - k_ + 1), j = sum - i; i < j; ++i, --j) {
+        Mask<V> chosen = turning & (min(values_[i], values_[j]) > floor);
+        const V overlap = fl.dot(rows_.at(i, 0), rows_.at(j, 0), n_);
+        const V cosine = abs(overlap) / (sqrt(values_[i]) * sqrt(values_[j]));
+        most = chosen ? max(cosine, most) : most;
+        chosen &= cosine > eps / 2;
+        turns.upper[count] = i, turns.overlap[count] = overlap, turns.chosen[count] = chosen;
+        count += any(chosen);
       }
-    }
-    return most;
-  }
-
-  // Likewise for the pairs of one stage whose upper rows are from `first` up to `last`.
-  JAXSIMPLEX_INLINE V turn(Index sum, Index first, Index last, T floor, T eps,
-                           const Turns& turns) const {
-    V most{};
-    Index count = 0;
-    for (Index i = first, j = sum - i; i < last; ++i, --j) {
-      Mask<V> chosen = turning & (min(values_[i], values_[j]) > floor);
-      const V overlap = fl.dot(rows_.at(i, 0), rows_.at(j, 0), n_);
-      const V cosine = abs(overlap) / (sqrt(values_[i]) * sqrt(values_[j]));
-      most = chosen ? max(cosine, most) : most;
-      chosen &= cosine > eps / 2;
-      turns.upper[count] = i, turns.overlap[count] = overlap, turns.chosen[count] = chosen;
-      count += any(chosen);
-    }
-    for (Index t = 0; t < count; ++t) {
-      const V found = tangent_for(turns.upper[t], sum - turns.upper[t], turns.overlap[t]);
-      turns.tangent[t] = turns.chosen[t] ? found : V{};
-    }
-    for (Index t = 0; t < count; ++t) {
-      turns.cosine[t] = fl(1 / fl(sqrt(fl(1 + fl(turns.tangent[t] * turns.tangent[t])))));
-    }
-    for (Index t = 0; t < count; ++t) {
-      rotate(turns.upper[t], sum - turns.upper[t], turns.tangent[t], turns.cosine[t]);
+      for (Index t = 0; t < count; ++t) {
+        const V found = tangent_for(turns.upper[t], sum - turns.upper[t], turns.overlap[t]);
+        turns.tangent[t] = turns.chosen[t] ? found : V{};
+      }
+      for (Index t = 0; t < count; ++t) {
+        turns.cosine[t] = fl(1 / fl(sqrt(fl(1 + fl(turns.tangent[t] * turns.tangent[t])))));
+      }
+      for (Index t = 0; t < count; ++t) {
+        rotate(turns.upper[t], sum - turns.upper[t], turns.tangent[t], turns.cosine[t]);
+      }
     }
     return most;
   }
@@ -157,7 +137,7 @@ class Jacobi {
     return fl(twice / fl(gap + with_sign(radius, gap)));
   }
 
-  void rotate(Index i, Index j, V tangent, V cosine) const {
+  void rotate(Index i, Index j, V tangent, V cosine) {
     const Arithmetic local = fl;  // which the stores cannot alias
     const Pointer<V> upper = rows_.at(i, 0), lower = rows_.at(j, 0);
     in_strips<V>(0, n_ + 1, [&](auto strip) {

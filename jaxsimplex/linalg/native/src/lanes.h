@@ -3,7 +3,7 @@
 // On a CUDA device every number is plain, and the threads of a warp take the place of the lanes.
 #pragma once
 
-#include "sharing.h"
+#include "task.h"
 
 #ifndef JAXSIMPLEX_VECTOR_BYTES
 #if defined(__AVX512F__)
@@ -196,29 +196,9 @@ JAXSIMPLEX_INLINE Mask<V> is_finite(V x) {
   return abs(x) < kInfinity<V>;
 }
 
-// The sum of `term(i)` from 0 up to `size`, by a team if there is one.
-template <class V, class Term>
-JAXSIMPLEX_INLINE V sum_of(Index size, Term term) {
-  return gathered<V>(
-      0, size, [term](V& sum, Index i) JAXSIMPLEX_IN_PLACE { sum += term(i); },
-      [](V a, V b) { return a + b; });
-}
-
-// Likewise the largest of terms that are not negative. It may miss a NaN.
-template <class V, class Term>
-JAXSIMPLEX_INLINE V largest_of(Index size, Term term) {
-  return gathered<V>(
-      0, size, [term](V& top, Index i) { top = max(term(i), top); },
-      [](V a, V b) { return max(b, a); });
-}
-
-// Adding up a team's results takes as long as handing out the loop.
-inline bool is_worth_gathering(Index terms) { return is_worth_sharing(terms / 2); }
-
 // The largest magnitude. It may miss a NaN.
 template <class V>
 V largest(Pointer<const V> x, Index size) {
-  if (is_worth_gathering(size)) return largest_of<V>(size, [x](Index i) { return abs(x[i]); });
   V even{}, odd{};
   for (Index i = 0; i + 1 < size; i += 2) {
     even = max(abs(x[i]), even);
@@ -229,7 +209,6 @@ V largest(Pointer<const V> x, Index size) {
 
 template <class V>
 Mask<V> all_finite(Pointer<const V> x, Index size) {
-  if (is_worth_gathering(size)) return sum_of<V>(size, [x](Index i) { return x[i] * 0; }) == 0;
   V zero_or_nan{};
   for (Index i = 0; i < size; ++i) zero_or_nan += x[i] * 0;
   return zero_or_nan == 0;

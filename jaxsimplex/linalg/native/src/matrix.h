@@ -9,6 +9,15 @@ namespace jaxsimplex::JAXSIMPLEX_ISA {
 template <Index Count>
 using Known = std::integral_constant<Index, Count>;
 
+// Calls `use(i)` from `first` up to `last`. NVRTC unrolls an inner loop before it knows limits that
+// depend on an outer one, and would leave part of a long one as a loop.
+template <class Use>
+JAXSIMPLEX_INLINE void along_a_side(Index first, Index last, Use use) {
+  for (Index i = first; i < (kLongestSide > 0 ? kLongestSide : last); ++i) {
+    if (i < last) use(i);
+  }
+}
+
 template <class V>
 struct Matrix {
   Pointer<V> data;
@@ -45,18 +54,10 @@ Matrix<V> by_columns(Pointer<V> data, Index rows, Index columns) {
   return {data, rows, columns, 1, column_distance<V>(rows)};
 }
 
-// Sets each entry to `entry(i, j)`, which is a step as in sharing.h.
 template <class V, class Entry>
 void fill(Matrix<V> matrix, Entry entry) {
-  if constexpr (kInTeams) {  // which either side alone may be too short to keep busy
-    share(0, matrix.rows * matrix.columns, [=](Index e) {
-      const Index j = e / matrix.rows, i = e - j * matrix.rows;
-      matrix(i, j) = entry(i, j);
-    });
-  } else {
-    for (Index j = 0; j < matrix.columns; ++j) {
-      for (Index i = 0; i < matrix.rows; ++i) matrix(i, j) = entry(i, j);
-    }
+  for (Index j = 0; j < matrix.columns; ++j) {
+    for (Index i = 0; i < matrix.rows; ++i) matrix(i, j) = entry(i, j);
   }
 }
 

@@ -11,16 +11,6 @@ namespace jaxsimplex::JAXSIMPLEX_ISA {
 template <class V>
 using Entries = std::pair<Strip<V>, Strip<V>>;
 
-// The largest entry that was read, and the largest and the summed squares of what rounding changed.
-template <class V>
-struct Measures {
-  JAXSIMPLEX_INLINE static Measures joined(Measures a, Measures b) {
-    return {max(b.top, a.top), max(b.most, a.most), a.sum + b.sum};
-  }
-
-  Strip<V> top{}, most{}, sum{};
-};
-
 // The size of a centred pair's step, once its point farther from zero has been rounded.
 template <class V>
 JAXSIMPLEX_INLINE V centred_reach(V x, V step) {
@@ -49,8 +39,8 @@ JAXSIMPLEX_INLINE V adapted_entry(V stretch, V forward, V backward) {
 // The rows of adapted pairs from x, and each pair's squared stretch.
 template <class V, class Use>
 JAXSIMPLEX_INLINE void read_adapted(const Task<Scalar<V>>& task, Pointer<const V> x, Index p,
-                                    Index n, Index first, Pointer<V> stretches, Measures<V>& seen,
-                                    Arena arena, Use use) {
+                                    Index n, Index first, Pointer<V> stretches, Arena arena,
+                                    Use use) {
   const Matrix<V> steps = by_rows(load<V>(task.nominal, p * n, first, arena), p, n);
   const Matrix<V> reflections = by_rows(load<V>(task.reflections, p * n, first, arena), p, n);
   const Pointer<V> forward = arena.take<V>(n), backward = arena.take<V>(n);
@@ -65,7 +55,7 @@ JAXSIMPLEX_INLINE void read_adapted(const Task<Scalar<V>>& task, Pointer<const V
       const auto entry = [&](V stretch, Pointer<V> ahead, Pointer<V> behind) {
         return adapted_entry(stretch - Strip<V>{}, strip.read(ahead), strip.read(behind));
       };
-      use(seen, strip, i * n,
+      use(strip, i * n,
           {entry(real, forward, backward), entry(asked, steps.at(i, 0), reflections.at(i, 0))});
     });
   }
@@ -82,14 +72,8 @@ JAXSIMPLEX_INLINE std::pair<V, V> entry_of(V known, V step) {
 
 template <Form kForm, class V, class Use>
 JAXSIMPLEX_INLINE void read_entries(const Task<Scalar<V>>& task, Pointer<const V> known, Index p,
-                                    Index n, Index first, Measures<V>& seen, Arena arena, Use use) {
-  if constexpr (kInTeams) {
-    const Pointer<V> steps = load<V>(task.nominal, p * n, first, arena);
-    const auto add = [=](Measures<V>& own, Index e) {
-      use(own, WholeStrip<V>{e}, 0, entry_of<kForm>(known[kForm == kGiven ? e : e % n], steps[e]));
-    };
-    seen = gathered<Measures<V>>(0, p * n, add, Measures<V>::joined);
-  } else if constexpr (kInLanes<V>) {
+                                    Index n, Index first, Arena arena, Use use) {
+  if constexpr (kInLanes<V>) {
     Index column = 0;
     const auto place = [&](Index e) -> Index {
       if constexpr (kForm == kGiven) return e;
@@ -100,44 +84,40 @@ JAXSIMPLEX_INLINE void read_entries(const Task<Scalar<V>>& task, Pointer<const V
       return std::exchange(column, column + 1 < n ? column + 1 : 0);
     };
     for_each_entry<V>(task.nominal, p * n, first, arena, [&](Index e, V step) {
-      use(seen, WholeStrip<V>{e}, 0, entry_of<kForm>(known[place(e)], step));
+      use(WholeStrip<V>{e}, 0, entry_of<kForm>(known[place(e)], step));
     });
   } else {
     const Pointer<V> steps = load<V>(task.nominal, p * n, first, arena);
     for (Index e = 0; e < p * n; e += n) {
       const Pointer<const V> own = kForm == kGiven ? known + e : known;
       in_strips<V>(0, n, [&](auto strip) {
-        use(seen, strip, e, entry_of<kForm>(strip.read(own), strip.read(steps + e)));
+        use(strip, e, entry_of<kForm>(strip.read(own), strip.read(steps + e)));
       });
     }
   }
 }
 
-// The one place that chooses between a given matrix and a formed one. It calls `use(seen, strip,
-// start, entries)` for strips of the matrix's entries from `start` on, as a step in sharing.h.
+// The one place that chooses between a given matrix and a formed one. It calls `use(strip, start,
+// entries)` for strips of the matrix's entries from `start` on.
 template <class V, class Use>
 JAXSIMPLEX_INLINE void read_matrix(const Task<Scalar<V>>& task, Index p, Index n, Index first,
-                                   Pointer<V> stretches, Measures<V>& seen, Arena arena, Use use) {
+                                   Pointer<V> stretches, Arena arena, Use use) {
   const Pointer<V> known = task.form == kGiven ? load<V>(task.matrix, p * n, first, arena)
                                                : load<V>(task.origin, n, first, arena);
-  if (task.form == kGiven)
-    return read_entries<kGiven, V>(task, known, p, n, first, seen, arena, use);
-  if (task.form == kCentred)
-    return read_entries<kCentred, V>(task, known, p, n, first, seen, arena, use);
+  if (task.form == kGiven) return read_entries<kGiven, V>(task, known, p, n, first, arena, use);
+  if (task.form == kCentred) return read_entries<kCentred, V>(task, known, p, n, first, arena, use);
   if (task.form == kAdapted)
-    return read_adapted<V>(task, known, p, n, first, stretches, seen, arena, use);
-  read_entries<kOneSided, V>(task, known, p, n, first, seen, arena, use);
+    return read_adapted<V>(task, known, p, n, first, stretches, arena, use);
+  read_entries<kOneSided, V>(task, known, p, n, first, arena, use);
 }
 
 template <class V>
 JAXSIMPLEX_APART void read_nominal(const Task<Scalar<V>>& task, Index first, Matrix<V> into,
                                    Arena arena) {
   const Pointer<V> stretches = arena.take<V>(into.rows);
-  Measures<V> unused;
-  read_matrix<V>(task, into.rows, into.columns, first, stretches, unused, arena,
-                 [into](Measures<V>&, auto strip, Index start, Entries<V> own) {
-                   strip.write(into.data + start, own.second);
-                 });
+  read_matrix<V>(
+      task, into.rows, into.columns, first, stretches, arena,
+      [&](auto strip, Index start, Entries<V> own) { strip.write(into.data + start, own.second); });
 }
 
 // A block's matrices, and what is measured while they are read.
@@ -146,15 +126,14 @@ struct Loaded {
   JAXSIMPLEX_STAGE Loaded(const Task<Scalar<V>>& given, Index p, Index n, Index start, Arena& arena)
       : task(&given), first(start), matrix(arena.rows<V>(p, n)), stretches(arena.take<V>(p)) {
     const Pointer<V> entries = matrix.data;
-    const auto use = [entries](Measures<V>& seen, auto strip, Index from,
-                               Entries<V> own) JAXSIMPLEX_IN_PLACE {
-      const Strip<V> change = own.first - own.second;
-      strip.write(entries + from, flushed(own.first));
-      seen = Measures<V>::joined(seen, {abs(own.first), abs(change), change * change});
-    };
-    Measures<V> seen;
-    read_matrix<V>(given, p, n, first, stretches, seen, arena, use);
-    const auto [top, most, sum] = seen;
+    Strip<V> top{}, most{}, sum{};
+    read_matrix<V>(given, p, n, first, stretches, arena,
+                   [&](auto strip, Index from, Entries<V> own) JAXSIMPLEX_IN_PLACE {
+                     const Strip<V> change = own.first - own.second;
+                     strip.write(entries + from, flushed(own.first)),
+                         top = max(abs(own.first), top);
+                     most = max(abs(change), most), sum += change * change;
+                   });
     const auto count = static_cast<Scalar<V>>(p * n);
     scale = reciprocal_of_binade(binade(greatest<V>(top)));
     // The first of these limits serves where the squares have left the range.

@@ -12,7 +12,7 @@ constexpr Index kTileDown = 4, kTileAcross = 2;
 // is square, and only its lower triangle is used.
 template <bool kDiagonal, class V, class Use>
 JAXSIMPLEX_INLINE void use_tile(Matrix<V> a, Matrix<V> b, Index i, Index j,
-                                std::pair<Index, Index> span, const Use& use) {
+                                std::pair<Index, Index> span, Use& use) {
   constexpr Index kAcross = kDiagonal ? kTileDown : kTileAcross;
   // Rows beyond a matrix repeat its last.
   Pointer<V> left[kTileDown], right[kAcross];
@@ -40,31 +40,23 @@ JAXSIMPLEX_INLINE void use_tile(Matrix<V> a, Matrix<V> b, Index i, Index j,
   }
 }
 
-// Shares out the rows of tiles. `use` gets each one's first row, and its span of columns.
-template <class Span, class Use>
-JAXSIMPLEX_INLINE void for_tile_rows(Index rows, Span span, Use use) {
-  share(0, (rows + kTileDown - 1) / kTileDown, [=](Index tile) JAXSIMPLEX_IN_PLACE {
-    const Index i = tile * kTileDown;
-    use(i, span(i, std::min(i + kTileDown, rows) - 1));
-  });
-}
-
-// Calls `use(i, j, a's row i · b's row j, false)`, which may write only what belongs to row i.
-// `span` is the form of a, as in `apply`.
+// Calls `use(i, j, a's row i · b's row j, false)`. `span` is the form of a, as in `apply`.
 template <class V, class Span, class Use>
 void for_row_products(Matrix<V> a, Matrix<V> b, Span span, Use use) {
-  for_tile_rows(a.rows, span, [=](Index i, std::pair<Index, Index> columns) JAXSIMPLEX_IN_PLACE {
+  JAXSIMPLEX_UNROLL for (Index i = 0; i < a.rows; i += kTileDown) {
+    const auto columns = span(i, std::min(i + kTileDown, a.rows) - 1);
     for (Index j = 0; j < b.rows; j += kTileAcross) use_tile<false>(a, b, i, j, columns, use);
-  });
+  }
 }
 
 // The same for a·aᵀ and j ≤ i. The last argument of `use` is whether j = i.
 template <class V, class Span, class Use>
 void for_gram_entries(Matrix<V> a, Span span, Use use) {
-  for_tile_rows(a.rows, span, [=](Index i, std::pair<Index, Index> columns) JAXSIMPLEX_IN_PLACE {
+  JAXSIMPLEX_UNROLL for (Index i = 0; i < a.rows; i += kTileDown) {
+    const auto columns = span(i, std::min(i + kTileDown, a.rows) - 1);
     for (Index j = 0; j < i; j += kTileAcross) use_tile<false>(a, a, i, j, columns, use);
     use_tile<true>(a, a, i, i, columns, use);
-  });
+  }
 }
 
 }  // namespace jaxsimplex::JAXSIMPLEX_ISA

@@ -16,21 +16,23 @@ struct Compact {
       : has_row(arena.take<bool>(whole.rows)),
         has_column(arena.take<bool>(whole.columns)),
         rhs(arena.take<T>(whole.rows)) {
-    const Pointer<int> rows = arena.take<int>(whole.rows), columns = arena.take<int>(whole.columns);
-    int p = 0, n = 0;
-    for (int i = 0; i < whole.rows; ++i) {
+    std::fill_n(has_column, whole.columns, false);
+    Index p = 0;
+    for (Index i = 0; i < whole.rows; ++i) {
       has_row[i] = false;
-      for (Index j = 0; j < whole.columns && kept[i] && !has_row[i]; ++j)
-        has_row[i] = whole(i, j) != 0;
-      if (has_row[i]) rhs[p] = whole_rhs[i], rows[p++] = i;
+      for (Index j = 0; j < whole.columns && kept[i]; ++j) {
+        if (whole(i, j) != 0) has_row[i] = has_column[j] = true;
+      }
+      if (has_row[i]) rhs[p++] = whole_rhs[i];
     }
-    for (int j = 0; j < whole.columns; ++j) {
-      has_column[j] = false;
-      for (Index i = 0; i < p && !has_column[j]; ++i) has_column[j] = whole(rows[i], j) != 0;
-      if (has_column[j]) columns[n++] = j;
-    }
+    Index n = 0, next = 0;
+    for (Index j = 0; j < whole.columns; ++j) n += has_column[j];
     matrix = arena.rows<T>(p, n);
-    fill(matrix.transposed(), [=](Index j, Index i) { return whole(rows[i], columns[j]); });
+    for (Index i = 0; i < whole.rows; ++i) {
+      for (Index j = 0; j < whole.columns && has_row[i]; ++j) {
+        if (has_column[j]) matrix.data[next++] = whole(i, j);
+      }
+    }
   }
 
   Index full_rank() const { return std::min(matrix.rows, matrix.columns); }
@@ -76,9 +78,7 @@ JAXSIMPLEX_APART Pass<T> examine(const Arithmetic& fl, const Settings& settings,
   const Balance scaling(system.matrix, ranking || (solving && rank == p),
                         ranking || (solving && rank == n), settings.headroom, arena);
   const Matrix<T> matrix = arena.rows<T>(p, n);
-  fill(matrix.transposed(), [fl, scaling, given = system.matrix](Index j, Index i) {
-    return fl(scaling.entry(given(i, j), i, j));
-  });
+  fill(matrix, [&](Index i, Index j) { return fl(scaling.entry(system.matrix(i, j), i, j)); });
   Pointer<T> rhs = arena.take<T>(p);
   const int power = scaling.exponent_of(system.rhs, p);
   for (Index i = 0; i < p; ++i) rhs[i] = fl(times_power(system.rhs[i], scaling.rows[i] - power));
@@ -123,15 +123,14 @@ JAXSIMPLEX_APART void solve_carefully(const Arithmetic& fl, const Task<T>& task,
       loaded.right_sides({task.rhs.of(set) + field * each, 1, each}, 1, 0, arena);
   const Index answer = set * task.fields + field;
   const Pointer<bool> kept = arena.take<bool>(p);
-  bool bad_point = false, bad_value = false;
+  bool bad_point = false, bad_value = false, unmoved = true;
   Index finite_rows = 0;
   for (Index i = 0; i < p; ++i) {
     const bool finite = all_finite(matrix.at(i, 0), n);
     bad_point |= !finite, bad_value |= !is_finite(rhs[i]);
     finite_rows += kept[i] = finite && is_finite(rhs[i]);
+    for (Index j = 0; j < n; ++j) unmoved &= matrix(i, j) == nominal(i, j);
   }
-  const bool unmoved =
-      largest_of<T>(p * n, [=](Index e) { return T(matrix.data[e] != nominal.data[e]); }) == 0;
   const Compact<T> real(matrix, rhs, kept, arena), asked(nominal, rhs, kept, arena);
   const Pointer<T> solution = arena.take<T>(n), unused = arena.take<T>(n);
   const auto pass = [&](const Compact<T>& system, Index rank, Purpose purpose, Pointer<T> into) {

@@ -10,10 +10,11 @@ namespace jaxsimplex::JAXSIMPLEX_ISA {
 // The 2-norm, free of overflow and underflow in the squares.
 template <class V, class Entry>
 V length_of(Index size, Entry entry) {
-  const V unit = binade(largest_of<V>(size, [=](Index i) { return abs(entry(i)); }));
-  const V scale = reciprocal_of_binade(unit);
-  return sqrt(sum_of<V>(size, [=](Index i) { return (entry(i) * scale) * (entry(i) * scale); })) *
-         unit;
+  V top{}, sum{};
+  for (Index i = 0; i < size; ++i) top = max(abs(entry(i)), top);
+  const V unit = binade(top), scale = reciprocal_of_binade(unit);
+  for (Index i = 0; i < size; ++i) sum += (entry(i) * scale) * (entry(i) * scale);
+  return sqrt(sum) * unit;
 }
 
 // The rows that count, and their weights as shares of the heaviest.
@@ -21,56 +22,50 @@ template <class V>
 struct Rows {
   Rows(Matrix<V> matrix, Pointer<V> weights, Pointer<const V> rhs, Constant kind, Arena& arena)
       : size(matrix.rows), constant(kind), roots(weights), shares(arena.take<V>(size)) {
-    static_assert(kBadWeight > kNonfinitePoint && kNonfinitePoint > kNonfiniteValue);
+    Mask<V> bad_weight{}, bad_point{}, bad_value{};
     const V one = splat<V>(1);
-    status = largest_of<V>(size, [=](Index i) {
+    for (Index i = 0; i < size; ++i) {
       const Mask<V> sound = (weights[i] >= 0) & is_finite(weights[i]),
                     present = sound & (weights[i] > 0);
       const Mask<V> placed = all_finite(matrix.at(i, 0), matrix.columns),
                     valued = is_finite(rhs ? rhs[i] : one);
-      weights[i] = (present & placed & valued) ? weights[i] : V{};
-      return !sound                ? splat<V>(kBadWeight)
-             : (present & !placed) ? splat<V>(kNonfinitePoint)
-             : (present & !valued) ? splat<V>(kNonfiniteValue)
-                                   : V{};
-    });
-    if (constant == kFirstRow) {
-      anchored_ = weights[0] > 0;
-      update(weights, 1, 0, size,
-             [=, kept = anchored_](Index i) { return kept ? weights[i] : V{}; });
+      bad_weight |= !sound, bad_point |= present & !placed, bad_value |= present & !valued;
+      const Mask<V> anchored = (constant == kFirstRow && i > 0 ? weights[0] : one) > 0;
+      weights[i] = (present & placed & valued & anchored) ? weights[i] : V{};
+      count += weights[i] > 0 ? one : V{};
     }
-    count = sum_of<V>(size, [=](Index i) { return weights[i] > 0 ? one : V{}; });
-    if (constant == kFirstRow) weights[0] = V{};
-    const V top = largest(weights, size), most = heaviest = top > 0 ? top : one;
-    const V total =
-        sum_of<V>(size, [=, own = shares](Index i) { return own[i] = weights[i] / most; });
-    share(0, size, [weights, own = shares, each = 1 / max(total, one)](Index i) {
-      weights[i] = sqrt(own[i]), own[i] *= each;
-    });
+    status = bad_weight  ? splat<V>(kBadWeight)
+             : bad_point ? splat<V>(kNonfinitePoint)
+             : bad_value ? splat<V>(kNonfiniteValue)
+                         : V{};
+    if (constant == kFirstRow) anchored_ = weights[0] > 0, weights[0] = V{};
+    heaviest = largest(weights, size), heaviest = heaviest > 0 ? heaviest : one;
+    V total{};
+    for (Index i = 0; i < size; ++i) total += shares[i] = weights[i] / heaviest;
+    const V each = 1 / max(total, one);
+    for (Index i = 0; i < size; ++i) roots[i] = sqrt(shares[i]), shares[i] *= each;
   }
 
   // Sets to zero the rows that do not count, which may hold NaN.
   void clear(Matrix<V> matrix) const {
-    share(0, size, [matrix, *this](Index i) {
+    for (Index i = 0; i < size; ++i) {
       const Mask<V> counts = constant == kFirstRow && i == 0 ? anchored_ : roots[i] > 0;
-      if (!any(!counts)) return;
+      if (!any(!counts)) continue;
       for (Index j = 0; j < matrix.columns; ++j) matrix(i, j) = counts ? matrix(i, j) : V{};
-    });
+    }
   }
 
   // Replaces a cleared column by its weighted deviations from the constant, which it returns.
   V centre(Pointer<V> column, Index stride) const {
-    const auto own = [=](Index i) { return column[i * stride]; };
-    const auto mean_above = [&](V level) {
-      return sum_of<V>(size,
-                       [=, weights = shares](Index i) { return weights[i] * (own(i) - level); });
-    };
+    const auto own = [&](Index i) { return column[i * stride]; };
     V rough{}, rest{};
     if (constant == kFirstRow) rough = own(0);
-    // A second pass removes the rounding of a mean that is far from 0.
-    if (constant == kFree) rough = mean_above(V{}), rest = mean_above(rough);
-    update(column, stride, 0, size,
-           [=, weights = roots](Index i) { return weights[i] * ((own(i) - rough) - rest); });
+    if (constant == kFree) {
+      for (Index i = 0; i < size; ++i) rough += shares[i] * own(i);
+      // A second pass removes the rounding of a mean that is far from 0.
+      for (Index i = 0; i < size; ++i) rest += shares[i] * (own(i) - rough);
+    }
+    for (Index i = 0; i < size; ++i) column[i * stride] = roots[i] * ((own(i) - rough) - rest);
     return rough + rest;
   }
 
@@ -100,16 +95,14 @@ JAXSIMPLEX_STAGE void regress_block(const Arithmetic& fl, const Regression<Scala
   const Pointer<V> uncertainty = load<V>(task.rounding, n, first, arena), centre = arena.take<V>(n);
   const V weight = sqrt(squares(rows.roots, p));
   for (Index j = 0; j < n; ++j) {
-    const auto entry = [=, roots = rows.roots](Index i) { return roots[i] * whole(i, j); };
+    const auto entry = [&](Index i) { return rows.roots[i] * whole(i, j); };
     uncertainty[j] = uncertainty[j] * weight + task.relative * length_of<V>(p, entry);
     centre[j] = rows.centre(whole.at(0, j), n);
   }
   const Pointer<V> level = arena.take<V>(fields), units = arena.take<V>(fields);
   for (Index f = 0; f < fields && rhs; ++f) {
     level[f] = rows.centre(rhs + f * p, 1), units[f] = binade(largest(rhs + f * p, p));
-    const Pointer<V> own = rhs + f * p;
-    update(own, 1, 0, p,
-           [own, scale = reciprocal_of_binade(units[f])](Index i) { return own[i] * scale; });
+    for (Index i = f * p; i < (f + 1) * p; ++i) rhs[i] *= reciprocal_of_binade(units[f]);
   }
 
   // A first row that is met exactly is now zero, and is left out.
@@ -129,7 +122,7 @@ JAXSIMPLEX_STAGE void regress_block(const Arithmetic& fl, const Regression<Scala
     Pointer<V> own = solution + f * n;
     if (rhs) {
       apply(Hardware{}, whole, own, misfit);
-      update(misfit, 1, 0, p, [=](Index i) { return misfit[i] - rhs[f * p + i]; });
+      for (Index i = 0; i < p; ++i) misfit[i] -= rhs[f * p + i];
       residual[f] = sqrt(squares(misfit, p)) * units[f] * sqrt(rows.heaviest);
     }
     for (Index j = 0; j < n; ++j) own[j] *= rhs ? units[f] : rows.roots[f];

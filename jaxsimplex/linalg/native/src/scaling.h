@@ -36,25 +36,23 @@ struct Balance {
   Balance(Matrix<T> matrix, bool lift_rows, bool lift_columns, int target, Arena& arena)
       : rows(arena.take<int>(matrix.rows)), columns(arena.take<int>(matrix.columns)) {
     int top = kAbsent;
-    share(0, matrix.rows, [=, own = rows](Index i) {
-      own[i] = exponent(largest(matrix.at(i, 0), matrix.columns));
-    });
-    for (Index i = 0; i < matrix.rows; ++i) top = std::max(top, rows[i]);
+    for (Index i = 0; i < matrix.rows; ++i) {
+      rows[i] = exponent(largest(matrix.at(i, 0), matrix.columns));
+      top = std::max(top, rows[i]);
+    }
     top = top == kAbsent ? 0 : top;
     overall = target - top;
     const auto lift = [top](int own, bool allowed) {
       return allowed && own > kAbsent / 2 && top - own > kEvenEnough ? top - own : 0;
     };
+    std::fill_n(columns, matrix.columns, kAbsent);
     for (Index i = 0; i < matrix.rows; ++i) {
       rows[i] = lift(rows[i], lift_rows);
       most_for_a_row = std::max(most_for_a_row, rows[i]);
+      for (Index j = 0; j < matrix.columns; ++j) {
+        columns[j] = std::max(columns[j], exponent(matrix(i, j)) + rows[i]);
+      }
     }
-    share(0, matrix.columns, [=, own = columns, lifts = rows](Index j) {
-      int most = kAbsent;
-      for (Index i = 0; i < matrix.rows; ++i)
-        most = std::max(most, exponent(matrix(i, j)) + lifts[i]);
-      own[j] = most;
-    });
     for (Index j = 0; j < matrix.columns; ++j) {
       columns[j] = lift(columns[j], lift_columns);
       most_for_a_column = std::max(most_for_a_column, columns[j]);

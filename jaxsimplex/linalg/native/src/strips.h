@@ -64,11 +64,11 @@ JAXSIMPLEX_INLINE void in_strips(Index first, Index last, Use use) {
   for (Index row = first; row < last; row += kRows) use(WholeStrip<V>{row});
 }
 
-// Sets the rows from `first` up to `last` of a column to `entry(strip)`, as `update` does.
+// Sets the rows from `first` up to `last` of a column to `entry(strip)`.
 template <class V, class Entry>
 JAXSIMPLEX_INLINE void assign(Pointer<V> column, Index first, Index last, Entry entry) {
   if constexpr (kInLanes<V>) {
-    update(column, 1, first, last, [entry](Index i) { return entry(WholeStrip<V>{i}); });
+    along_a_side(first, last, [&](Index i) { column[i] = entry(WholeStrip<V>{i}); });
   } else {
     in_strips<V>(first, last, [&](auto strip) { strip.write(column, entry(strip)); });
   }

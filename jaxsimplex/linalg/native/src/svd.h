@@ -84,23 +84,16 @@ class Rotations {
 
   template <class Arithmetic>
   void apply(const Arithmetic& fl) {
-    if constexpr (kInTeams) {
-      share(0, target_.rows, [fl, *this](Index i) { apply_to<1>(fl, i); });
-    } else {
-      in_groups(0, target_.rows, [&](auto rows, Index i) { apply_to<rows>(fl, i); });
-    }
+    in_groups(0, target_.rows, [&](auto rows, Index i) {
+      for (Index step = 0; step < steps_; ++step) {
+        rotate_rows<rows>(fl, Chain<V>{all_.at(step, 0)}, counts_[step], target_.at(i, 0),
+                          target_.across);
+      }
+    });
     steps_ = 0;
   }
 
  private:
-  template <Index Rows, class Arithmetic>
-  void apply_to(const Arithmetic& fl, Index first) const {
-    for (Index step = 0; step < steps_; ++step) {
-      rotate_rows<Rows>(fl, Chain<V>{all_.at(step, 0)}, counts_[step], target_.at(first, 0),
-                        target_.across);
-    }
-  }
-
   Matrix<V> target_, all_;
   Index counts_[kSteps] = {}, steps_ = 0;
 };
@@ -197,7 +190,7 @@ struct Svd {
     const Matrix<V> work = arena.columns<V>(matrix.upright().rows, size);
     const bool tall = matrix.rows > matrix.columns;
     fill(tall ? work : work.transposed(),
-         [=](Index i, Index j) { return fl(matrix(i, j) * scale[j]); });
+         [&](Index i, Index j) { return fl(matrix(i, j) * scale[j]); });
     const Core<V> core(fl, work, is_long(work.rows, size), arena);
     const Bidiagonal<V> b(fl, core.matrix, arena);
     const auto formed = [&](const Orthogonal<V>& q, Index rows) {

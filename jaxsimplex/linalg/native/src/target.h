@@ -18,7 +18,6 @@
 #include <type_traits>
 #include <utility>
 
-#define JAXSIMPLEX_IN_TEAMS 0
 #define JAXSIMPLEX_INLINE [[gnu::always_inline]] inline
 // For a function that is seldom called, or called from many places.
 #define JAXSIMPLEX_APART [[gnu::noinline]]
@@ -43,8 +42,7 @@ using Index = std::ptrdiff_t;
 template <class V>
 using Pointer = V*;
 
-// cuda/team.h describes teams.
-constexpr bool kOnCuda = false, kInTeams = false;
+constexpr bool kOnCuda = false;
 // Whether a set that is not easy is only marked as pending, for another build to solve.
 constexpr bool kEasyOnly = false;
 // Whether the build has the paths that save passes over a larger set's memory, and can find bounds.

@@ -9,7 +9,7 @@ namespace jaxsimplex {
 using Count = std::int64_t;
 
 // Raised, here and in loader.py, when the handlers' arguments change, so a stale build is not used.
-constexpr int kInterface = 8;
+constexpr int kInterface = 7;
 
 // The codes of jaxsimplex.Status.
 enum Status : std::int32_t {
@@ -131,20 +131,11 @@ constexpr Index shared_size(Index p, Index n) {
   return kSharedHead + 5 * p * n + 3 * k * k + k + p + n;
 }
 
-// What a build may do with a set: only solve an easy one in the hardware's format, do anything with
-// an easy one, or everything. loader.py has the same numbers.
-enum Depth : std::int32_t { kPlainSolve = 0, kEasy = 1, kWhole = 2 };
-
 // Enough scratch entries for the deepest chain of calls on one set, with so many right sides. The
-// tests check this on many shapes. A GPU works on more sets at once the fewer they are, and NVRTC
-// keeps no array of over 8 kB in registers.
-constexpr Count scratch_entries(Count p, Count n, Count fields, Depth depth) {
-  const Count spare = depth == kWhole ? 3 : 2;
-  const Count m = std::max(p, n) + spare, k = std::min(p, n) + spare;
-  const Count width = depth == kWhole  ? 12 * m
-                      : depth == kEasy ? 5 * m + 3 * k
-                                       : 4 * m + (p == n ? 0 : k);
-  return width * k + fields * (5 * p + 3 * n + 8);
+// tests check this on many shapes. NVRTC keeps no array of over 8 kB in registers.
+constexpr Count scratch_entries(Count p, Count n, Count fields, bool easy_only) {
+  const Count spare = easy_only ? 2 : 3, m = std::max(p, n) + spare, k = std::min(p, n) + spare;
+  return (easy_only ? 5 * m + 3 * k : 23 * m) * k + fields * (5 * p + 3 * n + 8);
 }
 
 }  // namespace jaxsimplex

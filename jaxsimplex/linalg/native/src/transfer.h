@@ -31,11 +31,7 @@ template <class V>
 Pointer<V> load(const Batch<Scalar<V>>& batch, Index entries, Index first, Arena& arena) {
   const Pointer<V> loaded = arena.take<V>(entries);
   if constexpr (!kInLanes<V>) return std::copy_n(batch.of(first), entries, loaded), loaded;
-  if constexpr (kInTeams) {
-    update(loaded, 1, 0, entries, [set = batch.of(first)](Index e) { return flushed(set[e]); });
-  } else {
-    for_each_entry<V>(batch, entries, first, arena, [loaded](Index e, V x) { loaded[e] = x; });
-  }
+  for_each_entry<V>(batch, entries, first, arena, [loaded](Index e, V x) { loaded[e] = x; });
   return loaded;
 }
 

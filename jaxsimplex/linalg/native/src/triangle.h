@@ -16,7 +16,7 @@ struct Triangle {
 
   Matrix<V> triangle(Arena& arena) const {
     const Matrix<V> copy = arena.columns<V>(work.columns, work.columns);
-    fill(copy, [*this](Index i, Index j) { return r(i, j); });
+    fill(copy, [this](Index i, Index j) { return r(i, j); });
     return copy;
   }
 
@@ -24,19 +24,19 @@ struct Triangle {
   template <class Arithmetic>
   JAXSIMPLEX_STAGE void invert(const Arithmetic& fl, Matrix<V> inverse) const {
     const Index k = work.columns;
-    share(0, k, [=, own = diagonal](Index j) JAXSIMPLEX_IN_PLACE {
+    JAXSIMPLEX_UNROLL for (Index j = 0; j < k; ++j) {
       for (Index i = 0; i < j; ++i) inverse(j, i) = V{};
-      inverse(j, j) = fl(1 / own[j]);
-    });
+      inverse(j, j) = fl(1 / diagonal[j]);
+    }
     Index grouped = 0;
     if constexpr (!Arithmetic::kEmulated && kSavesPasses) {
       grouped = k > kMostForOneRow ? (k - 1) / 4 * 4 : 0;
       JAXSIMPLEX_UNROLL for (Index i = 0; i < grouped; i += 4) invert_four_rows(inverse, i);
     }
     JAXSIMPLEX_UNROLL for (Index j = grouped + 1; j < k; ++j) {
-      share(grouped, j, [=, column = work.at(0, j)](Index i) JAXSIMPLEX_IN_PLACE {
-        inverse(i, j) = fl(-inverse(j, j) * fl.dot(inverse.at(i, i), column + i, j - i));
-      });
+      JAXSIMPLEX_UNROLL for (Index i = grouped; i < j; ++i) {
+        inverse(i, j) = fl(-inverse(j, j) * fl.dot(inverse.at(i, i), work.at(i, j), j - i));
+      }
     }
   }
 
