@@ -25,6 +25,8 @@ IN_REGISTERS = {
 }
 OTHERS = {
     "12x6": solving(12, 6),
+    "12x12": solving(12, 12),
+    "40x3 fit": fitting(40, 3),
     "bound at 8x8": solving(8, 8, bound=True),
     "adapted with a bound": solving(3, 7, method="gacsg", bound=True),
     "float64": solving(8, 8, "float64", bound=True),
@@ -77,8 +79,15 @@ def test_every_size_and_format_is_our_kernel_and_reserves_little(name):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("name", ["12x12", "40x3 fit"])
+def test_a_middling_set_in_float32_needs_no_scratch_memory(name):
+    found = checked_cubins(OTHERS[name])
+    assert [program.in_registers > 0 for program in found] == [True, False]
+
+
+@pytest.mark.slow
 def test_a_set_that_spills_gets_scratch_memory(monkeypatch):
-    monkeypatch.setattr(cuda_kernel, "_MOST_IN_REGISTERS", 200)
+    monkeypatch.setattr(cuda_kernel, "_MOST_IN_REGISTERS", 400)
     found = checked_cubins(solving(60, 2, "float64"))
     assert len(found) == 2 and not any(program.in_registers for program in found)
 

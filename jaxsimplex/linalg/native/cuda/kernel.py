@@ -28,13 +28,13 @@ if TYPE_CHECKING:
 
 DRIVER = "libcuda.so.1"
 # A set with up to this many entries, in its matrix and its right sides, is compiled for its own
-# shape and kept in registers. Beyond an 8×8 set's they spill, and compiling takes too long.
-_MOST_IN_REGISTERS = 84
+# shape and kept in registers. Beyond a 12×12 set's, compiling takes too long.
+_MOST_IN_REGISTERS = 168
 # For each thread. The driver then reserves under 1 GB for the 270,336 threads of an H100.
 MOST_STACK_BYTES = 3584
 _WARP = 32
-# Threads with scratch memory: enough to fill a large GPU, and the most that they may take.
-_MOST_THREADS, _MOST_SCRATCH_BYTES = 2**17, 2**31
+# Threads with scratch memory: as many as a large GPU gains from, and the most that they may take.
+_MOST_THREADS, _MOST_SCRATCH_BYTES = 2**15, 2**31
 # In the hardware's formats hard sets are rare. Their threads are one for this many sets, or as many
 # as this memory holds if that is more.
 _SETS_FOR_A_HARD_THREAD, _LEAST_HARD_BYTES = 64, 2**26
@@ -83,7 +83,9 @@ class CudaLeastSquares(KernelLeastSquares):
             Launch(easy, least, threads),
             Launch(easy._replace(easy_only=False), most, threads),
         )
-        if registers and p * (n + call.sides) <= _MOST_IN_REGISTERS:
+        # These need about twice the registers, or the code.
+        heavy = dtype == np.float64 or fmt != held or easy.bounded
+        if registers and p * (n + call.sides) * (1 + heavy) <= _MOST_IN_REGISTERS:
             first = Launch(easy._replace(in_registers=least, fixed=_fixed(call)), 0, 0)
         if call.operation == "extremes":
             return [first]
