@@ -33,8 +33,8 @@ _MOST_IN_REGISTERS = 168
 # For each thread. The driver then reserves under 1 GB for the 270,336 threads of an H100.
 MOST_STACK_BYTES = 3584
 _WARP = 32
-# Threads with scratch memory: as many as a large GPU gains from, and the most that they may take.
-_MOST_THREADS, _MOST_SCRATCH_BYTES = 2**15, 2**31
+# Threads with scratch memory: enough to fill a large GPU, and the most that they may take.
+_MOST_THREADS, _MOST_SCRATCH_BYTES = 2**17, 2**31
 # In the hardware's formats hard sets are rare. Their threads are one for this many sets, or as many
 # as this memory holds if that is more.
 _SETS_FOR_A_HARD_THREAD, _LEAST_HARD_BYTES = 64, 2**26
