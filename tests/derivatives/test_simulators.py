@@ -276,6 +276,13 @@ def test_nor_do_printed_digits_or_a_hidden_offset(gap, dtype):
         assert found.gradient == pytest.approx(mean(x + 1e-30j).imag * 1e30, rel=0.25)
 
 
+def test_a_printed_slope_that_may_lie_between_two_jumps_has_a_status():
+    kind, seeds = simulators.lost_calls, range(1000, 1060)
+    found = [trends.score(trends.estimate, kind, seed, "float32") for seed in seeds]
+    assert sum(x.miss < trends.TREND for x in found) >= 54
+    assert all(x.covered and not x.silently_wrong for x in found)
+
+
 def test_a_kink_that_shorter_steps_lose_in_the_noise_stays_in_the_error():
     found = [trends.score(trends.estimate, simulators.noisy_kink, seed) for seed in range(150)]
     assert sum(x.covered for x in found) >= 148 and sum(x.miss > trends.TREND for x in found) > 30

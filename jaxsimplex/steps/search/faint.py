@@ -83,6 +83,8 @@ def allowance(state: State) -> Float[AnyArray, "p m"]:
     A kink's misfit shrinks with the steps, and a faint feature can pass a ladder by chance.
     """
     xp, known, best = namespace(state.level), state.roughness, state.entries.best
+    if not possibly(known.level < np.inf):
+        return xp.ones_like(known.size)
     top = state.first_top[:, None] * power_of_two(known.level)
     share = known.size / (best.slope_error * top)
     factor = xp.where(share > _HARMLESS, _FOR_A_KINK, 1)
