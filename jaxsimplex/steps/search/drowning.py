@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...core.backend import absolute, namespace, possibly, power_of_two, traced_once
+from ...core.backend import absolute, namespace, possibly, power_of_two
 from ..noise.model import ROUNDING
 from . import stairs
 from .plan import MARGIN, Plan
 from .state import Roughness, State
 from .trend import is_plain
+from .witness import expected_error, wandering
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float
@@ -31,12 +32,8 @@ _SAME_SIZE = 1.5
 _NO_BETTER, _POOR = 0.3, 1e-3
 # Jumps that a ladder does not show move its slope by fewer than this many times its error.
 _MOST_ERRORS = 7
-
-
-@traced_once
-def _wandering(longer: PerEntry, shorter: PerEntry) -> PerEntry:
-    """How many times further a random walk strays over the steps of one level than of another."""
-    return namespace(longer).exp2((longer - shorter) / 2)
+# On a grid, that multiple is lower by as much as the witness is rougher than a random walk.
+_MOST_ODDNESS = 16
 
 
 def is_drowned(plan: Plan, state: State, known: Roughness) -> tuple[EntryFlag, EntryFlag] | None:
@@ -58,12 +55,12 @@ def is_drowned(plan: Plan, state: State, known: Roughness) -> tuple[EntryFlag, E
     xp, best, level = namespace(state.level), state.entries.best, state.entries.level
     size, flat = absolute(known.trend), best.steepness == 0
     hidden = _HIDDEN * state.deviation
-    sunk = known.largest < hidden * _wandering(known.highest, level)
+    sunk = known.largest < hidden * wandering(known.highest, level)
     off_trend = absolute(best.derivative(plan.order) - known.trend)
     alike = off_trend < _SAME_SIZE * size
     if plan.order == 2:  # the misfit of many kinks starts higher, and falls faster
         sunk |= alike
-    sunk &= known.size < hidden * _wandering(known.level, level)
+    sunk &= known.size < hidden * wandering(known.level, level)
     if on_grid is not None:
         # A count differs from its mean by about the root of its change. A ripple need not.
         span = (state.first_top[:, None] * power_of_two(known.trend_level)) ** plan.order
@@ -74,6 +71,11 @@ def is_drowned(plan: Plan, state: State, known: Roughness) -> tuple[EntryFlag, E
     # also scatter the longer ladders, where a bump can leave all values but f(x) on a curve.
     explained = off_trend < xp.maximum(_MOST_ERRORS * best.error, MARGIN * known.trend_error)
     explained &= known.occasions > 0
+    if on_grid is not None:
+        above = expected_error(plan, known.trend_error, known.trend_level, known.witness_level)
+        beneath = expected_error(plan, best.error, level, known.witness_level)
+        rougher = known.witness_error / xp.sqrt(above * beneath)
+        explained &= ~(on_grid & (off_trend * rougher > _MOST_ODDNESS * best.error))
     # Values that stand still beneath a trend are stairs, unless twins have shown otherwise.
     stepped = flat & (known.occasions == 2) & (known.evidence > 1) & (known.apart == 0)
     below = coarse & best.smooth & (level < known.trend_level) & ~state.wavy

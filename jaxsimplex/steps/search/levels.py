@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     EntryFlag = Bool[AnyArray, "p m *batch"]
 
 # Enough to descend through the whole range of steps, test for jumps, and bisect the way back.
-_MOST_ROUNDS = 16
+_MOST_ROUNDS = 20
 # Octaves of the first descent from a rough ladder. Later ones add this share of the way so far.
 _FIRST_DESCENT, _FURTHER_DESCENT = 5, 0.62
 _BRIEF_CLIMB = 2
@@ -47,7 +47,7 @@ _UNDERESTIMATE = 30
 _IRREGULAR = 0.9 + np.pi / 100
 
 
-def _lowest(plan: Plan, state: State) -> Float[AnyArray, "p 1 *batch"]:
+def lowest_level(plan: Plan, state: State) -> Float[AnyArray, "p 1 *batch"]:
     xp, extent = namespace(state.level), state.setting.extent
     # At zero the resolution is no limit, but no function has a scale as fine as this.
     finest = xp.maximum(2 * extent.resolution, extent.scale * plan.eps**1.5)
@@ -106,16 +106,18 @@ def _targets(plan: Plan, state: State, worth: PerEntry, lowest: AnyArray) -> Per
     return xp.where(short & (tried < retry - 1), retry, target)
 
 
-def aimed(plan: Plan, state: State) -> State:
-    """The state with the next round's levels."""
+def aimed(plan: Plan, state: State, waiting: EntryFlag | bool) -> State:
+    """The state with the next round's levels. Some entries may be `waiting` for a witness."""
     xp, setting, entries = namespace(state.level), state.setting, state.entries
     best, probe, first_top = entries.best, setting.probe, state.first_top
     target = xp.full_like(best.error, np.inf)
-    worth, lowest = stopping.least_gain(plan, state), _lowest(plan, state)
+    worth, lowest = stopping.least_gain(plan, state), lowest_level(plan, state)
     if possibly((best.gain > worth) | (best.steepness == 0)):
         target = _targets(plan, state, worth, lowest)
     if possibly(suspect := state.roughness.apart > 0):
         target = xp.where(suspect, state.roughness.test_level, target)
+    if possibly(waiting):
+        target = xp.where(waiting, state.roughness.next_witness, target)
     if possibly(entries.provisional):
         target = xp.where(entries.provisional, entries.level, target)
     wanting = (target < np.inf) & setting.open[:, None] & xp.isfinite(setting.centre)

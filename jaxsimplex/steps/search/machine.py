@@ -75,12 +75,11 @@ def init(
     points = xp.zeros((2 * plan.rungs, plan.p), first_top.dtype)
     values, per_line = points[:, :, None] + nan, points[0]
     measured = zeros if setting.probe is None else xp.fmax(zeros, setting.probe.scatter)
+    trend, witnesses, test = (nan, inf, lowest), (nan, inf, inf, lowest), [zeros] * 4
     return State(
         setting=setting,
         entries=Findings(best, zeros, lowest, inf, yes, nan, inf, no, zeros),
-        roughness=Roughness(
-            inf, zeros, lowest, zeros, nan, inf, lowest, zeros, zeros, zeros, zeros, jumpy
-        ),
+        roughness=Roughness(inf, zeros, lowest, zeros, *trend, *witnesses, *test, jumpy),
         noise=setting.stated,
         grid=zeros if plan.reads_digits else None,
         measured=measured,
@@ -166,9 +165,9 @@ def update(plan: Plan, state: State, fresh: Samples) -> State:
         trendy := known_roughness.trend_level == state.level[:, None]
     ):
         state = state._replace(kept=samples.where((state.whole & trendy.any(1))[None], state.kept))
-    state = roughness.concluded(plan, state, ladder, fresh)
+    state, waiting = roughness.concluded(plan, state, ladder, fresh)
     state = _off_failed_sides(state, ladder, samples)
-    state = aimed(plan, state if unfit is None else with_whole_ladders(state, unfit))
+    state = aimed(plan, state if unfit is None else with_whole_ladders(state, unfit), waiting)
     return _with_shared_points(plan, state, ladder, samples) if possibly(state.active) else state
 
 

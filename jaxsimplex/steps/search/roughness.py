@@ -27,8 +27,9 @@ from ...core.backend import (
 )
 from ..lines import Samples
 from ..noise import twins
-from . import drowning, faint, stairs, trend
+from . import drowning, faint, stairs, trend, witness
 from .extrapolate import LEAST_DESCENT, Extrapolation, Ladder, Table
+from .levels import affordable, lowest_level
 from .plan import MARGIN, Plan
 from .state import Roughness, State
 from .trend import Trend, is_plain
@@ -58,6 +59,10 @@ _TELLING, _CONVINCING = 1.5, 50
 _FROM_NOISE = 8
 # Evidence that leaves the question open.
 _UNDECIDED = 2
+# Noise does not explain a misfit of this many deviations.
+_UNEVEN = 6
+# A trend that overturned a longer one stays within this many octaves of its own ladder.
+_WITHIN_FEATURE = 3
 
 
 def _noted(
@@ -67,23 +72,19 @@ def _noted(
     table: Table,
     fit: Trend,
     rough: EntryFlag,
-) -> tuple[Roughness, EntryFlag]:
-    """With the ladders that are `rough` on both sides, and where to test for jumps at once."""
-    xp, slope, error = namespace(rough), fit.found.derivative(plan.order), fit.found.error
-    lowest = rough & (level < known.level)
-    # The longest counts, unless only a shorter one is plain.
-    plain, was_plain = is_plain(slope, error), is_plain(known.trend, known.trend_error)
-    early = rough & plain & fit.scattered & (known.occasions == 0)
-    first = early | (rough & xp.where(plain == was_plain, level > known.trend_level, plain))
+) -> Roughness:
+    """With the ladders that are `rough` on both sides."""
+    xp = namespace(rough)
+    lowest, highest = rough & (level < known.level), rough & (level > known.highest)
     return known._replace(
         level=xp.where(lowest, level, known.level),
         size=xp.where(lowest, table.residual, known.size),
-        highest=xp.where(rough, xp.maximum(level, known.highest), known.highest),
+        highest=xp.where(highest, level, known.highest),
         largest=xp.where(rough, xp.maximum(table.residual, known.largest), known.largest),
-        trend=xp.where(first, slope, known.trend),
-        trend_error=xp.where(first, error, known.trend_error),
-        trend_level=xp.where(first, level, known.trend_level),
-    ), early
+        trend=xp.where(highest, fit.found.derivative(plan.order), known.trend),
+        trend_error=xp.where(highest, fit.found.error, known.trend_error),
+        trend_level=xp.where(highest, level, known.trend_level),
+    )
 
 
 def _with_tests_due(
@@ -176,9 +177,13 @@ def read(
         answer = select(known.jumpy & ~shapely & (new.error < np.inf), fit.found, new)
 
         rough = undecided & (new.roughness > 0) & fit.on_both_sides
-        known, early = _noted(plan, known, level, table, fit, rough)
+        begun = undecided & (known.highest > -np.inf)
+        uneven = rough | (fit.misfit > _UNEVEN * noise)
+        known = witness.heard(plan, state, known, fit, begun | rough, uneven)
+        known = _noted(plan, known, level, table, fit, rough)
+        early = is_plain(fit.found.derivative(plan.order), fit.found.error) & fit.scattered
+        early = rough & ((early & (known.occasions == 0)) | (was_smooth & (old.steepness == 0)))
         plain = is_plain(known.trend, known.trend_error)
-        early |= rough & was_smooth & (old.steepness == 0)
         gap = known.level - level
         below = undecided & smooth & (gap > 0) & (gap < np.inf)
         unmissable = known.size > state.deviation * xp.minimum(8**gap, _UNMISSABLE)
@@ -228,37 +233,55 @@ def _tested(
     again = asked & (evidence <= 1) & (longer > known.test_level)
     apart = xp.where(again, known.apart * xp.where(flat_stairs, 2**_LONGER_TEST, 1), apart)
     return known._replace(
+        # Twins that explain the whole misfit leave no room for a feature.
+        next_witness=xp.where(asked & noisy, np.inf, known.next_witness),
         test_level=xp.where(again, longer, known.test_level),
         apart=xp.where(asked, apart, known.apart),
         evidence=xp.where(again, known.evidence, evidence),
     )
 
 
-def concluded(plan: Plan, state: State, ladder: Ladder, fresh: Samples) -> State:
-    """The state after the round's twins. An entry with many jumps starts again, for its trend."""
-    xp, entries, ladder = (
-        namespace(state.level),
-        state.entries,
-        twins.placed(ladder, state.rounds - 1),
-    )
+def _awaits_witness(plan: Plan, state: State, known: Roughness) -> EntryFlag:
+    due = (known.next_witness < np.inf) & (known.next_witness >= lowest_level(plan, state))
+    if plan.budget is None:
+        return due
+    # The budget must leave a round for the trend itself, unless that is already in doubt.
+    later = state.evaluations + 2 * plan.rungs * plan.p
+    return due & (affordable(plan, state.setting.open, later)[:, None] | witness.objects(known))
+
+
+def concluded(
+    plan: Plan, state: State, ladder: Ladder, fresh: Samples
+) -> tuple[State, EntryFlag | bool]:
+    """The state after the round's twins, and the entries whose trend waits for a witness.
+
+    Any other entry with many jumps starts again, for its trend.
+    """
+    xp, entries = namespace(state.level), state.entries
     if not possibly(state.roughness.level < np.inf):
-        return state
-    test = functools.partial(_tested, plan, state, ladder, fresh)
+        return state, False
+    test = functools.partial(_tested, plan, state, twins.placed(ladder, state.rounds - 1), fresh)
     known = seldom(state.twinned, ladder.batched, test, state.roughness)
-    drowned: EntryFlag | bool = False
+    found = convinced = known.evidence > _CONVINCING
+    known = known._replace(occasions=xp.where(convinced, 2, known.occasions))
     if (verdict := drowning.is_drowned(plan, state, known)) is not None:
-        drowned, possible = verdict
-        known = known._replace(evidence=xp.maximum(known.evidence, _UNDECIDED * possible))
-    if not possibly(found := (drowned | (known.evidence > _CONVINCING)) & ~known.jumpy):
-        return state._replace(roughness=known)
-    level = xp.where(drowned, known.trend_level, xp.maximum(known.test_level, known.trend_level))
+        found = convinced | verdict[0]
+        known = known._replace(evidence=xp.maximum(known.evidence, _UNDECIDED * verdict[1]))
+    if not possibly(found := found & ~known.jumpy):
+        return state._replace(roughness=known), False
+    known = known._replace(apart=xp.where(found, 0, known.apart))
+    waiting = found & _awaits_witness(plan, state, known)
+    found &= ~waiting
+    level = xp.where(known.highest > -np.inf, known.trend_level, known.test_level)
+    ceiling = xp.where(level < known.highest, level + _WITHIN_FEATURE, np.inf)
     entries = entries._replace(
         level=xp.where(found, level, entries.level),
         provisional=entries.provisional | found,
         fallback_error=xp.where(found, np.inf, entries.fallback_error),
         floor=xp.where(found, -np.inf, entries.floor),
-        ceiling=xp.where(found, np.inf, entries.ceiling),
+        ceiling=xp.where(found, ceiling, entries.ceiling),
     )
-    known = known._replace(jumpy=known.jumpy | found, apart=xp.where(found, 0, known.apart))
-    measured = xp.where(found, xp.maximum(state.measured, known.size), state.measured)
-    return state._replace(entries=entries, roughness=known, measured=measured)
+    measured = xp.where(found, xp.maximum(state.measured, known.largest), state.measured)
+    state = state._replace(measured=measured, deviation=xp.maximum(state.deviation, measured))
+    known = known._replace(jumpy=known.jumpy | found)
+    return state._replace(entries=entries, roughness=known), waiting

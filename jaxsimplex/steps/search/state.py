@@ -68,10 +68,15 @@ class Roughness(NamedTuple):
     # The highest level of one, or -inf, and the largest deviation.
     highest: PerEntry
     largest: PerEntry
-    # The trend of the longest whose values scattered around one, with its error and level.
+    # The trend of the longest that no shorter one has overturned, with its error and level.
     trend: PerEntry
     trend_error: PerEntry
     trend_level: PerEntry
+    # The same for the latest witness, and the level of the next, or inf if no more are needed.
+    witness: PerEntry
+    witness_error: PerEntry
+    witness_level: PerEntry
+    next_witness: PerEntry
     # The test for jumps that is due: its level, and how far apart its twins are, which is 0 if none
     # is due. Then the evidence of the tests so far, and how many of the two occasions have come.
     test_level: PerEntry

@@ -1,0 +1,96 @@
+"""Shorter ladders as witnesses, which must bear a trend out before it is returned.
+
+Many jumps make a function stray from its trend as a random walk does, so a fit's error grows with
+the root of how much shorter its ladder is. A narrow feature among the jumps breaks that pattern.
+Witnesses are therefore called, each shorter than the last, until one follows the pattern or is
+smooth. One that contradicts the trend, or knows it far better, takes its place.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...core.backend import absolute, namespace, octaves, traced_once
+from .extrapolate import LEAST_DESCENT
+from .plan import MARGIN, Plan
+from .state import Roughness, State
+from .trend import Trend
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float
+
+    from ...core.typing import AnyArray
+
+    PerEntry = Float[AnyArray, "p m *batch"]
+    EntryFlag = Bool[AnyArray, "p m *batch"]
+
+# A witness agrees with the trend up to the first multiple of its error, and contradicts it from the
+# second. A random walk gets so far about once in 100 times.
+_AGREEING, _CONTRADICTING = 2.5, 5
+# It knows the trend better if its error is this many times smaller.
+_BETTER = 3
+# It follows the pattern if its error is within these factors of a random walk's.
+_SMOOTHER, _ROUGHER = 3, 2
+# A ladder can stand in for a witness that would have been this many octaves longer.
+_LEEWAY = 3
+# On a grid, no witness is called between two that are this many octaves apart.
+_ADJACENT = 2
+
+
+@traced_once
+def wandering(longer: PerEntry, shorter: PerEntry) -> PerEntry:
+    """How many times further a random walk strays over the steps of one level than of another."""
+    return namespace(longer).exp2((longer - shorter) / 2)
+
+
+def expected_error(plan: Plan, error: PerEntry, level: PerEntry, at: PerEntry) -> PerEntry:
+    """What the error of a random walk's fit at one level would be `at` another."""
+    return error * wandering(level, at) ** (2 * plan.order - 1)
+
+
+def objects(known: Roughness) -> EntryFlag:
+    """Whether the latest witness would overturn the trend."""
+    error = known.witness_error
+    contradicts = absolute(known.witness - known.trend) > _CONTRADICTING * error
+    return (contradicts | (_BETTER * error < known.trend_error)) & (
+        known.witness_level < known.trend_level
+    )
+
+
+def heard(
+    plan: Plan, state: State, known: Roughness, fit: Trend, whole: EntryFlag, uneven: EntryFlag
+) -> Roughness:
+    """With the round's `whole` ladders. They are `uneven` if noise does not explain their misfit."""
+    xp, level = namespace(whole), state.level[:, None]
+    slope, error = fit.found.derivative(plan.order), fit.found.error
+    called = whole & (level < known.witness_level) & (level >= known.next_witness - _LEEWAY)
+    # A witness that crossed too few jumps had the local slope, which this ladder then knows better.
+    was_local = error < known.witness_error
+    was_local &= absolute(slope - known.witness) < MARGIN * known.witness_error
+    overturned = called & objects(known) & ~was_local
+    trend = xp.where(overturned, known.witness, known.trend)
+
+    expected = expected_error(plan, known.witness_error, known.witness_level, level)
+    steady = (absolute(slope - trend) < _AGREEING * error) & (_SMOOTHER * error > expected)
+    borne_out = ~uneven | (steady & fit.scattered & (error < _ROUGHER * expected))
+    # A feature that this misfit could hide matters only if it is about this much shorter.
+    descent = octaves(absolute(slope), error)
+    following = level - xp.fmax(descent if plan.order == 1 else descent // 2, LEAST_DESCENT)
+    following = xp.where(borne_out, np.inf, following)
+    if (on_grid := state.on_grid) is not None:
+        # There no ladder lies between two jumps, so a sudden calm is the flank of a feature.
+        calm = on_grid & ~(uneven | steady) & (known.witness_level - level > _ADJACENT)
+        following = xp.where(calm, (level + known.witness_level) // 2, following)
+    new = called & uneven
+    return known._replace(
+        trend=trend,
+        trend_error=xp.where(overturned, known.witness_error, known.trend_error),
+        trend_level=xp.where(overturned, known.witness_level, known.trend_level),
+        largest=xp.where(overturned, known.size, known.largest),
+        witness=xp.where(new, slope, known.witness),
+        witness_error=xp.where(new, error, known.witness_error),
+        witness_level=xp.where(new, level, known.witness_level),
+        next_witness=xp.where(called, following, known.next_witness),
+    )
