@@ -60,7 +60,7 @@ _FROM_NOISE = 8
 # Evidence that leaves the question open.
 _UNDECIDED = 2
 # Noise does not explain a misfit of this many deviations.
-_UNEVEN = 6
+_UNEVEN = 10
 # A trend that overturned a longer one stays within this many octaves of its own ladder.
 _WITHIN_FEATURE = 3
 
@@ -178,7 +178,9 @@ def read(
 
         rough = undecided & (new.roughness > 0) & fit.on_both_sides
         begun = undecided & (known.highest > -np.inf)
-        uneven = rough | (fit.misfit > _UNEVEN * noise)
+        # On a grid, one side often fits a curve by chance.
+        both = fit.on_both_sides if on_grid is None else fit.on_both_sides | on_grid
+        uneven = rough | (both & (fit.misfit > _UNEVEN * noise))
         known = witness.heard(plan, state, known, fit, begun | rough, uneven)
         known = _noted(plan, known, level, table, fit, rough)
         early = is_plain(fit.found.derivative(plan.order), fit.found.error) & fit.scattered

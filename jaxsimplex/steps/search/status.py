@@ -8,6 +8,7 @@ import numpy as np
 
 from ...core.backend import absolute, namespace, possibly, stop_gradient
 from ...core.status import Status, first_status
+from . import witness
 from .plan import MARGIN, Plan
 from .state import State
 
@@ -49,6 +50,22 @@ def _is_vague(plan: Plan, state: State, error: PerEntry, own: PerEntry) -> Bool[
     return matters & (error > xp.where(best.steepness.max(0) > 0, typical / 2, 1))
 
 
+def _rival(plan: Plan, state: State, error: PerEntry) -> tuple[Bool[AnyArray, "p m"], PerEntry]:
+    """Whether the values also support another answer, and the further error that would reach it.
+
+    That is the trend if twins have not told whether there are many jumps, or else a witness.
+    """
+    xp, known = namespace(error), state.roughness
+    found = state.entries.best.derivative(plan.order)
+    settled = known.jumpy & ~state.entries.provisional
+    off = absolute(found - xp.where(settled, known.witness, known.trend))
+    doubt = xp.where(
+        settled, witness.CONTRADICTING * known.witness_error, MARGIN * known.trend_error
+    )
+    possible = settled | (known.apart > 0) | (known.evidence > 1)
+    return possible & (off - doubt > error), off + doubt
+
+
 def judge(plan: Plan, state: State) -> tuple[PerEntry, PerEntry, Int[AnyArray, "p m"]]:
     """The slope, and the error and status of the derivative that was sought."""
     xp, setting, entries = namespace(state.level), state.setting, state.entries
@@ -57,14 +74,9 @@ def judge(plan: Plan, state: State) -> tuple[PerEntry, PerEntry, Int[AnyArray, "
     error = MARGIN * best.error + plan.working_eps * size
     own = xp.maximum(size, best.steepness) if plan.order == 1 else size
     contradicted = state.contradiction > 0
-    # Twins may not have told whether there are many jumps, and the trend may be another slope.
-    known = state.roughness
-    trend_error = MARGIN * known.trend_error
-    off_trend = absolute(best.derivative(plan.order) - known.trend) - trend_error
-    settled = known.jumpy & ~entries.provisional
-    untested = ((known.apart > 0) | (known.evidence > 1)) & ~settled & (off_trend > error)
+    disputed, to_rival = _rival(plan, state, error)
     if not possibly(
-        entries.fallback_rough | contradicted | untested | ~(smooth & (2 * error <= own))
+        entries.fallback_rough | contradicted | disputed | ~(smooth & (2 * error <= own))
     ):
         return best.slope, error, xp.zeros(error.shape, np.int32)
 
@@ -94,14 +106,11 @@ def judge(plan: Plan, state: State) -> tuple[PerEntry, PerEntry, Int[AnyArray, "
     status = first_status(
         (lost & setting.extent.cramped[:, None] & xp.isfinite(setting.centre), Status.NO_ROOM),
         (lost, Status.NONFINITE_VALUE),
-        (untested, Status.UNRESOLVED),
+        (disputed, Status.UNRESOLVED),
         (significant & kink & ~unexplained, Status.NOT_SMOOTH),
         (significant & (vague | (unexplained & (kink | ~rough))), Status.UNRESOLVED),
     )
-    slope, error = (
-        best.slope,
-        error + xp.where(untested, off_trend + 2 * trend_error, 0),
-    )
+    slope, error = best.slope, error + xp.where(disputed, to_rival, 0)
     if plan.order == 1:
         replaced = rough & significant
         slope = xp.where(replaced, entries.fallback_slope, slope)

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 # A witness agrees with the trend up to the first multiple of its error, and contradicts it from the
 # second. A random walk gets so far about once in 100 times.
-_AGREEING, _CONTRADICTING = 2.5, 5
+_AGREEING, CONTRADICTING = 2.5, 5
 # It knows the trend better if its error is this many times smaller.
 _BETTER = 3
 # It follows the pattern if its error is within these factors of a random walk's.
@@ -37,6 +37,10 @@ _SMOOTHER, _ROUGHER = 3, 2
 _LEEWAY = 3
 # On a grid, no witness is called between two that are this many octaves apart.
 _ADJACENT = 2
+# One is near the local slope if it is this many times further from the trend.
+_FURTHER = 3
+# The share of a witness's misfit, grown to the trend's length, that the trend's is taken to reach.
+_LEAST_MISFIT = 0.7
 
 
 @traced_once
@@ -47,15 +51,35 @@ def wandering(longer: PerEntry, shorter: PerEntry) -> PerEntry:
 
 def expected_error(plan: Plan, error: PerEntry, level: PerEntry, at: PerEntry) -> PerEntry:
     """What the error of a random walk's fit at one level would be `at` another."""
-    return error * wandering(level, at) ** (2 * plan.order - 1)
+    root = wandering(level, at)
+    return error * (root if plan.order == 1 else root**3)
 
 
 def objects(known: Roughness) -> EntryFlag:
     """Whether the latest witness would overturn the trend."""
-    error = known.witness_error
-    contradicts = absolute(known.witness - known.trend) > _CONTRADICTING * error
-    return (contradicts | (_BETTER * error < known.trend_error)) & (
-        known.witness_level < known.trend_level
+    contradicts = absolute(known.witness - known.trend) > CONTRADICTING * known.witness_error
+    return contradicts | (_BETTER * known.witness_error < known.trend_error)
+
+
+def _with_verdict(
+    known: Roughness, slope: PerEntry, error: PerEntry, called: EntryFlag, uneven: EntryFlag
+) -> Roughness:
+    """With the latest witness judged, now that a shorter ladder shows what it was worth.
+
+    One that crossed too few jumps had the local slope, and is forgotten. One that is merely near
+    it may have crossed only the smallest jumps. It overturns nothing, but can lead to a status.
+    """
+    xp, gap = namespace(called), absolute(slope - known.witness)
+    was_local = called & (error < known.witness_error) & (gap < MARGIN * known.witness_error)
+    near_local = _FURTHER * (gap + MARGIN * error) < absolute(known.witness - known.trend)
+    near_local &= ~uneven & (known.evidence > 1)
+    overturned = called & objects(known) & ~(was_local | near_local)
+    return known._replace(
+        trend=xp.where(overturned, known.witness, known.trend),
+        trend_error=xp.where(overturned, known.witness_error, known.trend_error),
+        trend_level=xp.where(overturned, known.witness_level, known.trend_level),
+        largest=xp.where(overturned, known.size, known.largest),
+        witness=xp.where(was_local, np.nan, known.witness),
     )
 
 
@@ -66,29 +90,25 @@ def heard(
     xp, level = namespace(whole), state.level[:, None]
     slope, error = fit.found.derivative(plan.order), fit.found.error
     called = whole & (level < known.witness_level) & (level >= known.next_witness - _LEEWAY)
-    # A witness that crossed too few jumps had the local slope, which this ladder then knows better.
-    was_local = error < known.witness_error
-    was_local &= absolute(slope - known.witness) < MARGIN * known.witness_error
-    overturned = called & objects(known) & ~was_local
-    trend = xp.where(overturned, known.witness, known.trend)
+    known = _with_verdict(known, slope, error, called, uneven)
 
     expected = expected_error(plan, known.witness_error, known.witness_level, level)
-    steady = (absolute(slope - trend) < _AGREEING * error) & (_SMOOTHER * error > expected)
-    borne_out = ~uneven | (steady & fit.scattered & (error < _ROUGHER * expected))
-    # A feature that this misfit could hide matters only if it is about this much shorter.
-    descent = octaves(absolute(slope), error)
+    steady = absolute(slope - known.trend) < _AGREEING * xp.minimum(error, expected)
+    steady &= _SMOOTHER * error > expected
+    wanders = called & steady & fit.scattered & (error < _ROUGHER * expected)
+    # A feature that this misfit could hide matters only if it is about this much narrower.
+    descent = octaves(2 * absolute(slope), error)
     following = level - xp.fmax(descent if plan.order == 1 else descent // 2, LEAST_DESCENT)
-    following = xp.where(borne_out, np.inf, following)
+    following = xp.where(uneven & ~wanders, following, np.inf)
     if (on_grid := state.on_grid) is not None:
-        # There no ladder lies between two jumps, so a sudden calm is the flank of a feature.
+        # There a count is never calm between jumps, so a sudden calm may be a feature's flank.
         calm = on_grid & ~(uneven | steady) & (known.witness_level - level > _ADJACENT)
         following = xp.where(calm, (level + known.witness_level) // 2, following)
+    # The trend's own ladder may have fitted a curve by chance.
+    grown = _LEAST_MISFIT * fit.misfit * wandering(known.trend_level, level)
     new = called & uneven
     return known._replace(
-        trend=trend,
-        trend_error=xp.where(overturned, known.witness_error, known.trend_error),
-        trend_level=xp.where(overturned, known.witness_level, known.trend_level),
-        largest=xp.where(overturned, known.size, known.largest),
+        largest=xp.where(wanders, xp.maximum(known.largest, grown), known.largest),
         witness=xp.where(new, slope, known.witness),
         witness_error=xp.where(new, error, known.witness_error),
         witness_level=xp.where(new, level, known.witness_level),
