@@ -268,7 +268,8 @@ def at_least_of(
         return [place.choose(column) for column in (keys, *others)]
 
     def lesser(one: tuple, other: tuple) -> tuple:
-        return tuple(lax.select(other[0] < one[0], b, a) for a, b in zip(one, other, strict=True))
+        less = other[0] < one[0]
+        return tuple(lax.select(less, b, a) for a, b in zip(one, other, strict=True))
 
     # One reduction of them all is one kernel, into which XLA fuses what computes them. `where`
     # gives each the keys' shape and also their sharding, without which it would be gathered.

@@ -191,17 +191,17 @@ def assembled(
 
 def _with_failures(problem: Problem, slopes: Slopes, found: Gradients) -> Gradients:
     """With the statuses for overflow, for failed evaluations and for a missed tolerance."""
-    xp, asked = problem.xp, tolerance(problem) is not None
+    xp, usable, asked = problem.xp, problem.usable, tolerance(problem) is not None
     sizes = found.gradient, found.error, found.entry_error
-    if xp is np and problem.usable and not asked and all(math.isfinite(x.sum()) for x in sizes):
+    if xp is np and usable and not asked and all(math.isfinite(x.sum()) for x in sizes):
         return found._replace(status=found.status.astype(np.int32))
     overflow = xp.isinf(found.gradient).any(1) & (found.status == Status.OK.value)
-    nothing = ~problem.usable | xp.isnan(slopes.slope).all(0)
+    nothing = ~usable | xp.isnan(slopes.slope).all(0)
     gradient = xp.where(nothing[:, None], np.nan, found.gradient)
     error = xp.where(nothing | xp.isnan(found.error), np.inf, found.error)
     status = xp.where(overflow, Status.OVERFLOW.value, found.status)
-    status = xp.where(problem.usable, status, problem.refusal)
-    entries = xp.where(problem.usable, found.entry_status, problem.refusal)
+    status = xp.where(usable, status, problem.refusal)
+    entries = xp.where(usable, found.entry_status, problem.refusal)
     entries = xp.where(nothing[:, None] & (entries == Status.OK.value), status[:, None], entries)
     return found._replace(
         gradient=gradient,

@@ -126,7 +126,7 @@ def differences(
         return Differences(slope, error, xp.zeros(slope.shape, bool), curvatures.curvature, error)
 
     paired = known & xp.isfinite(second) & (a != b)
-    gap, radius = absolute(a - b), entries.of_lines(curvatures.radius)
+    gap, product, radius = absolute(a - b), absolute(a * b), entries.of_lines(curvatures.radius)
     curvature = 2 * (first - second) / (a - b)
     both = (b * first - a * second) / (b - a)
     weights = absolute(b / a) / gap, absolute(a / b) / gap, absolute(1 / a + 1 / b)
@@ -134,8 +134,8 @@ def differences(
     third = _third_term(absolute(curvature), absolute(both), radius)
     return Differences(
         xp.where(paired, both, slope),
-        xp.where(paired, MARGIN * noise + DRIFT * third * absolute(a * b), error),
+        xp.where(paired, MARGIN * noise + DRIFT * third * product, error),
         paired,
         curvature,
-        np.sqrt(6).item() * deviation / absolute(a * b),
+        np.sqrt(6).item() * deviation / product,
     )

@@ -78,9 +78,11 @@ def _with_lines_searched(point: Point, now: Progress) -> Progress:
     found, wanted = entries.search(now.to_search, brief), entries.of_lines(now.to_search)
     finite = xp.isfinite(found.slope) & xp.isfinite(found.error)
     lost = entries.line_any(~finite & entries.of_outputs(xp.isfinite(lines.value)))
-    sound = wanted & finite & (found.status == Status.OK.value)
+    usable = wanted & finite
+    sound = usable & (found.status == Status.OK.value)
 
-    visible = absolute(found.slope) + absolute(found.curvature) * found.radius > found.shown_error
+    steepness, bend = absolute(found.slope), absolute(found.curvature)
+    visible = steepness + bend * found.radius > found.shown_error
     assumed = _ASSUMED_RADIUS * xp.where(lost, point.extent.scale, point.extent.reach)
     # Where the search had to go beyond x's reach, shorter steps would show only noise.
     assumed = xp.where(
@@ -92,10 +94,10 @@ def _with_lines_searched(point: Point, now: Progress) -> Progress:
     radius = xp.minimum(
         xp.where(radius < np.inf, radius, assumed), point.extent.room * _BEYOND_LIMITS
     )
-    bend = absolute(found.curvature) + found.shown_error / entries.of_lines(found.step)
+    bend = bend + found.shown_error / entries.of_lines(found.step)
     # A curvature may be small here only by chance, and a path starts with long moves.
     length = entries.of_lines(xp.maximum(radius, point.extent.scale))
-    bend = xp.fmax(bend, DRIFT * absolute(found.slope) / length)
+    bend = xp.fmax(bend, DRIFT * steepness / length)
     typical = entries.of_outputs(xp.fmax(absolute(lines.value), 1)) / entries.of_lines(radius) ** 2
     curvature, bend = xp.where(sound, found.curvature, 0), xp.where(sound, bend, typical)
     masks = wanted, wanted, wanted, now.to_search
@@ -103,8 +105,8 @@ def _with_lines_searched(point: Point, now: Progress) -> Progress:
         *map(xp.where, masks, (found.slope, found.error, found.status, found.step), now.derivative)
     )
 
-    count = entries.output_sums((wanted & finite).astype(bend.dtype))
-    deviation = entries.output_sums(xp.where(wanted & finite, found.deviation, 0)) / count
+    count = entries.output_sums(usable.astype(bend.dtype))
+    deviation = entries.output_sums(xp.where(usable, found.deviation, 0)) / count
     precision = xp.maximum(found.precision, point.stated.precision)
     size = xp.where(xp.isfinite(derivative.slope), absolute(derivative.slope), 0)
     curvatures = Bending(*map(xp.where, masks[1:], (curvature, bend, radius), now.curvatures))

@@ -56,8 +56,11 @@ def measure(
 
     The first can be `wide`, so that their slope has the digits to check one from only two rungs.
     """
-    if not (may_repeat and (lines.evaluate.skips or not lines.is_float64)):
+    if lines.is_float64 and not lines.evaluate.skips:
         return Prober.of(lines, extent, precision, moving).first()
+    if not may_repeat:
+        once = _Attempts(Prober.of(lines, extent, precision, moving), ())
+        return once.with_noise_told(found := once.prober.first(), found)
     first, *later = (WIDE, ONE_SCALE, CLOSE, CLOSEST, ASIDE)[not wide :]
     prober = Prober.of(lines, extent, precision, moving, first)
     return _Attempts(prober, (prober.spacing, *(afresh(x, lines.xp) for x in later))).run()
@@ -91,7 +94,10 @@ class _Attempts(NamedTuple):
         found = found._replace(wavy=no)
         start = _Progress(found, found, no, xp.zeros((), np.int32), prober.unit, prober.wanted)
         start = self._with_next(start, prober.spacing) if xp is np else start
-        found, closest, *_ = repeat(lambda now: now.due, self._with_one_more, start)
+        return self.with_noise_told(*repeat(lambda now: now.due, self._with_one_more, start)[:2])
+
+    def with_noise_told(self, found: Probe, closest: Probe) -> Probe:
+        xp = self.prober.lines.xp
         rounding = self._rounding(self._size(found)) + found.input_rounding
         least = xp.maximum(found.scatter / _UNDIMINISHED, _FINER * rounding)
         return found._replace(noisy=closest.scatter > least)

@@ -70,7 +70,7 @@ class Probe(NamedTuple):
     evaluations: Int[AnyArray, "*batch"]
     # Whether only closer points could follow a wave. None if they could not be tried.
     wavy: Bool[AnyArray, "m *batch"] | None = None
-    # Likewise whether even the closest scatter by far more than rounding, which no jumps would do.
+    # Whether even the closest scatter by far more than rounding, which no jumps would do.
     noisy: Bool[AnyArray, "m *batch"] | None = None
 
     def contradiction(
@@ -79,12 +79,13 @@ class Probe(NamedTuple):
         """By how much the lines' slopes miss the probe's, or 0 if errors and noise explain it."""
         xp, unit, spans = namespace(deviation), self.unit[:, None], self.spans[:, None]
         slope, step = stop_gradient(found.slope), found.step
-        terms = [unit * slope, absolute(unit) * found.slope_error]
+        length = absolute(unit)
+        terms = [unit * slope, length * found.slope_error]
         # The probe has its own truncation, which matters where a step is not much longer than it.
         steepest = absolute(slope) + absolute(stop_gradient(found.curvature)) * step
-        terms.append(steepest * absolute(unit) * (unit / step) ** 2)
-        if possibly(unit == 0):
-            terms = [xp.where(unit == 0, 0, term) for term in terms]
+        terms.append(steepest * length * (unit / step) ** 2)
+        if possibly(unmoved := unit == 0):
+            terms = [xp.where(unmoved, 0, term) for term in terms]
         along, allowed, truncation = reduce_each("sum", *terms)
         # The near slope was corrected by a bend that the far points gave.
         borrowed = FEWER_FREEDOMS * spans[:1] / spans[1:] * absolute(xp.diff(self.slopes, axis=0))

@@ -126,6 +126,9 @@ class Table(NamedTuple):
     # Each window's last Taylor terms, and those that it would have without its top rung.
     last: Float[AnyArray, "2 W p m *batch"]
     before: Float[AnyArray, "2 W p m *batch"]
+    # The widest window's last terms by themselves, which many rules read.
+    odd: PerEntry
+    even: PerEntry
     # The widest window's without two rungs, and the top rung's by itself.
     earlier: Float[AnyArray, "2 p m *batch"]
     top_rung: Float[AnyArray, "2 p m *batch"]
@@ -152,11 +155,11 @@ def tabulate(
     found, top = ladder.combine(weights.sums, secants), ladder.top[:, None]
     sizes = absolute(stop_gradient(found[2 * count :]))
     terms = sizes[:-6].reshape(2, 2, count, *sizes.shape[1:])
-    as_noise = terms[0, :, 0] * ladder.gains.residual
-    residual = (as_noise[0] + as_noise[1]) * ladder.length[:, None]
+    (odd, even), as_noise = terms[0, :, 0], ladder.gains.residual
+    residual = (odd * as_noise[0] + even * as_noise[1]) * ladder.length[:, None]
     curvature = found[count : 2 * count] / top
     steeper = sizes[-4::2] + sizes[-3::2]
-    rest = terms[0], terms[1], sizes[-6:-4], sizes[-4:-2], *steeper, residual, secants
+    rest = terms[0], terms[1], odd, even, sizes[-6:-4], sizes[-4:-2], *steeper, residual, secants
     return Table(found[:count], curvature, *rest)
 
 
@@ -302,7 +305,7 @@ def extrapolate(ladder: Ladder, table: Table, deviation: Deviation, order: int) 
     if possibly(rough):
         in_sight = xp.log2(slope_error / widest_noise / _KINK_IN_SIGHT)
         found = found._replace(
-            roughness=xp.where(rough, xp.maximum(*widest), 0),
+            roughness=xp.where(rough, xp.maximum(table.odd, table.even), 0),
             shift=xp.where(rough, -xp.floor(xp.fmax(in_sight, LEAST_DESCENT)), shift),
             gain=xp.where(rough, np.inf, gain),
         )

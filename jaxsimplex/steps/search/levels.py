@@ -67,10 +67,11 @@ def _targets(plan: Plan, state: State, worth: PerEntry, lowest: AnyArray) -> Per
     standing = (
         octaves(absolute(stop_gradient(setting.centre)) + change, state.deviation) - LEAST_DESCENT
     )
-    climb = xp.fmax(xp.maximum(standing, at_reach - level), 1)
+    to_reach = at_reach - level
+    climb = xp.fmax(xp.maximum(standing, to_reach), 1)
     # Values that stand still try the reach first, unless they are already within an octave of it.
     still = best.steepness == 0
-    climb = xp.where(still & (at_reach - level > 1), at_reach - level, climb)
+    climb = xp.where(still & (to_reach > 1), to_reach, climb)
     if state.brief is not None:  # two rungs show little of what lies further out
         climb = xp.where(state.brief[:, None] & ~still, _BRIEF_CLIMB, climb)
     target = level + xp.minimum(xp.maximum(best.shift, -descent), climb)
@@ -106,12 +107,12 @@ def _targets(plan: Plan, state: State, worth: PerEntry, lowest: AnyArray) -> Per
     return xp.where(short & (tried < retry - 1), retry, target)
 
 
-def aimed(plan: Plan, state: State, waiting: EntryFlag | bool) -> State:
+def aimed(plan: Plan, state: State, waiting: EntryFlag | bool, lowest: AnyArray) -> State:
     """The state with the next round's levels. Some entries may be `waiting` for a witness."""
     xp, setting, entries = namespace(state.level), state.setting, state.entries
     best, probe, first_top = entries.best, setting.probe, state.first_top
     target = xp.full_like(best.error, np.inf)
-    worth, lowest = stopping.least_gain(plan, state), lowest_level(plan, state)
+    worth = stopping.least_gain(plan, state)
     if possibly((best.gain > worth) | (best.steepness == 0)):
         target = _targets(plan, state, worth, lowest)
     if possibly(suspect := state.roughness.apart > 0):

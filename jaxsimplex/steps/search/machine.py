@@ -37,7 +37,7 @@ from .extrapolate import (
     tabulate,
 )
 from .guess import Guess
-from .levels import aimed, with_whole_ladders
+from .levels import aimed, lowest_level, with_whole_ladders
 from .plan import Plan
 from .revision import with_revised_noise
 from .selection import recorded
@@ -165,9 +165,10 @@ def update(plan: Plan, state: State, fresh: Samples) -> State:
         trendy := known_roughness.trend_level == state.level[:, None]
     ):
         state = state._replace(kept=samples.where((state.whole & trendy.any(1))[None], state.kept))
-    state, waiting = roughness.concluded(plan, state, ladder, fresh)
+    lowest = lowest_level(plan, state)
+    state, waiting = roughness.concluded(plan, state, ladder, fresh, lowest)
     state = _off_failed_sides(state, ladder, samples)
-    state = aimed(plan, state if unfit is None else with_whole_ladders(state, unfit), waiting)
+    state = aimed(plan, state if unfit is None else with_whole_ladders(state, unfit), waiting, lowest)
     return _with_shared_points(plan, state, ladder, samples) if possibly(state.active) else state
 
 

@@ -88,7 +88,7 @@ def with_revised_noise(plan: Plan, state: State, table: Table, samples: Samples)
 
     # Rounding x inside the function moves a value by about eps·Σ|gᵢ·xᵢ|.
     slope = absolute(stop_gradient(table.slope[0]))
-    slope = xp.where(table.last[0, 0] + table.last[1, 0] < slope / _CONVINCING, slope, 0)
+    slope = xp.where(table.odd + table.even < slope / _CONVINCING, slope, 0)
     if possibly(entries.best.smooth):
         slope = xp.where(entries.level < state.level[:, None], 0, slope)
         slope = xp.where(entries.best.smooth, absolute(stop_gradient(entries.best.slope)), slope)

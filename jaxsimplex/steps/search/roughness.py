@@ -29,7 +29,7 @@ from ..lines import Samples
 from ..noise import twins
 from . import drowning, faint, stairs, trend, witness
 from .extrapolate import LEAST_DESCENT, Extrapolation, Ladder, Table
-from .levels import affordable, lowest_level
+from .levels import affordable
 from .plan import MARGIN, Plan
 from .state import Roughness, State
 from .trend import Trend, is_plain
@@ -243,8 +243,8 @@ def _tested(
     )
 
 
-def _awaits_witness(plan: Plan, state: State, known: Roughness) -> EntryFlag:
-    due = (known.next_witness < np.inf) & (known.next_witness >= lowest_level(plan, state))
+def _awaits_witness(plan: Plan, state: State, known: Roughness, lowest: AnyArray) -> EntryFlag:
+    due = (known.next_witness < np.inf) & (known.next_witness >= lowest)
     if plan.budget is None:
         return due
     # The budget must leave a round for the trend itself, unless that is already in doubt.
@@ -253,7 +253,7 @@ def _awaits_witness(plan: Plan, state: State, known: Roughness) -> EntryFlag:
 
 
 def concluded(
-    plan: Plan, state: State, ladder: Ladder, fresh: Samples
+    plan: Plan, state: State, ladder: Ladder, fresh: Samples, lowest: AnyArray
 ) -> tuple[State, EntryFlag | bool]:
     """The state after the round's twins, and the entries whose trend waits for a witness.
 
@@ -272,7 +272,7 @@ def concluded(
     if not possibly(found := found & ~known.jumpy):
         return state._replace(roughness=known), False
     known = known._replace(apart=xp.where(found, 0, known.apart))
-    waiting = found & _awaits_witness(plan, state, known)
+    waiting = found & _awaits_witness(plan, state, known, lowest)
     found &= ~waiting
     level = xp.where(known.highest > -np.inf, known.trend_level, known.test_level)
     ceiling = xp.where(level < known.highest, level + _WITHIN_FEATURE, np.inf)

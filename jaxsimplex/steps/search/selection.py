@@ -90,14 +90,15 @@ def recorded(
         change = absolute(new.roughness - old.roughness) + absolute(
             stop_gradient(new.slope - old.slope)
         )
-        kink = taken & lower & (change < _STEADY * new.roughness) & (new.shift >= -LEAST_DESCENT)
+        descended, left = taken & lower, ~taken
+        kink = descended & (change < _STEADY * new.roughness) & (new.shift >= -LEAST_DESCENT)
         floor = xp.where(taken & (floor >= level), -np.inf, floor)
         floor = xp.where(taken & higher, entries.level, floor)
-        floor = xp.where(lower & ~taken, xp.maximum(floor, level), floor)
+        floor = xp.where(lower & left, xp.maximum(floor, level), floor)
         floor = xp.where(kink, level - 1, floor)
         ceiling = xp.where(taken & (ceiling <= level), np.inf, ceiling)
-        ceiling = xp.where(taken & lower, entries.level, ceiling)
-        ceiling = xp.where(higher & ~taken, xp.minimum(ceiling, level), ceiling)
+        ceiling = xp.where(descended, entries.level, ceiling)
+        ceiling = xp.where(higher & left, xp.minimum(ceiling, level), ceiling)
         halved = lower & (2 * new.error < old.error) & (old.error < np.inf)
         faded_from = xp.where(
             taken, xp.where(halved, xp.maximum(faded_from, old.error), 0), faded_from

@@ -67,24 +67,26 @@ def wants_more(
         "max", xp.where(smooth & ~hidden, size, 0), xp.where(smooth, error / xp.maximum(gain, 1), 0)
     )
     negligible = _NEGLIGIBLE * xp.maximum(remaining, _FEW_ROUNDINGS * plan.eps * whole)
+    value = absolute(stop_gradient(setting.centre))
     level = xp.minimum(state.noise.level(setting.centre), _MOST_NOISE_LEVEL)
     negligible, own_share, harmless = together(
         xp, (negligible, level ** _OWN_DIGITS[plan.order], xp.sqrt(level))
     )
     allowed = xp.minimum(negligible, own_share * size)
-    if possibly(far := (best.shift > 0) & (2 * best.step > setting.reach)):
+    climbs = best.shift > 0
+    if possibly(far := climbs & (2 * best.step > setting.reach)):
         # Steps beyond the reach are a risk to the function, so only missing digits call for them.
         coarseness = xp.fmin(
-            state.deviation / absolute(stop_gradient(setting.centre)), _MOST_FAR_LEVEL
+            state.deviation / value, _MOST_FAR_LEVEL
         )
         allowed = xp.where(far, coarseness ** _OWN_DIGITS[plan.order] * size, allowed)
     if possibly(hidden):
         # Where no derivative shows, f is taken to change by its size, or 1, within reach.
-        expected = xp.fmin(absolute(stop_gradient(setting.centre)), 1) / setting.reach**plan.order
+        expected = xp.fmin(value, 1) / setting.reach**plan.order
         if plan.order == 2:
             expected = xp.fmax(expected, absolute(stop_gradient(best.slope)) / setting.reach)
         harmless = harmless * xp.where(whole > 0, whole, expected)
-        allowed = xp.where(hidden & (best.shift > 0), harmless, allowed)
+        allowed = xp.where(hidden & climbs, harmless, allowed)
     # Within a rounding of the derivative itself nothing is left to gain.
     enough = plan.eps * size
     if setting.tolerance is not None:

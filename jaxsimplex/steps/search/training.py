@@ -68,7 +68,7 @@ def slopes(lines: Lines, noise: Noise, centred: bool) -> Slopes:
     slope = table.slope[0]
     if ladder.centred is True:
         # The lower rung adds more noise than it removes, unless its term shows.
-        outer, odd = table.secants[2:].mean(0), table.last[0, 0]
+        outer, odd = table.secants[2:].mean(0), table.odd
         slope = outer + (slope - outer) * xp.fmin((odd / scatter) ** 2 / _SHOWING, 1)
     first = Slopes(slope, error, table.curvature[0], status, step, None, None, calls)
     return when(some(unsettled), searched, first)

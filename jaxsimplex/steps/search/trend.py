@@ -89,10 +89,11 @@ def fitted(
     scatter = _DEVIATIONS[order] * noise * (1 + weight / 2)
     error = (scatter + (1 - weight) * added + beyond) / MARGIN
 
-    up = xp.log2(scatter / beyond) / (4 + order) + (MARGIN * error > _KNOWN * size)
+    doubt = MARGIN * error
+    up = xp.log2(scatter / beyond) / (4 + order) + (doubt > _KNOWN * size)
     up = xp.fmin(xp.floor(up), _MOST_CLIMB)
     within = octaves(extent.scale[:, None], top)
-    up = xp.maximum(xp.where(MARGIN * error < _WELL_KNOWN * size, xp.minimum(up, within), up), 0)
+    up = xp.maximum(xp.where(doubt < _WELL_KNOWN * size, xp.minimum(up, within), up), 0)
     # The size of a tiny variable says nothing of the function's scale.
     up = xp.where(top < _TINY * extent.reach[:, None], xp.maximum(up, plain.shift), up)
     # Too few stairs were crossed if only the longer steps met any.
@@ -107,11 +108,12 @@ def fitted(
         shift=up,
         gain=xp.exp2(order * up),
     )
-    smoother, rougher = sizes[:2].min(0) * top, sizes[:2].max(0) * top
+    sides = sizes[:2] * top
+    smoother, rougher = sides.min(0), sides.max(0)
     on_both_sides = (
         smoother > xp.where(rougher > _STANDING_OUT * least, 2 * least, 0) + _ONE_SIDE * rougher
     )
     shapeless = table.residual > _IN_LAST_TERMS * misfit
-    scattered = on_both_sides & shapeless & (table.last[0, 0] > _IN_ODD_TERM * table.last[1, 0])
+    scattered = on_both_sides & shapeless & (table.odd > _IN_ODD_TERM * table.even)
     at_x = stop_gradient(sums[6]) * ladder.top[:, None]
     return Trend(found, misfit, at_x, on_both_sides, shapeless, scattered)
