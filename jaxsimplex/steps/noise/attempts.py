@@ -33,6 +33,8 @@ if TYPE_CHECKING:
 
     from ...core.typing import AnyArray
 
+# Once after a failure, and once with each later spacing.
+MOST_REPEATS = 5
 # A scatter of this many times the rounding may come from jumps, or a wave that is shorter than the
 # probe. It does if closer points scatter this many times less.
 _FINER = 8

@@ -144,8 +144,10 @@ def _searched(
     """`calls` were made before."""
     probing, extent = plan.probes & setting.open.any(), setting.extent
     if plan.probes and possibly(probing):
+        # Its repeats must leave room for two more ladders on every line.
+        repeats = plan.affords(attempts.MOST_REPEATS * spacings.POINTS + 4 * plan.rungs * plan.p)
         close = attempts.measure(
-            lines, extent, setting.stated.precision, setting.open, plan.budget is None, plan.brief
+            lines, extent, setting.stated.precision, setting.open, repeats, plan.brief
         )
         setting, calls = setting._replace(probe=close), calls + close.evaluations
     noisy = _is_noisy(lines, setting.stated, setting.probe)
