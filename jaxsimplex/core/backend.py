@@ -307,6 +307,11 @@ def octaves(top: Float[AnyArray, "..."], bottom: Float[AnyArray, "..."]) -> Floa
     return ((top.view(whole) - bottom.view(whole)) >> info.nmant).astype(top.dtype)
 
 
+def log2(x: Float[AnyArray, "*shape"]) -> Float[AnyArray, "*shape"]:
+    """JAX's would trace the logarithm of 2 at every use."""
+    return np.log2(x) if namespace(x) is np else jnp.log(x) / np.log(2).item()
+
+
 def leading_bits(x: Float[AnyArray, "*shape"], count: int) -> Float[AnyArray, "*shape"]:
     """x cut down to `count` significant bits. With 1 it is the power of two at or below |x|."""
     info = np.finfo(x.dtype)

@@ -137,6 +137,8 @@ class Evidence(NamedTuple):
     # What most stretches have left over, in units of the slopes' scatter. Without jumps it exceeds
     # r about once in (2r)² times.
     left_over: PerEntry
+    # The same as a slope.
+    jumped: PerEntry
     # Whether the twins show noise, and whether rounding keeps them from showing anything.
     noisy: Bool[AnyArray, "p m *batch"]
     blind: Bool[AnyArray, "p m *batch"]
@@ -166,7 +168,8 @@ def evidence(
     secants = (values[1:4] - values[:3]) / (offsets[1:4] - offsets[:3])
     scatter, gap = absolute(sums[3:5]).sum(0), absolute(apart[0])
     rounding = 2 * (deviation + share * absolute(values[:4]).max(0)) / gap
-    found = _middle(absolute(secants - sums[:3])) / xp.maximum(scatter, rounding)
+    jumped = _middle(absolute(secants - sums[:3]))
+    found = jumped / xp.maximum(scatter, rounding)
     middle = secants[1]
     wild = scatter > _LEAST_SIGNAL * absolute(secants.sum(0) - 3 * middle)
     excess = scatter - rounding
@@ -184,4 +187,4 @@ def evidence(
         most = absolute(changes).max(0)
         certain = absolute(local) - absolute(error) * (most > _ORDERLY * scatter)
         found = xp.where(many & (_TURNING_BACK * most > certain), np.inf, found)
-    return Evidence(found, noisy, blind, (scatter == 0) & (secants != 0).any(0))
+    return Evidence(found, jumped, noisy, blind, (scatter == 0) & (secants != 0).any(0))

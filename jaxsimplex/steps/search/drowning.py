@@ -72,8 +72,10 @@ def is_drowned(plan: Plan, state: State, known: Roughness) -> tuple[EntryFlag, E
     explained = off_trend < xp.maximum(_MOST_ERRORS * best.error, MARGIN * known.trend_error)
     explained &= known.occasions > 0
     if on_grid is not None:
-        above = expected_error(plan, known.trend_error, known.trend_level, known.witness_level)
-        beneath = expected_error(plan, best.error, level, known.witness_level)
+        above = expected_error(
+            plan.order, known.trend_error, known.trend_level, known.witness_level
+        )
+        beneath = expected_error(plan.order, best.error, level, known.witness_level)
         rougher = known.witness_error / xp.sqrt(above * beneath)
         explained &= ~(on_grid & (off_trend * rougher > _MOST_ODDNESS * best.error))
     # Values that stand still beneath a trend are stairs, unless twins have shown otherwise.

@@ -17,6 +17,7 @@ from ...core.backend import (
     afresh,
     at_least_of,
     combine,
+    log2,
     namespace,
     possibly,
     seldom,
@@ -225,9 +226,9 @@ def _climb(
     useful = xp.fmin(signal / odd, useful) if order == 1 else useful
     # A slope that is large beside the bend suggests that the function's scale is further off still.
     straight = xp.maximum(odd / even * 2.0**-_BENT_CLIMB, 2.0**_BENT_CLIMB)
-    useful = xp.log2(xp.fmin(xp.fmin(useful, straight), 2.0**_STRAIGHT_CLIMB))
+    useful = log2(xp.fmin(xp.fmin(useful, straight), 2.0**_STRAIGHT_CLIMB))
     # Where the whole ladder's truncation, a product of (step / radius)², would reach its noise.
-    free = xp.log2(noise / (odd + even)) - rungs * xp.log2(decay)
+    free = log2(noise / (odd + even)) - rungs * log2(decay)
     return useful, xp.fmin((free + rungs * (rungs - 1)) / (2 * rungs + 1), np.inf)
 
 
@@ -278,7 +279,7 @@ def extrapolate(ladder: Ladder, table: Table, deviation: Deviation, order: int) 
 
     # Each octave down divides the truncation by 4 for each rung, and multiplies the noise.
     excess = error / (widest_noise if order == 1 else widest_noise * per_slope[0])
-    down = xp.ceil(xp.log2(xp.fmax(excess - 1, 1)) / (2 * rungs + order))
+    down = xp.ceil(log2(xp.fmax(excess - 1, 1)) / (2 * rungs + order))
     odd_rise, even_rise = xp.fmax(table.top_rung - 6 * at_x, 0)
     rises, signal = (odd_rise, even_rise), at_x / deviation.per_rise
     useful, free = _climb(table, rises, widest_noise, decay.max(0), signal, order)
@@ -303,7 +304,7 @@ def extrapolate(ladder: Ladder, table: Table, deviation: Deviation, order: int) 
     )
 
     if possibly(rough):
-        in_sight = xp.log2(slope_error / widest_noise / _KINK_IN_SIGHT)
+        in_sight = log2(slope_error / widest_noise / _KINK_IN_SIGHT)
         found = found._replace(
             roughness=xp.where(rough, xp.maximum(table.odd, table.even), 0),
             shift=xp.where(rough, -xp.floor(xp.fmax(in_sight, LEAST_DESCENT)), shift),

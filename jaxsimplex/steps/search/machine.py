@@ -79,7 +79,7 @@ def init(
     return State(
         setting=setting,
         entries=Findings(best, zeros, lowest, inf, yes, nan, inf, no, zeros),
-        roughness=Roughness(inf, zeros, lowest, zeros, *trend, *witnesses, *test, jumpy),
+        roughness=Roughness(inf, zeros, lowest, zeros, *trend, *witnesses, *test, nan, jumpy),
         noise=setting.stated,
         grid=zeros if plan.reads_digits else None,
         measured=measured,
@@ -168,7 +168,9 @@ def update(plan: Plan, state: State, fresh: Samples) -> State:
     lowest = lowest_level(plan, state)
     state, waiting = roughness.concluded(plan, state, ladder, fresh, lowest)
     state = _off_failed_sides(state, ladder, samples)
-    state = aimed(plan, state if unfit is None else with_whole_ladders(state, unfit), waiting, lowest)
+    state = aimed(
+        plan, state if unfit is None else with_whole_ladders(state, unfit), waiting, lowest
+    )
     return _with_shared_points(plan, state, ladder, samples) if possibly(state.active) else state
 
 
@@ -230,15 +232,11 @@ class SearchResult(NamedTuple):
         Two rungs cannot show that it exceeds the size of x, unless their step had to grow so far.
         """
         xp, guess = namespace(self.scale), self.guess
-        share = xp.fmin(xp.cbrt(_TWO_RUNGS_CONSTANT * guess.error / guess.size), 1)
-        brief = xp.fmin(
-            guess.top / share, xp.maximum(STEPS_IN_RADIUS * guess.top, self.scale[:, None])
-        )
-        return xp.where(
-            self.jumpy,
-            STEPS_IN_RADIUS * guess.top,
-            xp.where(self.brief[:, None], brief, guess.radius()),
-        )
+        share, of_trend = guess.error / guess.size, STEPS_IN_RADIUS * guess.top
+        reached = xp.fmin(xp.cbrt(_TWO_RUNGS_CONSTANT * share), 1)
+        brief = xp.fmin(guess.top / reached, xp.maximum(of_trend, self.scale[:, None]))
+        local = xp.where(self.brief[:, None], brief, guess.radius_at(share))
+        return xp.where(self.jumpy, of_trend, local)
 
     def where(self, lines: Bool[AnyArray, " p"], other: SearchResult) -> SearchResult:
         """This result on some lines and the other on the rest, with this one's noise and calls."""

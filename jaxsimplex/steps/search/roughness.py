@@ -96,7 +96,7 @@ def _with_tests_due(
         return known
     longest = octaves(xp.minimum(setting.extent.room[:, None], setting.reach), first_top)
     later = xp.maximum(xp.minimum(known.level + _LONGER_TEST, longest), known.level)
-    later = xp.maximum(later, xp.floor((later + known.highest) / 2))
+    later = xp.maximum(later, xp.floor((later + known.trend_level) / 2))
     level = xp.where(abrupt, later, state.level[:, None])
     top = first_top * power_of_two(level)
     visible = state.deviation / xp.fmax(slope, known.size / top)
@@ -195,6 +195,9 @@ def read(
         straight = (headroom >= gap) | (_STRAIGHT * bend * 4**gap < known.size)
         off_trend = absolute(value - known.trend) > MARGIN * (new.error + known.trend_error)
         abrupt = below & straight & (unmissable | (plain & off_trend) | (new.steepness == 0))
+        # A smooth ladder climbs only as far as its own terms allow, so it has met a jump or kink.
+        climbed = state.wanting & undecided & was_smooth & (level > state.entries.level)
+        abrupt |= climbed & ~smooth & (known.size > _UNMISSABLE * state.deviation)
         slope = absolute(stop_gradient(state.entries.fallback_slope))
         # Jumps can make that far steeper than their trend, which would put twins too close.
         slope = xp.fmin(slope, absolute(known.trend)) if plan.order == 1 else slope
@@ -217,7 +220,7 @@ def _tested(
     local = None
     if plan.order == 2:
         local = xp.where(best.smooth, stop_gradient(best.curvature), np.nan), MARGIN * best.error
-    latest, noisy, blind, flat_stairs = twins.evidence(
+    latest, jumped, noisy, blind, flat_stairs = twins.evidence(
         ladder, fresh, state.deviation, state.noise.share, known.largest, local
     )
     noisy &= ~state.wavy
@@ -231,12 +234,13 @@ def _tested(
     # The test may have crossed too few jumps. On flat stairs, even the longest ladder may have.
     highest = octaves(state.setting.extent.room, state.first_top)[:, None]
     longer = xp.where(flat_stairs, xp.minimum(known.level + _LONGER_TEST, highest), -np.inf)
-    longer = xp.where(last_chance, xp.maximum(longer, known.highest), longer)
+    longer = xp.where(last_chance, xp.maximum(longer, known.trend_level), longer)
     again = asked & (evidence <= 1) & (longer > known.test_level)
     apart = xp.where(again, known.apart * xp.where(flat_stairs, 2**_LONGER_TEST, 1), apart)
     return known._replace(
         # Twins that explain the whole misfit leave no room for a feature.
         next_witness=xp.where(asked & noisy, np.inf, known.next_witness),
+        jumped=xp.where(asked, jumped, known.jumped),
         test_level=xp.where(again, longer, known.test_level),
         apart=xp.where(asked, apart, known.apart),
         evidence=xp.where(again, known.evidence, evidence),
@@ -249,7 +253,9 @@ def _awaits_witness(plan: Plan, state: State, known: Roughness, lowest: AnyArray
         return due
     # The budget must leave a round for the trend itself, unless that is already in doubt.
     later = state.evaluations + 2 * plan.rungs * plan.p
-    return due & (affordable(plan, state.setting.open, later)[:, None] | witness.objects(known))
+    return due & (
+        affordable(plan, state.setting.open, later)[:, None] | witness.objects(plan.order, known)
+    )
 
 
 def concluded(

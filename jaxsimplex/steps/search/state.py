@@ -83,6 +83,8 @@ class Roughness(NamedTuple):
     apart: PerEntry
     evidence: PerEntry
     occasions: PerEntry
+    # The part of the slope that the latest twins put down to jumps, or NaN.
+    jumped: PerEntry
     # Whether there are many jumps, so that the answer is the trend.
     jumpy: EntryFlag
 

@@ -76,9 +76,7 @@ def wants_more(
     climbs = best.shift > 0
     if possibly(far := climbs & (2 * best.step > setting.reach)):
         # Steps beyond the reach are a risk to the function, so only missing digits call for them.
-        coarseness = xp.fmin(
-            state.deviation / value, _MOST_FAR_LEVEL
-        )
+        coarseness = xp.fmin(state.deviation / value, _MOST_FAR_LEVEL)
         allowed = xp.where(far, coarseness ** _OWN_DIGITS[plan.order] * size, allowed)
     if possibly(hidden):
         # Where no derivative shows, f is taken to change by its size, or 1, within reach.

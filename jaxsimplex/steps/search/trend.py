@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 from typing import TYPE_CHECKING, NamedTuple
 
-from ...core.backend import absolute, namespace, octaves, stop_gradient, traced_once
+from ...core.backend import absolute, log2, namespace, octaves, stop_gradient, traced_once
 from .. import weights
 from ..lines import Extent
 from .extrapolate import Extrapolation, Ladder, Table
@@ -90,7 +90,7 @@ def fitted(
     error = (scatter + (1 - weight) * added + beyond) / MARGIN
 
     doubt = MARGIN * error
-    up = xp.log2(scatter / beyond) / (4 + order) + (doubt > _KNOWN * size)
+    up = log2(scatter / beyond) / (4 + order) + (doubt > _KNOWN * size)
     up = xp.fmin(xp.floor(up), _MOST_CLIMB)
     within = octaves(extent.scale[:, None], top)
     up = xp.maximum(xp.where(doubt < _WELL_KNOWN * size, xp.minimum(up, within), up), 0)

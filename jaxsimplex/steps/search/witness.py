@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...core.backend import absolute, namespace, octaves, traced_once
-from .extrapolate import LEAST_DESCENT
+from .extrapolate import LEAST_DESCENT, Extrapolation
 from .plan import MARGIN, Plan
 from .state import Roughness, State
 from .trend import Trend
@@ -23,12 +23,12 @@ if TYPE_CHECKING:
 
     from ...core.typing import AnyArray
 
-    PerEntry = Float[AnyArray, "p m *batch"]
+    PerEntry = Float[AnyArray, "p #m *batch"]
     EntryFlag = Bool[AnyArray, "p m *batch"]
 
 # A witness agrees with the trend up to the first multiple of its error, and contradicts it from the
 # second. A random walk gets so far about once in 100 times.
-_AGREEING, CONTRADICTING = 2.5, 5
+_AGREEING, CONTRADICTING = 2.5, {1: 5, 2: 8}
 # It knows the trend better if its error is this many times smaller.
 _BETTER = 3
 # It follows the pattern if its error is within these factors of a random walk's.
@@ -39,6 +39,8 @@ _LEEWAY = 3
 _ADJACENT = 2
 # One is near the local slope if it is this many times further from the trend.
 _FURTHER = 3
+# Jumps add less to the slope than this multiple of what twins measured.
+_MOST_JUMPED = 3
 # The share of a witness's misfit, grown to the trend's length, that the trend's is taken to reach.
 _LEAST_MISFIT = 0.7
 
@@ -49,31 +51,35 @@ def wandering(longer: PerEntry, shorter: PerEntry) -> PerEntry:
     return namespace(longer).exp2((longer - shorter) / 2)
 
 
-def expected_error(plan: Plan, error: PerEntry, level: PerEntry, at: PerEntry) -> PerEntry:
+def expected_error(order: int, error: PerEntry, level: PerEntry, at: PerEntry) -> PerEntry:
     """What the error of a random walk's fit at one level would be `at` another."""
     root = wandering(level, at)
-    return error * (root if plan.order == 1 else root**3)
+    return error * (root if order == 1 else root**3)
 
 
-def objects(known: Roughness) -> EntryFlag:
-    """Whether the latest witness would overturn the trend."""
-    contradicts = absolute(known.witness - known.trend) > CONTRADICTING * known.witness_error
-    return contradicts | (_BETTER * known.witness_error < known.trend_error)
+def objects(order: int, known: Roughness, off: PerEntry | None = None) -> EntryFlag:
+    """Whether the latest witness would overturn the trend, from which it is `off`."""
+    off = absolute(known.witness - known.trend) if off is None else off
+    better = _BETTER * known.witness_error < known.trend_error
+    return (off > CONTRADICTING[order] * known.witness_error) | better
 
 
 def _with_verdict(
-    known: Roughness, slope: PerEntry, error: PerEntry, called: EntryFlag, uneven: EntryFlag
+    order: int, known: Roughness, new: Extrapolation, called: EntryFlag, uneven: EntryFlag
 ) -> Roughness:
     """With the latest witness judged, now that a shorter ladder shows what it was worth.
 
     One that crossed too few jumps had the local slope, and is forgotten. One that is merely near
     it may have crossed only the smallest jumps. It overturns nothing, but can lead to a status.
     """
-    xp, gap = namespace(called), absolute(slope - known.witness)
-    was_local = called & (error < known.witness_error) & (gap < MARGIN * known.witness_error)
-    near_local = _FURTHER * (gap + MARGIN * error) < absolute(known.witness - known.trend)
-    near_local &= ~uneven & (known.evidence > 1)
-    overturned = called & objects(known) & ~(was_local | near_local)
+    xp, off = namespace(called), absolute(known.witness - known.trend)
+    gap = absolute(new.derivative(order) - known.witness)
+    was_local = called & (new.error < known.witness_error) & (gap < MARGIN * known.witness_error)
+    near_local = ~uneven & (_FURTHER * (gap + MARGIN * new.error) < off)
+    if order == 1:  # missing every jump explains only so much, once twins have measured them
+        most = _MOST_JUMPED * known.jumped
+        was_local, near_local = was_local & ~(off > most), near_local & (off < most)
+    overturned = called & objects(order, known, off) & ~(was_local | near_local)
     return known._replace(
         trend=xp.where(overturned, known.witness, known.trend),
         trend_error=xp.where(overturned, known.witness_error, known.trend_error),
@@ -86,15 +92,18 @@ def _with_verdict(
 def heard(
     plan: Plan, state: State, known: Roughness, fit: Trend, whole: EntryFlag, uneven: EntryFlag
 ) -> Roughness:
-    """With the round's `whole` ladders. They are `uneven` if noise does not explain their misfit."""
+    """With the round's `whole` ladders. They are `uneven` if their misfit is more than noise."""
     xp, level = namespace(whole), state.level[:, None]
     slope, error = fit.found.derivative(plan.order), fit.found.error
     called = whole & (level < known.witness_level) & (level >= known.next_witness - _LEEWAY)
-    known = _with_verdict(known, slope, error, called, uneven)
+    known = _with_verdict(plan.order, known, fit.found, called, uneven)
 
-    expected = expected_error(plan, known.witness_error, known.witness_level, level)
+    latest = known.witness_error, known.witness_level
+    expected = expected_error(plan.order, *latest, level)
     steady = absolute(slope - known.trend) < _AGREEING * xp.minimum(error, expected)
-    steady &= _SMOOTHER * error > expected
+    # The error of a curvature grows that slowly where many kinks take the place of jumps.
+    least = expected if plan.order == 1 else expected_error(1, *latest, level)
+    steady &= _SMOOTHER * error > least
     wanders = called & steady & fit.scattered & (error < _ROUGHER * expected)
     # A feature that this misfit could hide matters only if it is about this much narrower.
     descent = octaves(2 * absolute(slope), error)
