@@ -120,7 +120,11 @@ def main() -> None:
     parser.add_argument("--dtype", default="float64", help="of x and the values")
     options = parser.parse_args()
     print(f"{machine()}\nright, covered, silently wrong, and the median calls for each variable")
-    groups = {"rough": (simulators.ROUGH, trends.TREND), "local": (simulators.LOCAL, trends.LOCAL)}
+    groups = {
+        "rough": (simulators.ROUGH, trends.TREND),
+        "narrow": (simulators.NARROW, trends.TREND),
+        "local": (simulators.LOCAL, trends.LOCAL),
+    }
     with multiprocessing.get_context("spawn").Pool(2) as pool:
         for group, (sets, limit) in groups.items():
             for name, kinds in sets.items():

@@ -287,6 +287,48 @@ def portfolio_default(rng: Rng) -> Simulator:
     )
 
 
+def narrow_spread(rng: Rng) -> Simulator:
+    """The share of samples below a threshold, where their spread is small beside their mean."""
+    z, spread = np.sort(rng.normal(size=int(_size(rng, 5e3, 5e4)))), _size(rng, 1, 10)
+    return _of_mean(
+        lambda t: np.searchsorted(z, (t[0] - 100) / spread) / len(z) + t[0] / 100,
+        100 + spread * rng.uniform(-1, 1),
+        lambda t: stats.norm.cdf((t[0] - 100) / spread) + t[0] / 100,
+    )
+
+
+def two_classes(rng: Rng) -> Simulator:
+    """The count below a threshold, of a broad class and of a small one that lies close to x."""
+    many, spread = int(_size(rng, 2e4, 2e5)), _size(rng, 0.1, 5)
+    few = int(many * _size(rng, 0.003, 0.1))
+    samples = np.sort(np.append(rng.normal(100, 60, many), rng.normal(100, spread, few)))
+    return _of_mean(
+        lambda t: float(np.searchsorted(samples, t[0])),
+        100 + spread * rng.uniform(-1.2, 1.2),
+        lambda t: many * stats.norm.cdf(t[0], 100, 60) + few * stats.norm.cdf(t[0], 100, spread),
+    )
+
+
+def _steep_edge(rng: Rng) -> tuple[np.ndarray, Function]:
+    x, width, height = rng.uniform(0.5, 2, 1), _size(rng, 1e-3, 0.1), rng.uniform(0.01, 0.03)
+    centre = x[0] + width * rng.uniform(-1.5, 1.5)
+    return x, lambda t: t[0] ** 2 / 2 + height * np.tanh((t[0] - centre) / width)
+
+
+def count_and_penalty(rng: Rng) -> Simulator:
+    """A count, plus a smooth penalty that sets in close to x."""
+    (x, penalty), places = _steep_edge(rng), np.sort(rng.uniform(0, 4, 400_000))
+    return _of_mean(
+        lambda t: np.searchsorted(places, t[0]) / 1e5 + penalty(t), x, lambda t: t[0] + penalty(t)
+    )
+
+
+def edge_in_a_table(rng: Rng) -> Simulator:
+    """A fine table, read at its nearest entry."""
+    (x, exact), gap = _steep_edge(rng), _size(rng, 1e-6, 1e-4)
+    return _of_mean(lambda t: exact(np.round(t / gap) * gap), x, exact)
+
+
 def ripple(rng: Rng) -> Simulator:
     length, height = _size(rng, 1e-6, 1e-2), _size(rng, 0.1, 10)
     return Simulator(
@@ -374,6 +416,8 @@ ROUGH = {
     "held out": (epidemic_cost, misfit_of_printed, error_rate, barrier_option, fleet_availability,
                  lost_calls, portfolio_default),
 }  # fmt: skip
+# Their trends change over a length that is far shorter than x. All were used in tuning.
+NARROW = {"tuning": (narrow_spread, two_classes, count_and_penalty, edge_in_a_table)}
 LOCAL = {
     "tuning": (ripple, one_kink, one_jump, joined_readings),
     "held out": (spline_of_readings, two_regimes),

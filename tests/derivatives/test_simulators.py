@@ -46,6 +46,29 @@ def test_many_jumps_give_the_trend(tool, most_calls, most_silent, dtype):
     assert silent.mean() <= most_silent and np.median(calls) <= most_calls
 
 
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("kind", simulators.NARROW["tuning"])
+def test_a_trend_does_not_average_over_a_narrow_feature(kind, dtype):
+    found = [trends.score(trends.estimate, kind, seed, dtype) for seed in range(24)]
+    assert sum(x.miss < trends.TREND for x in found) >= 21
+    assert sum(x.silently_wrong for x in found) <= 2
+
+
+@pytest.mark.parametrize(("seed", "dtype"), [(13, "float64"), (37, "float32"), (107, "float32")])
+def test_a_stretch_with_only_the_smallest_jumps_is_no_feature(seed, dtype):
+    found = trends.score(trends.estimate, simulators.birth_and_death, seed, dtype)
+    assert found.miss < trends.TREND and found.covered
+
+
+def test_a_narrow_spread_inside_jit():
+    def slope(spread, x):
+        return jsx.estimate(lambda t: jnp.mean(100 + spread * Z < t) + t / 100, x)
+
+    spread = np.float32([0.3, 1, 2, 4])
+    found = jax.jit(jax.vmap(slope))(spread, 100 + spread / 2)
+    np.testing.assert_allclose(found.gradient, 0.352 / spread + 0.01, rtol=0.1)
+
+
 def test_a_trackers_error_covers_the_wandering_of_large_counts():
     scores = [trends.score(trends.tracker, simulators.lost_sales, seed) for seed in range(20)]
     assert sum(found.covered for found in scores) >= 18
@@ -118,6 +141,14 @@ def test_a_calls_gamma_is_the_trend_of_its_kinks():
     off, error, status = np.array([gamma(seed) for seed in range(20, 50)]).T
     assert off.max() < 0.15 * 0.01933 and np.median(off) < 0.05 * 0.01933 and not status.any()
     assert np.mean(off <= error) >= 0.9 and np.median(error) < 0.1 * 0.01933
+
+
+def test_a_tables_curvature_is_that_of_its_trend():
+    for seed in 10, 31, 46:
+        read = simulators.nearest_entry(np.random.default_rng(seed))
+        truth = (read.gradient(read.x + 0.1) - read.gradient(read.x - 0.1)) / 0.2
+        found = jsx.estimate_hessian(jsx.blackbox(read.fun), read.x)
+        assert found.hessian[0] == pytest.approx(truth, rel=0.25)
 
 
 def test_one_kink_nearby_leaves_the_local_curvature():
@@ -262,6 +293,27 @@ def test_in_float32_noise_does_not_make_a_feature_into_jumps(shape):
     found = [trends.score(trends.estimate, kind, seed, "float32") for seed in range(60)]
     assert sum(x.silently_wrong for x in found) <= 1
     assert sum(x.miss < trends.TREND for x in found) >= 50
+
+
+@pytest.mark.parametrize("budget", [35, 80])
+def test_nor_does_it_under_a_budget(budget):
+    def tool(fun, x):
+        found = estimate(fun, x, max_evaluations=budget)
+        assert found.evaluations <= budget
+        return trends.Answer(x, found.gradient, found.entry_error, found.entry_status != 0)
+
+    kind = functools.partial(simulators.narrow_feature, shape=np.tanh, lowest=30)
+    found = [trends.score(tool, kind, seed, "float32") for seed in range(60)]
+    assert sum(x.silently_wrong for x in found) <= 1
+    assert sum(x.miss < trends.TREND for x in found) >= 45
+
+
+@pytest.mark.parametrize("shape", [np.tanh, lambda u: np.exp(-u * u / 2)])
+def test_a_feature_of_a_few_dozen_printed_digits_is_no_count(shape):
+    kind = functools.partial(simulators.narrow_feature, shape=shape, lowest=30, printed=True)
+    found = [trends.score(trends.estimate, kind, seed) for seed in range(100)]
+    assert sum(x.silently_wrong for x in found) <= 2
+    assert sum(x.miss < trends.TREND for x in found) >= 90
 
 
 @pytest.mark.parametrize(("gap", "dtype"), [(1e-3, float), (5e-3, float), (2**-9, np.float32)])

@@ -158,8 +158,10 @@ def test_each_member_takes_the_steps_that_it_would_take_as_a_black_box(chunk_siz
     alone = [
         estimate(lambda y, i=i: near_a_pole(y, pole[i], unit[i], np), x[i]) for i in range(len(x))
     ]
-    # The two libraries round differently, which can tip a close decision.
-    assert np.mean(found.evaluations == [int(each.evaluations) for each in alone]) > 0.9
+    # The two libraries round differently, which can tip a close decision. Only a black box keeps
+    # the eight values of a trend's ladder while shorter ones are tried.
+    more = found.evaluations - [int(each.evaluations) for each in alone]
+    assert np.mean(more == 8 * (unit > 0)) > 0.9
     assert np.median(found.evaluations[::3]) == 22 < found.evaluations[1::3].min()
 
 

@@ -37,7 +37,7 @@ _ROUNDINGS, _ROUNDINGS_IF_SHORT = 2**13, 8
 # Twins that scatter are tried again this many times closer than that.
 _CLOSER = 16
 # It is far enough for the trend to change the value by this many deviations, or at least that.
-_SIGNAL, _LEAST_SIGNAL = 64, 16
+_SIGNAL, _LEAST_SIGNAL = 256, 16
 # It is at most this share of the top step, or it would often straddle a jump or a kink.
 _MOST_SHARE = 2.0**-11
 # The twins' scatter explains a roughness up to this many times as large. Both are uncertain.

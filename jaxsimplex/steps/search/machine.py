@@ -75,11 +75,15 @@ def init(
     points = xp.zeros((2 * plan.rungs, plan.p), first_top.dtype)
     values, per_line = points[:, :, None] + nan, points[0]
     measured = zeros if setting.probe is None else xp.fmax(zeros, setting.probe.scatter)
-    trend, witnesses, test = (nan, inf, lowest), (nan, inf, inf, lowest), [zeros] * 4
+    trend, witnesses, test = (
+        (nan, inf, lowest),
+        (nan, inf, inf, lowest),
+        (zeros, zeros, zeros, zeros, nan),
+    )
     return State(
         setting=setting,
         entries=Findings(best, zeros, lowest, inf, yes, nan, inf, no, zeros),
-        roughness=Roughness(inf, zeros, lowest, zeros, *trend, *witnesses, *test, nan, jumpy),
+        roughness=Roughness(inf, zeros, lowest, zeros, *trend, *witnesses, *test, jumpy),
         noise=setting.stated,
         grid=zeros if plan.reads_digits else None,
         measured=measured,

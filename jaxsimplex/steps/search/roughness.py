@@ -92,7 +92,7 @@ def _with_tests_due(
 ) -> Roughness:
     xp, setting, first_top = namespace(early), state.setting, state.first_top[:, None]
     abrupt = abrupt & (known.occasions < 2)
-    if not possibly(due := early | abrupt):
+    if not possibly(due := (early | abrupt) & (known.evidence <= _CONVINCING)):
         return known
     longest = octaves(xp.minimum(setting.extent.room[:, None], setting.reach), first_top)
     later = xp.maximum(xp.minimum(known.level + _LONGER_TEST, longest), known.level)
@@ -270,10 +270,9 @@ def concluded(
         return state, False
     test = functools.partial(_tested, plan, state, twins.placed(ladder, state.rounds - 1), fresh)
     known = seldom(state.twinned, ladder.batched, test, state.roughness)
-    found = convinced = known.evidence > _CONVINCING
-    known = known._replace(occasions=xp.where(convinced, 2, known.occasions))
+    found = known.evidence > _CONVINCING
     if (verdict := drowning.is_drowned(plan, state, known)) is not None:
-        found = convinced | verdict[0]
+        found = found | verdict[0]
         known = known._replace(evidence=xp.maximum(known.evidence, _UNDECIDED * verdict[1]))
     if not possibly(found := found & ~known.jumpy):
         return state._replace(roughness=known), False

@@ -27,6 +27,8 @@ if TYPE_CHECKING:
 _AGREEING = 4
 # A kink's roughness and mean slope change by less than this share of it from one scale to another.
 _STEADY = 0.15
+# Roughness is fading while each descent divides the error by this much. The last may be one octave.
+_FADING = 1.5
 # A longer ladder overrules flat values, or counts beyond x's reach, only if its derivative is this
 # many times its error. A bounded function looks flat from far away. Stairs and jumps need less.
 _OUTSTANDING, _OUTSTANDING_IF_COARSE = 16, 3
@@ -99,9 +101,9 @@ def recorded(
         ceiling = xp.where(taken & (ceiling <= level), np.inf, ceiling)
         ceiling = xp.where(descended, entries.level, ceiling)
         ceiling = xp.where(higher & left, xp.minimum(ceiling, level), ceiling)
-        halved = lower & (2 * new.error < old.error) & (old.error < np.inf)
+        fading = lower & (_FADING * new.error < old.error) & (old.error < np.inf)
         faded_from = xp.where(
-            taken, xp.where(halved, xp.maximum(faded_from, old.error), 0), faded_from
+            taken, xp.where(fading, xp.maximum(faded_from, old.error), 0), faded_from
         )
 
     # At a kink every ladder has about the same error, and the longer ones have less noise.

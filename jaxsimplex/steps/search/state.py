@@ -55,7 +55,7 @@ class Findings(NamedTuple):
     fallback_slope: PerEntry
     fallback_error: PerEntry
     fallback_rough: EntryFlag
-    # The largest error so far while each descent has at least halved it, and otherwise 0.
+    # The largest error so far while each descent has clearly cut it, and otherwise 0.
     faded_from: PerEntry
 
 

@@ -59,9 +59,7 @@ def _rival(plan: Plan, state: State, error: PerEntry) -> tuple[Bool[AnyArray, "p
     found = state.entries.best.derivative(plan.order)
     settled = known.jumpy & ~state.entries.provisional
     off = absolute(found - xp.where(settled, known.witness, known.trend))
-    doubt = xp.where(
-        settled, witness.CONTRADICTING[plan.order] * known.witness_error, MARGIN * known.trend_error
-    )
+    doubt = xp.where(settled, witness.doubt(plan.order, known), MARGIN * known.trend_error)
     possible = settled | (known.apart > 0) | (known.evidence > 1)
     return possible & (off - doubt > error), off + doubt
 

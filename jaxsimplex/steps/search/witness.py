@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 # A witness agrees with the trend up to the first multiple of its error, and contradicts it from the
 # second. A random walk gets so far about once in 100 times.
-_AGREEING, CONTRADICTING = 2.5, {1: 5, 2: 8}
+_AGREEING, _CONTRADICTING = 2.5, 5
 # It knows the trend better if its error is this many times smaller.
 _BETTER = 3
 # It follows the pattern if its error is within these factors of a random walk's.
@@ -57,11 +57,20 @@ def expected_error(order: int, error: PerEntry, level: PerEntry, at: PerEntry) -
     return error * (root if order == 1 else root**3)
 
 
+def doubt(order: int, known: Roughness) -> PerEntry:
+    """How far the latest witness may be from a trend without contradicting it."""
+    error = known.witness_error
+    if order == 2:  # a few kinks often fit a curve by chance
+        grown = known.trend_error * wandering(known.trend_level, known.witness_level)
+        error = namespace(error).fmax(error, grown)
+    return _CONTRADICTING * error
+
+
 def objects(order: int, known: Roughness, off: PerEntry | None = None) -> EntryFlag:
     """Whether the latest witness would overturn the trend, from which it is `off`."""
     off = absolute(known.witness - known.trend) if off is None else off
     better = _BETTER * known.witness_error < known.trend_error
-    return (off > CONTRADICTING[order] * known.witness_error) | better
+    return (off > doubt(order, known)) | better
 
 
 def _with_verdict(
