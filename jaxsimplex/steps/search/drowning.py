@@ -12,7 +12,7 @@ from . import stairs
 from .plan import MARGIN, Plan
 from .state import Roughness, State
 from .trend import is_plain
-from .witness import expected_error, wandering
+from .witness import rougher, wandering
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float
@@ -72,12 +72,8 @@ def is_drowned(plan: Plan, state: State, known: Roughness) -> tuple[EntryFlag, E
     explained = off_trend < xp.maximum(_MOST_ERRORS * best.error, MARGIN * known.trend_error)
     explained &= known.occasions > 0
     if on_grid is not None:
-        above = expected_error(
-            plan.order, known.trend_error, known.trend_level, known.witness_level
-        )
-        beneath = expected_error(plan.order, best.error, level, known.witness_level)
-        rougher = known.witness_error / xp.sqrt(above * beneath)
-        explained &= ~(on_grid & (off_trend * rougher > _MOST_ODDNESS * best.error))
+        oddness = off_trend * rougher(plan.order, known, best.error, level)
+        explained &= ~(on_grid & (oddness > _MOST_ODDNESS * best.error))
     # Values that stand still beneath a trend are stairs, unless twins have shown otherwise.
     stepped = flat & (known.occasions == 2) & (known.evidence > 1) & (known.apart == 0)
     below = coarse & best.smooth & (level < known.trend_level) & ~state.wavy

@@ -27,7 +27,7 @@ from ...core.backend import (
 from ..lines import Curvatures, Samples, Slopes
 from ..noise import twins
 from ..noise.model import Noise, input_rounding
-from . import faint, roughness, status, stopping
+from . import faint, jumps, roughness, status, stopping
 from .extrapolate import (
     Deviation,
     Extrapolation,
@@ -170,7 +170,7 @@ def update(plan: Plan, state: State, fresh: Samples) -> State:
     ):
         state = state._replace(kept=samples.where((state.whole & trendy.any(1))[None], state.kept))
     lowest = lowest_level(plan, state)
-    state, waiting = roughness.concluded(plan, state, ladder, fresh, lowest)
+    state, waiting = jumps.concluded(plan, state, ladder, fresh, lowest)
     state = _off_failed_sides(state, ladder, samples)
     state = aimed(
         plan, state if unfit is None else with_whole_ladders(state, unfit), waiting, lowest

@@ -37,11 +37,11 @@ _SMOOTHER, _ROUGHER = 3, 2
 _LEEWAY = 3
 # On a grid, no witness is called between two that are this many octaves apart.
 _ADJACENT = 2
-# One is near the local slope if it is this many times further from the trend.
+# A witness is near the local slope if it is this many times further from the trend.
 _FURTHER = 3
 # Jumps add less to the slope than this multiple of what twins measured.
 _MOST_JUMPED = 3
-# The share of a witness's misfit, grown to the trend's length, that the trend's is taken to reach.
+# The trend's misfit counts as at least this share of what its witness's implies.
 _LEAST_MISFIT = 0.7
 
 
@@ -51,10 +51,17 @@ def wandering(longer: PerEntry, shorter: PerEntry) -> PerEntry:
     return namespace(longer).exp2((longer - shorter) / 2)
 
 
-def expected_error(order: int, error: PerEntry, level: PerEntry, at: PerEntry) -> PerEntry:
+def _expected_error(order: int, error: PerEntry, level: PerEntry, at: PerEntry) -> PerEntry:
     """What the error of a random walk's fit at one level would be `at` another."""
     root = wandering(level, at)
     return error * (root if order == 1 else root**3)
+
+
+def rougher(order: int, known: Roughness, error: PerEntry, level: PerEntry) -> PerEntry:
+    """The latest witness's error, over what the trend's and a shorter ladder's would make it."""
+    above = _expected_error(order, known.trend_error, known.trend_level, known.witness_level)
+    beneath = _expected_error(order, error, level, known.witness_level)
+    return known.witness_error / namespace(error).sqrt(above * beneath)
 
 
 def doubt(order: int, known: Roughness) -> PerEntry:
@@ -108,10 +115,10 @@ def heard(
     known = _with_verdict(plan.order, known, fit.found, called, uneven)
 
     latest = known.witness_error, known.witness_level
-    expected = expected_error(plan.order, *latest, level)
+    expected = _expected_error(plan.order, *latest, level)
     steady = absolute(slope - known.trend) < _AGREEING * xp.minimum(error, expected)
     # The error of a curvature grows that slowly where many kinks take the place of jumps.
-    least = expected if plan.order == 1 else expected_error(1, *latest, level)
+    least = expected if plan.order == 1 else _expected_error(1, *latest, level)
     steady &= _SMOOTHER * error > least
     wanders = called & steady & fit.scattered & (error < _ROUGHER * expected)
     # A feature that this misfit could hide matters only if it is about this much narrower.
