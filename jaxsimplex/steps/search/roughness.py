@@ -1,8 +1,8 @@
 """Reading what each ladder shows of a function that is rough on both sides of x.
 
 The search goes on down to shorter steps, where most functions turn smooth little by little. Many
-jumps are suspected at once if the values scatter around a plain trend, and otherwise if the function
-turns smooth more abruptly than its own Taylor terms allow. `jumps.py` then decides.
+jumps are suspected at once if the values scatter around a plain trend, and otherwise if the
+function turns smooth more abruptly than its own Taylor terms allow. `jumps.py` then decides.
 """
 
 from __future__ import annotations
