@@ -142,17 +142,19 @@ def concluded(
         return state, False
     test = functools.partial(_tested, plan, state, twins.placed(ladder, state.rounds - 1), fresh)
     known = seldom(state.twinned, ladder.batched, test, state.roughness)
-    found = known.evidence > _CONVINCING
+    # Twins may have needed longer steps than any rough ladder had, to cross enough jumps.
+    found, level = known.evidence > _CONVINCING, xp.maximum(known.test_level, known.trend_level)
     if (verdict := drowning.is_drowned(plan, state, known)) is not None:
-        found = found | verdict[0]
+        found, level = found | verdict[0], xp.where(found, level, known.trend_level)
         known = known._replace(evidence=xp.maximum(known.evidence, _UNDECIDED * verdict[1]))
     if not possibly(found := found & ~known.jumpy):
         return state._replace(roughness=known), False
     known = known._replace(apart=xp.where(found, 0, known.apart))
     waiting = found & _awaits_witness(plan, state, known, lowest)
     found &= ~waiting
-    level = xp.where(known.highest > -np.inf, known.trend_level, known.test_level)
-    ceiling = xp.where(level < known.highest, level + _WITHIN_FEATURE, np.inf)
+    overturned = known.trend_level < known.highest
+    level = xp.where(overturned, known.trend_level, level)
+    ceiling = xp.where(overturned, level + _WITHIN_FEATURE, np.inf)
     entries = entries._replace(
         level=xp.where(found, level, entries.level),
         provisional=entries.provisional | found,
