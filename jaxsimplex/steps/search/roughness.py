@@ -126,7 +126,8 @@ def read(
         shapely &= table.lowest_secant > 0
         answer = select(known.jumpy & ~shapely & (new.error < np.inf), fit.found, new)
 
-        rough = undecided & (new.roughness > 0) & fit.on_both_sides
+        jagged = undecided & (new.roughness > 0)
+        rough = jagged & fit.on_both_sides
         begun = undecided & (known.highest > -np.inf)
         # On a grid, one side often fits a curve by chance.
         both = fit.on_both_sides if on_grid is None else fit.on_both_sides | on_grid
@@ -146,8 +147,8 @@ def read(
         off_trend = absolute(value - known.trend) > MARGIN * (new.error + known.trend_error)
         abrupt = below & straight & (unmissable | (plain & off_trend) | (new.steepness == 0))
         # A smooth ladder climbs only as far as its own terms allow, so it has met a jump or kink.
-        climbed = state.wanting & undecided & was_smooth & (level > state.entries.level)
-        abrupt |= climbed & ~smooth & (known.size > _UNMISSABLE * state.deviation)
+        climbed = state.wanting & was_smooth & (old.steepness > 0) & (level > state.entries.level)
+        abrupt |= climbed & jagged & (known.size > _UNMISSABLE * state.deviation)
         slope = absolute(stop_gradient(state.entries.fallback_slope))
         # Jumps can make that far steeper than their trend, which would put twins too close.
         slope = xp.fmin(slope, absolute(known.trend)) if plan.order == 1 else slope
