@@ -77,7 +77,7 @@ def init(
     measured = zeros if setting.probe is None else xp.fmax(zeros, setting.probe.scatter)
     trend, witnesses, test = (
         (nan, inf, lowest),
-        (nan, inf, inf, lowest),
+        (nan, inf, inf, lowest, zeros),
         (zeros, zeros, zeros, zeros, nan),
     )
     return State(

@@ -77,6 +77,8 @@ class Roughness(NamedTuple):
     witness_error: PerEntry
     witness_level: PerEntry
     next_witness: PerEntry
+    # How far from the trend the shorter ladders that disagree with it allow the derivative to be.
+    dissent: PerEntry
     # The test for jumps that is due: its level, and how far apart its twins are, which is 0 if none
     # is due. Then the evidence of the tests so far, and how many of the two occasions have come.
     test_level: PerEntry

@@ -8,7 +8,6 @@ import numpy as np
 
 from ...core.backend import absolute, namespace, possibly, stop_gradient
 from ...core.status import Status, first_status
-from . import witness
 from .plan import MARGIN, Plan
 from .state import State
 
@@ -18,6 +17,7 @@ if TYPE_CHECKING:
     from ...core.typing import AnyArray
 
     PerEntry = Float[AnyArray, "p m"]
+    EntryFlag = Bool[AnyArray, "p m"]
 
 # A kink or a contradiction gets a status if it is at least this share of its own entry.
 _SIGNIFICANT = 1e-3
@@ -25,7 +25,7 @@ _SIGNIFICANT = 1e-3
 _FAR_ABOVE_NOISE = 1e4
 
 
-def _stands_out(state: State, roughness: PerEntry) -> Bool[AnyArray, "p m"]:
+def _stands_out(state: State, roughness: PerEntry) -> EntryFlag:
     """Whether a roughness, over the size of x, is far more than rounding could explain."""
     xp, scale = namespace(roughness), state.setting.extent.scale[:, None]
     change = (state.entries.best.steepness * scale).sum(0)
@@ -35,7 +35,7 @@ def _stands_out(state: State, roughness: PerEntry) -> Bool[AnyArray, "p m"]:
     return roughness * scale > least
 
 
-def _is_vague(plan: Plan, state: State, error: PerEntry, own: PerEntry) -> Bool[AnyArray, "p m"]:
+def _is_vague(plan: Plan, state: State, error: PerEntry, own: PerEntry) -> EntryFlag:
     """Whether an error is too large to say even that the entry is close to zero."""
     xp, setting, best = namespace(error), state.setting, state.entries.best
     typical = xp.where(best.error < np.inf, own, 0).max(0)
@@ -50,18 +50,18 @@ def _is_vague(plan: Plan, state: State, error: PerEntry, own: PerEntry) -> Bool[
     return matters & (error > xp.where(best.steepness.max(0) > 0, typical / 2, 1))
 
 
-def _rival(plan: Plan, state: State, error: PerEntry) -> tuple[Bool[AnyArray, "p m"], PerEntry]:
-    """Whether the values also support another answer, and the further error that would reach it.
+def _with_rivals(plan: Plan, state: State, error: PerEntry) -> tuple[PerEntry, EntryFlag, PerEntry]:
+    """A trend's error reaches the shorter ladders that disagree with it.
 
-    That is the trend if twins have not told whether there are many jumps, or else a witness.
+    A local slope is disputed by a trend, unless twins have ruled out many jumps. The last result is
+    the further error that would reach that trend.
     """
     xp, known = namespace(error), state.roughness
-    found = state.entries.best.derivative(plan.order)
-    settled = known.jumpy & ~state.entries.provisional
-    off = absolute(found - xp.where(settled, known.witness, known.trend))
-    doubt = xp.where(settled, witness.doubt(plan.order, known), MARGIN * known.trend_error)
-    possible = settled | (known.apart > 0) | (known.evidence > 1)
-    return possible & (off - doubt > error), off + doubt
+    off = absolute(state.entries.best.derivative(plan.order) - known.trend)
+    settled, doubt = known.jumpy & ~state.entries.provisional, MARGIN * known.trend_error
+    undecided = ~settled & ((known.apart > 0) | (known.evidence > 1))
+    reaching = xp.where(settled, xp.fmax(error, off + known.dissent), error)
+    return reaching, undecided & (off - doubt > error), off + doubt
 
 
 def judge(plan: Plan, state: State) -> tuple[PerEntry, PerEntry, Int[AnyArray, "p m"]]:
@@ -72,7 +72,7 @@ def judge(plan: Plan, state: State) -> tuple[PerEntry, PerEntry, Int[AnyArray, "
     error = MARGIN * best.error + plan.working_eps * size
     own = xp.maximum(size, best.steepness) if plan.order == 1 else size
     contradicted = state.contradiction > 0
-    disputed, to_rival = _rival(plan, state, error)
+    error, disputed, to_rival = _with_rivals(plan, state, error)
     if not possibly(
         entries.fallback_rough | contradicted | disputed | ~(smooth & (2 * error <= own))
     ):

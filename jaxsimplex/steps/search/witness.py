@@ -3,7 +3,8 @@
 Many jumps make a function stray from its trend as a random walk does, so a fit's error grows with
 the root of how much shorter its ladder is. A narrow feature among the jumps breaks that pattern.
 Witnesses are therefore called, each shorter than the last, until one follows the pattern or is
-smooth. One that contradicts the trend, or knows it far better, takes its place.
+smooth. One that contradicts the trend, or knows it far better, takes its place. One that merely
+disagrees may be chance or a feature, so the trend's error is made to reach all that it allows.
 """
 
 from __future__ import annotations
@@ -29,6 +30,8 @@ if TYPE_CHECKING:
 # A witness agrees with the trend up to the first multiple of its error, and contradicts it from the
 # second. A random walk gets so far about once in 100 times.
 _AGREEING, _CONTRADICTING = 2.5, 5
+# Its disagreement counts only if its slope is this many times its error.
+_TELLING = 3
 # It knows the trend better if its error is this many times smaller.
 _BETTER = 3
 # It follows the pattern if its error is within these factors of a random walk's.
@@ -64,20 +67,19 @@ def rougher(order: int, known: Roughness, error: PerEntry, level: PerEntry) -> P
     return known.witness_error / namespace(error).sqrt(above * beneath)
 
 
-def doubt(order: int, known: Roughness) -> PerEntry:
-    """How far the latest witness may be from a trend without contradicting it."""
-    error = known.witness_error
-    if order == 2:  # a few kinks often fit a curve by chance
-        grown = known.trend_error * wandering(known.trend_level, known.witness_level)
-        error = namespace(error).fmax(error, grown)
-    return _CONTRADICTING * error
+def _credible(order: int, known: Roughness, error: PerEntry, level: PerEntry) -> PerEntry:
+    """A witness's error. That of a curvature is raised, since a few kinks often fit by chance."""
+    if order == 1:
+        return error
+    grown = _expected_error(1, known.trend_error, known.trend_level, level)
+    return namespace(error).fmax(error, grown)
 
 
-def objects(order: int, known: Roughness, off: PerEntry | None = None) -> EntryFlag:
-    """Whether the latest witness would overturn the trend, from which it is `off`."""
-    off = absolute(known.witness - known.trend) if off is None else off
+def objects(order: int, known: Roughness) -> EntryFlag:
+    """Whether the latest witness would overturn the trend."""
+    error = _credible(order, known, known.witness_error, known.witness_level)
     better = _BETTER * known.witness_error < known.trend_error
-    return (off > doubt(order, known)) | better
+    return (absolute(known.witness - known.trend) > _CONTRADICTING * error) | better
 
 
 def _with_verdict(
@@ -85,8 +87,8 @@ def _with_verdict(
 ) -> Roughness:
     """With the latest witness judged, now that a shorter ladder shows what it was worth.
 
-    One that crossed too few jumps had the local slope, and is forgotten. One that is merely near
-    it may have crossed only the smallest jumps. It overturns nothing, but can lead to a status.
+    One that crossed too few jumps had the local slope. One that is merely near that slope
+    may have crossed only the smallest jumps. Neither overturns the trend.
     """
     xp, off = namespace(called), absolute(known.witness - known.trend)
     gap = absolute(new.derivative(order) - known.witness)
@@ -95,13 +97,15 @@ def _with_verdict(
     if order == 1:  # missing every jump explains only so much, once twins have measured them
         most = _MOST_JUMPED * known.jumped
         was_local, near_local = was_local & ~(off > most), near_local & (off < most)
-    overturned = called & objects(order, known, off) & ~(was_local | near_local)
+    overturned = called & objects(order, known) & ~(was_local | near_local)
     return known._replace(
         trend=xp.where(overturned, known.witness, known.trend),
         trend_error=xp.where(overturned, known.witness_error, known.trend_error),
         trend_level=xp.where(overturned, known.witness_level, known.trend_level),
         largest=xp.where(overturned, known.size, known.largest),
-        witness=xp.where(was_local, np.nan, known.witness),
+        # What the longer ladders averaged away may be jumps too.
+        jumped=xp.where(overturned, known.jumped + off, known.jumped),
+        dissent=xp.where(overturned, 0, known.dissent),
     )
 
 
@@ -113,10 +117,17 @@ def heard(
     slope, error = fit.found.derivative(plan.order), fit.found.error
     called = whole & (level < known.witness_level) & (level >= known.next_witness - _LEEWAY)
     known = _with_verdict(plan.order, known, fit.found, called, uneven)
+    off, new, on_grid = absolute(slope - known.trend), called & uneven, state.on_grid
+
+    # A calm ladder has the local slope, but not on a grid, where nothing lies between the jumps.
+    counted = new if on_grid is None else whole & (uneven | on_grid) & (level < known.trend_level)
+    credible = _credible(plan.order, known, error, level)
+    dissents = counted & (off > _AGREEING * credible) & (absolute(slope) > _TELLING * credible)
+    dissent = xp.where(dissents, off + MARGIN * credible, 0)
 
     latest = known.witness_error, known.witness_level
     expected = _expected_error(plan.order, *latest, level)
-    steady = absolute(slope - known.trend) < _AGREEING * xp.minimum(error, expected)
+    steady = off < _AGREEING * xp.minimum(error, expected)
     # The error of a curvature grows that slowly where many kinks take the place of jumps.
     least = expected if plan.order == 1 else _expected_error(1, *latest, level)
     steady &= _SMOOTHER * error > least
@@ -125,17 +136,17 @@ def heard(
     descent = octaves(2 * absolute(slope), error)
     following = level - xp.fmax(descent if plan.order == 1 else descent // 2, LEAST_DESCENT)
     following = xp.where(uneven & ~wanders, following, np.inf)
-    if (on_grid := state.on_grid) is not None:
+    if on_grid is not None:
         # There a count is never calm between jumps, so a sudden calm may be a feature's flank.
         calm = on_grid & ~(uneven | steady) & (known.witness_level - level > _ADJACENT)
         following = xp.where(calm, (level + known.witness_level) // 2, following)
     # The trend's own ladder may have fitted a curve by chance.
     grown = _LEAST_MISFIT * fit.misfit * wandering(known.trend_level, level)
-    new = called & uneven
     return known._replace(
         largest=xp.where(wanders, xp.maximum(known.largest, grown), known.largest),
         witness=xp.where(new, slope, known.witness),
         witness_error=xp.where(new, error, known.witness_error),
         witness_level=xp.where(new, level, known.witness_level),
         next_witness=xp.where(called, following, known.next_witness),
+        dissent=xp.maximum(known.dissent, dissent),
     )
