@@ -46,6 +46,8 @@ _SAME_NOISE = 4
 _LONE = 30
 # Rounding blinds a test if it could make this share of the slope, and nothing is this far above it.
 _BLINDING, _CLEAR = 1 / 4, 4
+# Slopes swing if they scatter by this share of the secant.
+_SWING = 1 / 16
 # A jump between twins this close suggests many, and counts as this much left over.
 _STRADDLED = 2
 # Kinks are many if no stretch has under this share of the largest one's.
@@ -144,6 +146,8 @@ class Evidence(NamedTuple):
     blind: Bool[AnyArray, "p m *batch"]
     # Whether the points have different values, but each has that of its twin.
     flat_stairs: Bool[AnyArray, "p m *batch"]
+    # Whether the local slopes differ so much that jumps which matter could hide among them.
+    swinging: Bool[AnyArray, "p m *batch"]
 
 
 def evidence(
@@ -170,13 +174,13 @@ def evidence(
     rounding = 2 * (deviation + share * absolute(values[:4]).max(0)) / gap
     jumped = _middle(absolute(secants - sums[:3]))
     found = jumped / xp.maximum(scatter, rounding)
-    middle = secants[1]
+    middle, size = secants[1], absolute(secants[1])
     wild = scatter > _LEAST_SIGNAL * absolute(secants.sum(0) - 3 * middle)
     excess = scatter - rounding
     straddled = wild & (_LONE * absolute(sums[8:]).min(0) < excess)
     noisy = wild & ~straddled & (_SAME_NOISE * excess * gap > roughness)
     found = xp.where(straddled, xp.maximum(found, _STRADDLED), found)
-    blind = (rounding > _BLINDING * absolute(middle)) & ~noisy
+    blind = (rounding > _BLINDING * size) & ~noisy
     blind &= xp.maximum(found, scatter / rounding) < _CLEAR
     if curvature is not None:
         changes, (local, error) = sums[5:8], (x * ladder.top[:, None] for x in curvature)
@@ -187,4 +191,5 @@ def evidence(
         most = absolute(changes).max(0)
         certain = absolute(local) - absolute(error) * (most > _ORDERLY * scatter)
         found = xp.where(many & (_TURNING_BACK * most > certain), np.inf, found)
-    return Evidence(found, jumped, noisy, blind, (scatter == 0) & (secants != 0).any(0))
+    flat_stairs = (scatter == 0) & (secants != 0).any(0)
+    return Evidence(found, jumped, noisy, blind, flat_stairs, excess > _SWING * size)

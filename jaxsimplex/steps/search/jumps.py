@@ -38,6 +38,7 @@ if TYPE_CHECKING:
 
 # The second test is this many octaves longer than the shortest rough ladder, to hold many jumps.
 _LONGER_TEST = 2
+_SHORTER_TEST = 5
 # A test speaks for jumps from this much evidence, and the product of the tests' shares above that
 # decides at the second number. A ripple gets so far about once in 20,000 times.
 _TELLING, _CONVINCING = 1.5, 50
@@ -93,11 +94,11 @@ def _tested(
     local = None
     if plan.order == 2:
         local = xp.where(best.smooth, stop_gradient(best.curvature), np.nan), MARGIN * best.error
-    latest, jumped, noisy, blind, flat_stairs = twins.evidence(
+    latest, jumped, noisy, blind, flat_stairs, swinging = twins.evidence(
         ladder, fresh, state.deviation, state.noise.share, known.largest, local
     )
     noisy &= ~state.wavy
-    last_chance = known.occasions == 2
+    last_chance = known.occasions >= 2
     seeing = ~(blind & last_chance)
     latest = xp.where(noisy, _FROM_NOISE, xp.fmax(latest / _TELLING, 0))
     evidence = xp.where(asked & seeing, known.evidence * latest, known.evidence)
@@ -108,14 +109,19 @@ def _tested(
     highest = octaves(state.setting.extent.room, state.first_top)[:, None]
     longer = xp.where(flat_stairs, xp.minimum(known.level + _LONGER_TEST, highest), -np.inf)
     longer = xp.where(last_chance, xp.maximum(longer, known.trend_level), longer)
-    again = asked & (evidence <= 1) & (longer > known.test_level)
+    failed = asked & (evidence <= 1)
+    # Or a wave may have hidden them, which shorter steps can follow.
+    descends = failed & last_chance & swinging & (known.test_level > known.level)
+    again = descends | (failed & (longer > known.test_level) & (known.occasions < 3))
     apart = xp.where(again, known.apart * xp.where(flat_stairs, 2**_LONGER_TEST, 1), apart)
+    longer = xp.where(descends, known.test_level - _SHORTER_TEST, longer)
     return known._replace(
         # Twins that explain the whole misfit leave no room for a feature.
         next_witness=xp.where(asked & noisy, np.inf, known.next_witness),
         jumped=xp.where(asked, jumped, known.jumped),
         test_level=xp.where(again, longer, known.test_level),
         apart=xp.where(asked, apart, known.apart),
+        occasions=known.occasions + descends,
         evidence=xp.where(again, known.evidence, evidence),
     )
 

@@ -57,7 +57,7 @@ def recorded(
         smooth, was_smooth = new.smooth, old.smooth
         agrees = smooth & (gap <= _AGREEING * (new.error + old.error))
         # A trend's error is uncertain, and a longer one is mostly the better.
-        slack = 1 + (_TREND_SLACK - 1) * (higher & state.roughness.jumpy)
+        slack = 1 + (_TREND_SLACK - 1) * (higher & state.roughness.jumpy & (ceiling == np.inf))
         better = agrees & (new.error < slack * old.error)
         flat, was_flat = smooth & (new.steepness == 0), was_smooth & (old.steepness == 0)
         coarse = (

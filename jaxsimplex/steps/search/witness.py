@@ -94,8 +94,10 @@ def _with_verdict(
     gap = absolute(new.derivative(order) - known.witness)
     was_local = called & (new.error < known.witness_error) & (gap < MARGIN * known.witness_error)
     near_local = ~uneven & (_FURTHER * (gap + MARGIN * new.error) < off)
+    missed = 0
     if order == 1:  # missing every jump explains only so much, once twins have measured them
         most = _MOST_JUMPED * known.jumped
+        missed = xp.where(was_local, most, 0)
         was_local, near_local = was_local & ~(off > most), near_local & (off < most)
     overturned = called & objects(order, known) & ~(was_local | near_local)
     return known._replace(
@@ -105,7 +107,7 @@ def _with_verdict(
         largest=xp.where(overturned, known.size, known.largest),
         # What the longer ladders averaged away may be jumps too.
         jumped=xp.where(overturned, known.jumped + off, known.jumped),
-        dissent=xp.where(overturned, 0, known.dissent),
+        dissent=xp.where(overturned, missed, known.dissent),
     )
 
 
