@@ -51,10 +51,15 @@ class Measurement(NamedTuple):
             value = namespace(value).fmax(absolute(value), self.change(value) * self.size)
         return self.noise.at(value)
 
+    @property
+    @traced_once
+    def is_noisy(self) -> Bool[AnyArray, ""]:
+        return largest(self.noise.at(self.size)) > 0
+
     @traced_once
     def is_stale(self, value: PerOutput, earlier: PerOutput) -> Bool[AnyArray, ""]:
         """A rise counts once it has lasted, since line searches often overshoot."""
-        xp, noisy = namespace(value, self.size), largest(self.noise.at(self.size)) > 0
+        xp, noisy = namespace(value, self.size), self.is_noisy
         most, change = xp.where(noisy, _NOISY_CHANGE, _CLEAN_CHANGE), self.change(value)
         risen = xp.minimum(change, self.change(earlier)) > most
         return (change * most < 1) | risen | (noisy & (self.age >= _MOST_AGE))

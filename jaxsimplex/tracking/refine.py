@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..core.backend import absolute, largest, possibly, some
+from ..core.backend import absolute, possibly
 from ..core.status import Status
 from ..steps.lines import Extent
+from . import moves
 from .differences import MARGIN, Differences, differences, single_error
 from .entries import Readings
 from .memory import Bending, Derivative, Measurement
@@ -22,18 +23,10 @@ if TYPE_CHECKING:
     PerEntry = Float[AnyArray, "*#entries"]
     LineFlag = Bool[AnyArray, " p"]
 
-# A change in value is a jump if it is this many times what the slopes at both ends explain.
-_UNEXPLAINED = 10
-# A move is short up to this share of the radius.
-_SHORT = 1 / 8
-# Over a short move, it may miss their mean by this share of itself, beyond what their errors allow.
-_OFF_THE_MEAN = 0.2
 # An error of this many times the slopes is of no use, and a search may do better.
 _USELESS = 30
 # A growing curvature is this many times larger at the end of a move than on average.
 _AT_THE_END = 2
-# A slope's change counts as coming from at least this share of the longest move, in radii.
-_SADDLE = 0.1
 # A point that was already evaluated is replaced only if its error is this many times too large.
 _WORTH_REDOING = 2
 # A pair is repeated if its step was off by more than this factor.
@@ -42,8 +35,6 @@ _WRONG_STEP = 4
 _MOST_PAIRS = 2
 # After a far move, a curvature that has grown by this factor belongs to another region.
 _NEW_BEND = 100
-# Over a short move, no smooth function's grows by this factor.
-_SUDDEN_BEND = 20
 # After a point fails, steps on that side are at most this share of it.
 _RETREAT = 1 / 64
 # A kink is the same while half the jump in its slope is within this factor of the remembered one.
@@ -76,47 +67,6 @@ class Progress(NamedTuple):
     unsure: Bool[AnyArray, ""]
 
 
-def _secant_checks(
-    point: Point, found: Differences, deviation: PerEntry
-) -> tuple[PerEntry, AnyArray, AnyArray]:
-    """What the move from the previous point shows at no cost.
-
-    The first result is the least curvature with which a convex function's slopes could have changed
-    as they did. The second says whether the value changed by more than the slopes explain, and the
-    third whether a short move shows that the function is not smooth.
-    """
-    entries, lines, old = point.entries, point.entries.lines, point.memory.derivative
-    xp, distance = lines.xp, entries.of_lines(point.distance)
-    change, errors = absolute(found.slope - old.slope), found.error + old.error
-    seen, work = xp.maximum(change - errors, 0), entries.output_sums(change * distance)
-    # A saddle's slopes can change with no work, so the move's length in radii also sets a limit.
-    radius = point.memory.curvatures.radius
-    least = change * entries.of_lines(
-        radius * (_SADDLE * (point.distance / (radius + ~point.open)).max())
-    )
-    implied = seen * (seen / xp.maximum(entries.of_outputs(work), least))
-    if lines.directions.p < lines.directions.n:
-        return implied, xp.zeros((), bool), xp.zeros((), bool)
-    explained = work + entries.output_sums((2 * absolute(old.slope) + errors) * distance)
-    allowed = entries.of_outputs(explained) + (2 * MARGIN) * deviation
-    # The largest output decides, since a narrow peak can pass through a small one unseen.
-    rise = lines.value - point.memory.value
-    jumped = largest(absolute(rise)) > _UNEXPLAINED * largest(allowed)
-    if not lines.on_axes:
-        return implied, jumped, xp.zeros((), bool)
-    # Slopes that are those between two jumps do not add up to the change over a longer move.
-    missed = rise - entries.output_sums(
-        (found.slope + old.slope) * entries.of_lines(point.move / 2)
-    )
-    allowed = entries.of_outputs(
-        work + entries.output_sums(errors * distance) + _OFF_THE_MEAN * absolute(rise)
-    )
-    missed = largest(absolute(missed)) > largest(allowed + (2 * MARGIN) * deviation)
-    # So do slopes that change far more than their curvature allows.
-    missed |= some(implied > _SUDDEN_BEND * point.memory.curvatures.bend)
-    return implied, jumped, missed & (point.distance <= _SHORT * radius).all()
-
-
 def refined(point: Point, now: Progress) -> Progress:
     """With the slopes that the points give, and the next round."""
     entries, xp, (_, offsets, values, *_) = point.entries, point.entries.lines.xp, now.points
@@ -131,10 +81,14 @@ def refined(point: Point, now: Progress) -> Progress:
         inside = entries.of_lines(point.open)
         slope, error = (xp.where(inside, x, 0) for x in found[:2])
         found = found._replace(slope=slope, error=error)
-    implied, jumped, rough = _secant_checks(point, found, deviation)
+    implied, jumped, rough, jittery = moves.checked(point, found, deviation)
+    first = now.rounds == 0
     jumped, now = (
-        jumped | rough,
-        now._replace(contradicted=now.contradicted | (rough & (now.rounds == 0))),
+        (jumped | rough) & first,
+        now._replace(
+            contradicted=now.contradicted | (rough & first),
+            to_measure=now.to_measure | (jittery & first),
+        ),
     )
     error = found.error
     if possibly(stale := (implied > now.curvatures.bend) & ~entries.of_lines(now.searched)):
@@ -150,7 +104,7 @@ def refined(point: Point, now: Progress) -> Progress:
     ):
         return now._replace(derivative=derivative, unsure=now.unsure | now.to_measure)
     now = _with_pairs_read(point, now._replace(unsure=xp.ones((), bool)), found, derivative)
-    return _with_next_round(point, now, found, jumped & (now.rounds == 0))
+    return _with_next_round(point, now, found, jumped)
 
 
 def _with_pairs_read(

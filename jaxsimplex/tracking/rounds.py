@@ -13,7 +13,7 @@ from ..steps.noise import probe, spacings
 from ..steps.search.machine import STEPS_IN_RADIUS
 from .differences import DRIFT
 from .entries import Readings
-from .memory import Bending, Derivative
+from .memory import ABOVE_ROUNDING, Bending, Derivative
 from .point import Point
 from .refine import Progress, refined
 
@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 _WIDER = 2
 # One measurement lowers the noise by at most this factor, beyond its fall with the value.
 _MOST_FALL = 4
+# One that raises it by this factor has found something else.
+_MOST_RISE = 5
 # Enough rounds to search a line, and then to retreat from failed points through eight decades.
 _MOST_ROUNDS = 8
 # A radius is at most this many times the room between the limits.
@@ -37,13 +39,18 @@ def _with_noise_measured(point: Point, now: Progress) -> Progress:
     span = xp.where(point.open, _WIDER * now.derivative.step / lines.directions.p**0.5, 0)
     scatter = probe.scatter_within(lines, now.extent, span, now.to_measure)
     # Values that are all alike, or that failed, show no fall in the noise.
-    scatter = xp.where(scatter > 0, scatter, last.at(xp.maximum(absolute(lines.value), last.size)))
+    most = last.at(xp.maximum(absolute(lines.value), last.size))
+    scatter = xp.where(scatter > 0, scatter, most)
     # Five values can lie on a parabola by chance, and rounded ones can do so exactly.
     least = last.noise.at(last.size) * xp.minimum(last.change(lines.value), 1) / _MOST_FALL
     # Unmeasured noise can have made the new slopes far too large.
     size = xp.fmin(absolute(now.derivative.slope), absolute(point.memory.derivative.slope))
     rounding = point.rounding(size, now.curvatures, last.noise.precision)
+    # Noise is the same at every length. A wave or many jumps scatter these wider points far more.
+    rough = some(scatter > _MOST_RISE * xp.maximum(most, ABOVE_ROUNDING * rounding)) & ~last.jumpy
     return now._replace(
+        to_search=point.open & ~now.searched & rough,
+        contradicted=now.contradicted | rough,
         noise=last.renewed(xp.maximum(scatter, least), rounding, lines.value),
         points=now.points._replace(evaluations=now.points.evaluations + spacings.POINTS),
         to_measure=xp.zeros((), bool),

@@ -38,7 +38,7 @@ from .extrapolate import (
 )
 from .guess import Guess
 from .levels import aimed, lowest_level, with_whole_ladders
-from .plan import Plan
+from .plan import MARGIN, Plan
 from .revision import with_revised_noise
 from .selection import recorded
 from .state import Findings, Roughness, Setting, State
@@ -225,8 +225,9 @@ class SearchResult(NamedTuple):
     brief: Bool[AnyArray, " p"]
     # Whether two rungs had values on a grid. If those are counts, they wander by many of its gaps.
     may_wander: Bool[AnyArray, ""]
-    # The size of x along each line.
+    # The size of x along each line, and the shortest step that counted for each entry.
     scale: Float[AnyArray, " p"]
+    step: PerEntry
     # The factor by which each error was raised, for roughness that its ladder may have missed.
     allowance: PerEntry
 
@@ -236,11 +237,12 @@ class SearchResult(NamedTuple):
         Two rungs cannot show that it exceeds the size of x, unless their step had to grow so far.
         """
         xp, guess = namespace(self.scale), self.guess
-        share, of_trend = guess.error / guess.size, STEPS_IN_RADIUS * guess.top
+        share = guess.error / guess.size
         reached = xp.fmin(xp.cbrt(_TWO_RUNGS_CONSTANT * share), 1)
-        brief = xp.fmin(guess.top / reached, xp.maximum(of_trend, self.scale[:, None]))
+        most = xp.maximum(STEPS_IN_RADIUS * guess.top, self.scale[:, None])
+        brief = xp.fmin(guess.top / reached, most)
         local = xp.where(self.brief[:, None], brief, guess.radius_at(share))
-        return xp.where(self.jumpy, of_trend, local)
+        return xp.where(self.jumpy, STEPS_IN_RADIUS * self.step, local)
 
     def where(self, lines: Bool[AnyArray, " p"], other: SearchResult) -> SearchResult:
         """This result on some lines and the other on the rest, with this one's noise and calls."""
@@ -274,11 +276,11 @@ def finalize(plan: Plan, state: State) -> SearchResult:
     )
     trusted = xp.where(local & (codes == 0), best.error, np.inf)
     # A trend's error shows how rough the function is at its step.
-    deviation = xp.fmax(state.deviation, jumpy * best.slope_error * best.step)
+    of_slope = error / MARGIN if plan.order == 1 else best.slope_error
+    deviation = xp.fmax(state.deviation, jumpy * of_slope * best.step)
     guess = Guess(top, stop_gradient(slope), stop_gradient(best.curvature), trusted, deviation)
     brief = xp.zeros_like(state.active) if state.brief is None else state.brief
     counts = state.may_be_counts
     may_wander = np.zeros((), bool) if counts is None else some(counts & brief[:, None])
-    return SearchResult(
-        slopes, guess, state.noise, jumpy, brief, may_wander, state.setting.extent.scale, allowance
-    )
+    lengths = state.setting.extent.scale, best.step
+    return SearchResult(slopes, guess, state.noise, jumpy, brief, may_wander, *lengths, allowance)
