@@ -42,6 +42,8 @@ _KINK_MARGIN = 1.25
 # A kink is hidden while its misfit is below the best slope's error over the rough ladder's top
 # step. It is harmless below this share of that.
 _HARMLESS = 1 / 64
+# Noise is coarse if it leaves this share of the slopes open. Only a slight kink hides in less.
+_COARSE = 1 / 200
 # A misfit of under this many deviations is faint.
 _FAINT = 10
 # A hidden kink, and a faint feature, can move a slope by this many times its error.
@@ -78,18 +80,20 @@ def allowing_for_a_kink(table: Table, found: Extrapolation) -> Extrapolation:
 
 
 def allowance(state: State) -> Float[AnyArray, "p m"]:
-    """The factor on each error for what made another ladder rough, if the best one could miss it.
+    """The factor on each error for a kink or a faint feature that the best ladder could have missed.
 
-    A kink's misfit shrinks with the steps, and a faint feature can pass a ladder by chance.
+    Coarse noise can hide a kink at any step. Otherwise one is allowed for if it made another ladder
+    rough, since its misfit shrinks with the steps. A faint feature can pass a ladder by chance.
     """
     xp, known, best = namespace(state.level), state.roughness, state.entries.best
+    factor = xp.where(best.slope_error > _COARSE * best.steepness, _FOR_A_KINK, 1)
     if not possibly(known.level < np.inf):
-        return xp.ones_like(known.size)
+        return factor
     top = state.first_top[:, None] * power_of_two(known.level)
     share = known.size / (best.slope_error * top)
-    factor = xp.where(share > _HARMLESS, _FOR_A_KINK, 1)
-    factor = xp.where(known.size < _FAINT * state.deviation, _FOR_A_FEATURE, factor)
-    return xp.where((share > 0) & (share < 1), factor, 1)
+    hidden = xp.where(share > _HARMLESS, _FOR_A_KINK, factor)
+    hidden = xp.where(known.size < _FAINT * state.deviation, _FOR_A_FEATURE, hidden)
+    return xp.where((share > 0) & (share < 1), hidden, factor)
 
 
 def has_misfit(

@@ -111,7 +111,7 @@ def _tested(
     longer = xp.where(last_chance, xp.maximum(longer, known.trend_level), longer)
     failed = asked & (evidence <= 1)
     # Or a wave may have hidden them, which shorter steps can follow.
-    descends = failed & last_chance & swinging & (known.test_level > known.level)
+    descends = failed & last_chance & swinging & (plan.order == 1) & (known.test_level > known.level)
     again = descends | (failed & (longer > known.test_level) & (known.occasions < 3))
     apart = xp.where(again, known.apart * xp.where(flat_stairs, 2**_LONGER_TEST, 1), apart)
     longer = xp.where(descends, known.test_level - _SHORTER_TEST, longer)
