@@ -278,6 +278,13 @@ def at_least_of(
     return _reduced(lesser, blank, columns)
 
 
+def rows_at(x: Shaped[AnyArray, "k *rest"], places: AnyArray) -> Shaped[AnyArray, "k *rest"]:
+    """`take_along_axis` on the first axis. A place that is out of range gives some other row."""
+    if namespace(x) is np:
+        return np.take_along_axis(x, places % len(x), 0)
+    return jnp.take_along_axis(x, places, 0, mode="clip")
+
+
 def traced_once(function: Function) -> Function:
     """For a function of arrays with many uses, which a program then holds once for each shape."""
     compiled = jax.jit(function)

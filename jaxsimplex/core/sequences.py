@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+from .backend import namespace
+
 if TYPE_CHECKING:
     from jaxtyping import Float, Real
 
@@ -12,4 +14,5 @@ if TYPE_CHECKING:
 
 def evenly_spread(counts: Real[AnyArray, "*shape"]) -> Float[AnyArray, "*shape"]:
     """The fractional parts of multiples of the golden ratio. Any run fills [0, 1) evenly."""
-    return counts * ((5**0.5 - 1) / 2) % 1
+    multiples = counts * ((5**0.5 - 1) / 2)
+    return multiples - namespace(multiples).floor(multiples)

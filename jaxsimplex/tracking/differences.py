@@ -126,11 +126,11 @@ def differences(
         return Differences(slope, error, xp.zeros(slope.shape, bool), curvatures.curvature, error)
 
     paired = known & xp.isfinite(second) & (a != b)
-    gap, product, radius = absolute(a - b), absolute(a * b), entries.of_lines(curvatures.radius)
-    curvature = 2 * (first - second) / (a - b)
-    both = (b * first - a * second) / (b - a)
-    weights = absolute(b / a) / gap, absolute(a / b) / gap, absolute(1 / a + 1 / b)
-    noise = deviation * xp.hypot(xp.hypot(*weights[:2]), weights[2])
+    gap, product, radius = b - a, absolute(a * b), entries.of_lines(curvatures.radius)
+    curvature = 2 * (second - first) / gap
+    both = (b * first - a * second) / gap
+    # Over the gap, the three values have the weights b/a, a/b and their difference.
+    noise = deviation / absolute(gap) * xp.sqrt(2 * ((b / a) ** 2 + (a / b) ** 2 - 1))
     third = _third_term(absolute(curvature), absolute(both), radius)
     return Differences(
         xp.where(paired, both, slope),

@@ -75,7 +75,7 @@ def is_drowned(plan: Plan, state: State, known: Roughness) -> tuple[EntryFlag, E
         oddness = off_trend * rougher(plan.order, known, best.error, level)
         explained &= ~(on_grid & (oddness > _MOST_ODDNESS * best.error))
     # Values that stand still beneath a trend are stairs, unless twins have shown otherwise.
-    stepped = flat & (known.occasions >= 2) & (known.evidence > 1) & (known.apart == 0)
+    stepped = flat & (known.occasions == 2) & (known.evidence > 1) & (known.apart == 0)
     below = coarse & best.smooth & (level < known.trend_level) & ~state.wavy
     below &= is_plain(known.trend, known.trend_error)
     return below & ((sunk & explained) | stepped), below & sunk & alike

@@ -53,12 +53,9 @@ class Guess(NamedTuple):
         )
 
     def radius(self) -> PerEntry:
-        return self.radius_at(self.error / self.size)
-
-    def radius_at(self, share: PerEntry) -> PerEntry:
-        """The radius of convergence, if a whole ladder's error is this share of `size`."""
+        """The radius of convergence that a whole ladder's error implies."""
         xp = namespace(self.top)
-        reached = xp.fmin((_LADDER_CONSTANT * share) ** (1 / 8), 1)
+        reached = xp.fmin((_LADDER_CONSTANT * self.error / self.size) ** (1 / 8), 1)
         return self.top / xp.maximum(reached, 1 / _MOST_RADIUS)
 
     def _slope_and_noise(self) -> tuple[PerEntry, PerEntry]:

@@ -38,6 +38,7 @@ if TYPE_CHECKING:
 
 # The second test is this many octaves longer than the shortest rough ladder, to hold many jumps.
 _LONGER_TEST = 2
+# A test that a wave spoilt is made again this many octaves shorter.
 _SHORTER_TEST = 5
 # A test speaks for jumps from this much evidence, and the product of the tests' shares above that
 # decides at the second number. A ripple gets so far about once in 20,000 times.
@@ -81,6 +82,22 @@ def with_tests_due(
     )
 
 
+def _retry(
+    plan: Plan, state: State, known: Roughness, shown: twins.Evidence, last_chance: EntryFlag
+) -> tuple[PerEntry, EntryFlag]:
+    """The level at which a test that fails deserves another try, and whether it does."""
+    xp, tried = namespace(state.level), known.test_level
+    # It may have crossed too few jumps. On flat stairs, even the longest ladder may have.
+    highest = octaves(state.setting.extent.room, state.first_top)[:, None]
+    level = xp.where(shown.flat_stairs, xp.minimum(known.level + _LONGER_TEST, highest), -np.inf)
+    level = xp.where(last_chance, xp.maximum(level, known.trend_level), level)
+    if plan.order == 2:  # a wave that twins can follow would pass for many kinks
+        return level, level > tried
+    # A wave may have hidden the jumps, which shorter steps would then show. Those go first.
+    hidden = last_chance & shown.swinging & (known.level < tried) & (tried < known.trend_level)
+    return xp.where(hidden, tried - _SHORTER_TEST, level), hidden | (level > tried)
+
+
 def _tested(
     plan: Plan, state: State, ladder: Ladder, fresh: Samples, known: Roughness
 ) -> Roughness:
@@ -88,40 +105,29 @@ def _tested(
     xp, best = namespace(state.level), state.entries.best
     asked = state.twinned[:, None] & (known.apart > 0) & (known.test_level == state.level[:, None])
     if stairs.are_sought(plan):
-        shown, zeros = stairs.are_shown(best, state.setting.centre, fresh), 0 * known.apart
-        tested = known._replace(apart=zeros, evidence=xp.where(shown, np.inf, zeros))
+        stepped, zeros = stairs.are_shown(best, state.setting.centre, fresh), 0 * known.apart
+        tested = known._replace(apart=zeros, evidence=xp.where(stepped, np.inf, zeros))
         return select(asked, tested, known)
     local = None
     if plan.order == 2:
         local = xp.where(best.smooth, stop_gradient(best.curvature), np.nan), MARGIN * best.error
-    latest, jumped, noisy, blind, flat_stairs, swinging = twins.evidence(
-        ladder, fresh, state.deviation, state.noise.share, known.largest, local
-    )
-    noisy &= ~state.wavy
-    last_chance = known.occasions >= 2
-    seeing = ~(blind & last_chance)
-    latest = xp.where(noisy, _FROM_NOISE, xp.fmax(latest / _TELLING, 0))
+    shown = twins.evidence(ladder, fresh, state.deviation, state.noise.share, known.largest, local)
+    noisy, last_chance = shown.noisy & ~state.wavy, known.occasions == 2
+    seeing = ~(shown.blind & last_chance)
+    latest = xp.where(noisy, _FROM_NOISE, xp.fmax(shown.left_over / _TELLING, 0))
     evidence = xp.where(asked & seeing, known.evidence * latest, known.evidence)
     # A short wave scatters too, but not between closer twins.
     closer = twins.closest(state.setting.extent, plan.eps, ladder.length)
     apart = xp.where((evidence > 1) & seeing, xp.where(noisy, closer, known.apart), 0)
-    # The test may have crossed too few jumps. On flat stairs, even the longest ladder may have.
-    highest = octaves(state.setting.extent.room, state.first_top)[:, None]
-    longer = xp.where(flat_stairs, xp.minimum(known.level + _LONGER_TEST, highest), -np.inf)
-    longer = xp.where(last_chance, xp.maximum(longer, known.trend_level), longer)
-    failed = asked & (evidence <= 1)
-    # Or a wave may have hidden them, which shorter steps can follow.
-    descends = failed & last_chance & swinging & (plan.order == 1) & (known.test_level > known.level)
-    again = descends | (failed & (longer > known.test_level) & (known.occasions < 3))
-    apart = xp.where(again, known.apart * xp.where(flat_stairs, 2**_LONGER_TEST, 1), apart)
-    longer = xp.where(descends, known.test_level - _SHORTER_TEST, longer)
+    level, again = _retry(plan, state, known, shown, last_chance)
+    again &= asked & (evidence <= 1)
+    apart = xp.where(again, known.apart * xp.where(shown.flat_stairs, 2**_LONGER_TEST, 1), apart)
     return known._replace(
         # Twins that explain the whole misfit leave no room for a feature.
         next_witness=xp.where(asked & noisy, np.inf, known.next_witness),
-        jumped=xp.where(asked, jumped, known.jumped),
-        test_level=xp.where(again, longer, known.test_level),
+        jumped=xp.where(asked, shown.jumped, known.jumped),
+        test_level=xp.where(again, level, known.test_level),
         apart=xp.where(asked, apart, known.apart),
-        occasions=known.occasions + descends,
         evidence=xp.where(again, known.evidence, evidence),
     )
 
@@ -172,3 +178,22 @@ def concluded(
     state = state._replace(measured=measured, deviation=xp.maximum(state.deviation, measured))
     known = known._replace(jumpy=known.jumpy | found)
     return state._replace(entries=entries, roughness=known), waiting
+
+
+def with_trends_so_far(plan: Plan, state: State) -> State:
+    """An entry with many jumps gets the trend that is known, if no round was left for its own."""
+    entries, known = state.entries, state.roughness
+    if not possibly(cut := known.jumpy & entries.provisional & (known.trend_error < np.inf)):
+        return state
+    xp, best = namespace(cut), entries.best
+    trend = best._replace(
+        error=known.trend_error,
+        step=state.first_top[:, None] * power_of_two(known.trend_level),
+        roughness=xp.zeros_like(best.roughness),
+        gain=xp.ones_like(best.gain),
+    )
+    if plan.order == 1:
+        trend = trend._replace(slope=known.trend, slope_error=known.trend_error)
+    else:
+        trend = trend._replace(curvature=known.trend)
+    return state._replace(entries=entries._replace(best=select(cut, trend, best)))

@@ -121,7 +121,8 @@ def aimed(plan: Plan, state: State, waiting: EntryFlag | bool, lowest: AnyArray)
         target = xp.where(waiting, state.roughness.next_witness, target)
     if possibly(entries.provisional):
         target = xp.where(entries.provisional, entries.level, target)
-    wanting = (target < np.inf) & setting.open[:, None] & xp.isfinite(setting.centre)
+    has_value = xp.isfinite(setting.centre)
+    wanting = (target < np.inf) & setting.open[:, None] & has_value
 
     target, wanting = together(xp, (target, wanting))
 
@@ -137,13 +138,13 @@ def aimed(plan: Plan, state: State, waiting: EntryFlag | bool, lowest: AnyArray)
         deviation = xp.maximum(state.deviation, deviation)
         deviation = xp.where(state.roughness.jumpy, np.inf, deviation).max(0)
         contradiction = probe.contradiction(best, margin, deviation)
-        if possibly(contradiction > 0):
+        if possibly(contradicted := contradiction > 0):
             if state.brief is not None:
-                unfit = state.brief & (contradiction > 0).any(0)
+                unfit = state.brief & contradicted.any(0)
                 state = with_whole_ladders(state, unfit)
                 target = xp.where(unfit[:, None], state.entries.level, target)
-                wanting = wanting | (unfit[:, None] & xp.isfinite(setting.centre))
-            recheck = (contradiction > 0) & ~rechecked & ~wanting.any((0, 1))
+                wanting = wanting | (unfit[:, None] & has_value)
+            recheck = contradicted & ~rechecked & ~wanting.any((0, 1))
             # Something finer than the ladders is hidden by their truncation. Shorter ones show it.
             shorter = xp.maximum(entries.level - _FIRST_DESCENT, lowest)
             again = recheck & setting.open[:, None] & (shorter < entries.level)

@@ -19,6 +19,7 @@ from ...core.backend import (
     octaves,
     possibly,
     power_of_two,
+    rows_at,
     select,
     some,
     stop_gradient,
@@ -203,9 +204,9 @@ def _with_shared_points(plan: Plan, state: State, ladder: Ladder, samples: Sampl
     xp, own = namespace(state.level), np.arange(2 * plan.rungs).reshape(-1, *[1] * state.level.ndim)
     # All rungs but the lowest are an octave apart, and each has two points.
     new = ladder_of(plan, state)
-    places = (own + 2 * octaves(new.length, ladder.length).astype(np.int32)) % len(own)
-    asked, offsets = (xp.take_along_axis(x, places, 0) for x in (ladder.asked, samples.offsets))
-    values = xp.take_along_axis(samples.values, places[:, :, None], 0)
+    places = own + 2 * octaves(new.length, ladder.length).astype(np.int32)
+    asked, offsets = (rows_at(x, places) for x in (ladder.asked, samples.offsets))
+    values = rows_at(samples.values, places[:, :, None])
     known = Samples(asked, offsets, values)
     if state.kept is not None and possibly(again := state.kept.asked == new.asked):
         known = state.kept.where(again, known)
@@ -237,11 +238,10 @@ class SearchResult(NamedTuple):
         Two rungs cannot show that it exceeds the size of x, unless their step had to grow so far.
         """
         xp, guess = namespace(self.scale), self.guess
-        share = guess.error / guess.size
-        reached = xp.fmin(xp.cbrt(_TWO_RUNGS_CONSTANT * share), 1)
+        reached = xp.fmin(xp.cbrt(_TWO_RUNGS_CONSTANT * guess.error / guess.size), 1)
         most = xp.maximum(STEPS_IN_RADIUS * guess.top, self.scale[:, None])
         brief = xp.fmin(guess.top / reached, most)
-        local = xp.where(self.brief[:, None], brief, guess.radius_at(share))
+        local = xp.where(self.brief[:, None], brief, guess.radius())
         return xp.where(self.jumpy, STEPS_IN_RADIUS * self.step, local)
 
     def where(self, lines: Bool[AnyArray, " p"], other: SearchResult) -> SearchResult:
@@ -262,6 +262,7 @@ class SearchResult(NamedTuple):
 
 def finalize(plan: Plan, state: State) -> SearchResult:
     """One search's slopes, their errors and statuses, and a guess for the next search."""
+    state = jumps.with_trends_so_far(plan, state)
     xp, entries, pair = namespace(state.level), state.entries, state.pair
     slope, error, codes = status.judge(plan, state)
     best, top = entries.best, state.first_top[:, None] * power_of_two(entries.level)

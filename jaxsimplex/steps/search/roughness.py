@@ -1,8 +1,7 @@
 """Reading what each ladder shows of a function that is rough on both sides of x.
 
-The search goes on down to shorter steps, where most functions turn smooth little by little. Many
-jumps are suspected at once if the values scatter around a plain trend, and otherwise if the
-function turns smooth more abruptly than its own Taylor terms allow. `jumps.py` then decides.
+The search goes on down to shorter steps, where most functions turn smooth little by little. On
+the way it looks for the signs of many jumps in `signs.py`, and `jumps.py` then decides.
 """
 
 from __future__ import annotations
@@ -19,11 +18,11 @@ from ...core.backend import (
     select,
     stop_gradient,
 )
-from . import faint, jumps, stairs, trend, witness
+from . import faint, jumps, signs, stairs, trend, witness
 from .extrapolate import LEAST_DESCENT, Extrapolation, Ladder, Table
 from .plan import MARGIN, Plan
 from .state import Roughness, State
-from .trend import Trend, is_plain
+from .trend import Trend
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float
@@ -35,12 +34,6 @@ if TYPE_CHECKING:
 
 # A misfit of this many times the scatter is the function's shape, which extrapolation removes.
 _SHAPE = 8
-# A misfit of this many deviations is too large for the Taylor terms that noise can hide.
-_UNMISSABLE = 1e4
-# On one side of x, jumps leave less misfit, so a ladder counts as straight this much further up.
-_ONE_SIDED_OCTAVES = 2
-# A ladder's bend counts from this many times its error, and explains as many times more roughness.
-_STRAIGHT = 4
 # Noise does not explain a misfit of this many deviations.
 _UNEVEN = 10
 
@@ -91,8 +84,7 @@ def read(
         new.derivative(plan.order),
         state.whole[:, None] & ~known.jumpy,
     )
-    top = ladder.length[:, None]
-    change = table.top_secant * top
+    change = table.top_secant * ladder.length[:, None]
     noisy = faint.is_noisy(state, change)
     if stairs.are_sought(plan):  # there the rounding is noise enough
         coarse = faint.allowing_for_a_kink(table, stairs.flattened(table, new))
@@ -126,29 +118,16 @@ def read(
         shapely &= table.lowest_secant > 0
         answer = select(known.jumpy & ~shapely & (new.error < np.inf), fit.found, new)
 
-        jagged = undecided & (new.roughness > 0)
-        rough = jagged & fit.on_both_sides
+        calm = smooth | signs.has_fallen_to_noise(state, table)
+        rough = undecided & (new.roughness > 0) & fit.on_both_sides & ~calm
         begun = undecided & (known.highest > -np.inf)
         # On a grid, one side often fits a curve by chance.
         both = fit.on_both_sides if on_grid is None else fit.on_both_sides | on_grid
         uneven = rough | (both & (fit.misfit > _UNEVEN * noise))
         known = witness.heard(plan, state, known, fit, begun | rough, uneven)
         known = _noted(plan, known, level, table, fit, rough)
-        early = is_plain(fit.found.derivative(plan.order), fit.found.error) & fit.scattered
-        early = rough & ((early & (known.occasions == 0)) | (was_smooth & (old.steepness == 0)))
-        plain = is_plain(known.trend, known.trend_error)
-        gap = known.level - level
-        below = undecided & smooth & (gap > 0) & (gap < np.inf)
-        unmissable = known.size > state.deviation * xp.minimum(8**gap, _UNMISSABLE)
-        # No wave could bend this little here, and make that ladder as rough as it was.
-        bend = top * (absolute(stop_gradient(new.curvature)) * top - _STRAIGHT * new.slope_error)
-        headroom = xp.where(ladder.on_both_sides, new.headroom, new.headroom + _ONE_SIDED_OCTAVES)
-        straight = (headroom >= gap) | (_STRAIGHT * bend * 4**gap < known.size)
-        off_trend = absolute(value - known.trend) > MARGIN * (new.error + known.trend_error)
-        abrupt = below & straight & (unmissable | (plain & off_trend) | (new.steepness == 0))
-        # A smooth ladder climbs only as far as its own terms allow, so it has met a jump or kink.
-        climbed = state.wanting & was_smooth & (old.steepness > 0) & (level > state.entries.level)
-        abrupt |= climbed & jagged & (known.size > _UNMISSABLE * state.deviation)
+        early = rough & signs.is_early(plan, state, known, fit)
+        abrupt = undecided & signs.is_abrupt(plan, state, known, ladder, new, calm)
         slope = absolute(stop_gradient(state.entries.fallback_slope))
         # Jumps can make that far steeper than their trend, which would put twins too close.
         slope = xp.fmin(slope, absolute(known.trend)) if plan.order == 1 else slope

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...core.backend import absolute, namespace, possibly, stop_gradient
 from ...core.status import Status, first_status
+from . import witness
 from .plan import MARGIN, Plan
 from .state import State
 
@@ -50,18 +51,17 @@ def _is_vague(plan: Plan, state: State, error: PerEntry, own: PerEntry) -> Entry
     return matters & (error > xp.where(best.steepness.max(0) > 0, typical / 2, 1))
 
 
-def _with_rivals(plan: Plan, state: State, error: PerEntry) -> tuple[PerEntry, EntryFlag, PerEntry]:
-    """A trend's error reaches the shorter ladders that disagree with it.
+def _with_rivals(plan: Plan, state: State, error: PerEntry) -> tuple[PerEntry, EntryFlag]:
+    """How far off the other answers are that the values support, and whether one excludes this.
 
-    A local slope is disputed by a trend, unless twins have ruled out many jumps. The last result is
-    the further error that would reach that trend.
+    For a trend those are the witnesses that disagree. For a local slope it is the trend, until twins
+    have told whether there are many jumps.
     """
     xp, known = namespace(error), state.roughness
     off = absolute(state.entries.best.derivative(plan.order) - known.trend)
-    settled, doubt = known.jumpy & ~state.entries.provisional, MARGIN * known.trend_error
-    undecided = ~settled & ((known.apart > 0) | (known.evidence > 1))
-    reaching = xp.where(settled, xp.fmax(error, off + known.dissent), error)
-    return reaching, undecided & (off - doubt > error), off + doubt
+    undecided = ~known.jumpy & ((known.apart > 0) | (known.evidence > 1))
+    doubt = xp.where(undecided, MARGIN * known.trend_error, witness.dissent(plan, known))
+    return xp.where(undecided | known.jumpy, off + doubt, 0), undecided & (off - doubt > error)
 
 
 def judge(plan: Plan, state: State) -> tuple[PerEntry, PerEntry, Int[AnyArray, "p m"]]:
@@ -72,11 +72,13 @@ def judge(plan: Plan, state: State) -> tuple[PerEntry, PerEntry, Int[AnyArray, "
     error = MARGIN * best.error + plan.working_eps * size
     own = xp.maximum(size, best.steepness) if plan.order == 1 else size
     contradicted = state.contradiction > 0
-    error, disputed, to_rival = _with_rivals(plan, state, error)
+    reaching, disputed = _with_rivals(plan, state, error)
+    jumpy = state.roughness.jumpy
+    error = xp.where(jumpy, xp.fmax(error, reaching), error)
     if not possibly(
         entries.fallback_rough | contradicted | disputed | ~(smooth & (2 * error <= own))
     ):
-        return best.slope, error, xp.zeros(error.shape, np.int32)
+        return best.slope, xp.fmax(error, reaching), xp.zeros(error.shape, np.int32)
 
     rough, lost = best.roughness > 0, ~found
     # Half the margin takes a kink's error to both of its slopes.
@@ -99,7 +101,7 @@ def judge(plan: Plan, state: State) -> tuple[PerEntry, PerEntry, Int[AnyArray, "
     faded = best.error < _SIGNIFICANT * entries.faded_from
     significant = (error > _SIGNIFICANT * own) & ~(rough & faded)
     # A trend's error is close to its true one, where an extrapolation's is several times that.
-    doubt = xp.where(state.roughness.jumpy, error / 2, error)
+    doubt = xp.where(jumpy, error / 2, error)
     vague = (2 * doubt > own) & _is_vague(plan, state, doubt, own)
     status = first_status(
         (lost & setting.extent.cramped[:, None] & xp.isfinite(setting.centre), Status.NO_ROOM),
@@ -108,7 +110,7 @@ def judge(plan: Plan, state: State) -> tuple[PerEntry, PerEntry, Int[AnyArray, "
         (significant & kink & ~unexplained, Status.NOT_SMOOTH),
         (significant & (vague | (unexplained & (kink | ~rough))), Status.UNRESOLVED),
     )
-    slope, error = best.slope, error + xp.where(disputed, to_rival, 0)
+    slope, error = best.slope, xp.fmax(error, reaching)
     if plan.order == 1:
         replaced = rough & significant
         slope = xp.where(replaced, entries.fallback_slope, slope)

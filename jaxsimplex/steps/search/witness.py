@@ -82,6 +82,16 @@ def objects(order: int, known: Roughness) -> EntryFlag:
     return (absolute(known.witness - known.trend) > _CONTRADICTING * error) | better
 
 
+def dissent(plan: Plan, known: Roughness) -> PerEntry:
+    """As in `Roughness`. A witness that the budget left without a verdict counts as disagreeing."""
+    if plan.budget is None:
+        return known.dissent
+    xp, error = namespace(known.dissent), MARGIN * known.witness_error
+    unheard = (known.next_witness < np.inf) & (known.witness_level < known.trend_level)
+    reach = xp.where(unheard, absolute(known.witness - known.trend) + error, 0)
+    return xp.maximum(known.dissent, reach)
+
+
 def _with_verdict(
     order: int, known: Roughness, new: Extrapolation, called: EntryFlag, uneven: EntryFlag
 ) -> Roughness:
@@ -125,7 +135,7 @@ def heard(
     counted = new if on_grid is None else whole & (uneven | on_grid) & (level < known.trend_level)
     credible = _credible(plan.order, known, error, level)
     dissents = counted & (off > _AGREEING * credible) & (absolute(slope) > _TELLING * credible)
-    dissent = xp.where(dissents, off + MARGIN * credible, 0)
+    reach = xp.where(dissents, off + MARGIN * credible, 0)
 
     latest = known.witness_error, known.witness_level
     expected = _expected_error(plan.order, *latest, level)
@@ -150,5 +160,5 @@ def heard(
         witness_error=xp.where(new, error, known.witness_error),
         witness_level=xp.where(new, level, known.witness_level),
         next_witness=xp.where(called, following, known.next_witness),
-        dissent=xp.maximum(known.dissent, dissent),
+        dissent=xp.maximum(known.dissent, reach),
     )
