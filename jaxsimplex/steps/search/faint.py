@@ -45,7 +45,7 @@ _HARMLESS = 1 / 64
 # Noise is coarse if it leaves this share of the slopes open. Only a slight kink hides in less.
 _COARSE = 1 / 200
 # A misfit of under this many deviations is faint.
-FAINT = 10
+_FAINT = 10
 # A hidden kink, and a faint feature, can move a slope by this many times its error.
 _FOR_A_KINK, _FOR_A_FEATURE = 2.5, 4
 
@@ -92,7 +92,7 @@ def allowance(state: State) -> Float[AnyArray, "p m"]:
     top = state.first_top[:, None] * power_of_two(known.level)
     share = known.size / (best.slope_error * top)
     hidden = xp.where(share > _HARMLESS, _FOR_A_KINK, factor)
-    hidden = xp.where(known.size < FAINT * state.deviation, _FOR_A_FEATURE, hidden)
+    hidden = xp.where(known.size < _FAINT * state.deviation, _FOR_A_FEATURE, hidden)
     return xp.where((share > 0) & (share < 1), hidden, factor)
 
 

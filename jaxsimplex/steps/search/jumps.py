@@ -22,9 +22,8 @@ from ...core.backend import (
 )
 from ..lines import Samples
 from ..noise import twins
-from . import drowning, stairs, witness
+from . import drowning, stairs
 from .extrapolate import Ladder
-from .levels import affordable
 from .plan import MARGIN, Plan
 from .state import Roughness, State
 
@@ -132,16 +131,6 @@ def _tested(
     )
 
 
-def _awaits_witness(plan: Plan, state: State, known: Roughness, lowest: AnyArray) -> EntryFlag:
-    due = (known.next_witness < np.inf) & (known.next_witness >= lowest)
-    if plan.budget is None:
-        return due
-    # The budget must leave a round for the trend itself, unless that is already in doubt.
-    later = state.evaluations + 2 * plan.rungs * plan.p
-    spare = affordable(plan, state.setting.open, later)[:, None]
-    return due & (spare | witness.objects(plan.order, known))
-
-
 def concluded(
     plan: Plan, state: State, ladder: Ladder, fresh: Samples, lowest: AnyArray
 ) -> tuple[State, EntryFlag | bool]:
@@ -162,7 +151,7 @@ def concluded(
     if not possibly(found := found & ~known.jumpy):
         return state._replace(roughness=known), False
     known = known._replace(apart=xp.where(found, 0, known.apart))
-    waiting = found & _awaits_witness(plan, state, known, lowest)
+    waiting = found & (known.next_witness < np.inf) & (known.next_witness >= lowest)
     found &= ~waiting
     overturned = known.trend_level < known.highest
     level = xp.where(overturned, known.trend_level, level)
@@ -183,7 +172,10 @@ def concluded(
 def with_trends_so_far(plan: Plan, state: State) -> State:
     """An entry with many jumps gets the trend that is known, if no round was left for its own."""
     entries, known = state.entries, state.roughness
-    if not possibly(cut := known.jumpy & entries.provisional & (known.trend_error < np.inf)):
+    cut = namespace(state.level).where(
+        known.jumpy, entries.provisional, known.evidence > _CONVINCING
+    )
+    if not possibly(cut := cut & (known.trend_error < np.inf)):
         return state
     xp, best = namespace(cut), entries.best
     trend = best._replace(
@@ -196,4 +188,5 @@ def with_trends_so_far(plan: Plan, state: State) -> State:
         trend = trend._replace(slope=known.trend, slope_error=known.trend_error)
     else:
         trend = trend._replace(curvature=known.trend)
-    return state._replace(entries=entries._replace(best=select(cut, trend, best)))
+    entries = entries._replace(best=select(cut, trend, best))
+    return state._replace(entries=entries, roughness=known._replace(jumpy=known.jumpy | cut))

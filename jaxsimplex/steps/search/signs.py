@@ -12,7 +12,6 @@ import numpy as np
 
 from ...core.backend import absolute, namespace, stop_gradient
 from .extrapolate import Extrapolation, Ladder, Table
-from .faint import FAINT
 from .plan import MARGIN, Plan
 from .state import Roughness, State
 from .trend import Trend, is_plain
@@ -26,19 +25,15 @@ if TYPE_CHECKING:
 
 # A misfit of this many deviations is too large for the Taylor terms that noise can hide.
 _UNMISSABLE = 1e4
-# On one side of x, jumps leave less misfit, so a ladder counts as straight this much further up.
-_ONE_SIDED_OCTAVES = 2
+# Neither a kink's misfit nor a random walk's falls by this factor in one descent.
+_COLLAPSE = 1e7
 # A ladder's bend counts from this many times its error, and explains as many times more roughness.
 _STRAIGHT = 4
 
 
-def has_fallen_to_noise(state: State, table: Table) -> EntryFlag:
-    """Whether a misfit is only faint, where a longer ladder's was unmissable.
-
-    A long computation can round a few times more than the probe showed.
-    """
-    deviation = state.deviation
-    return (table.residual < FAINT * deviation) & (state.roughness.size > _UNMISSABLE * deviation)
+def is_calm(known: Roughness, table: Table, new: Extrapolation) -> EntryFlag:
+    """Between jumps a ladder can still be rough, from rounding that the probe did not show."""
+    return new.smooth | (_COLLAPSE * table.residual < known.size)
 
 
 def is_early(plan: Plan, state: State, known: Roughness, fit: Trend) -> EntryFlag:
@@ -56,8 +51,9 @@ def is_abrupt(
     unmissable = known.size > state.deviation * xp.minimum(8**gap, _UNMISSABLE)
     # No wave could bend this little here, and make that ladder as rough as it was.
     bend = top * (absolute(stop_gradient(new.curvature)) * top - _STRAIGHT * new.slope_error)
-    headroom = xp.where(ladder.on_both_sides, new.headroom, new.headroom + _ONE_SIDED_OCTAVES)
-    straight = (headroom >= gap) | (_STRAIGHT * bend * 4**gap < known.size)
+    straight = (new.headroom >= gap) | (_STRAIGHT * bend * 4**gap < known.size)
+    # On one side of x, jumps can leave too little misfit for that to tell.
+    straight = xp.where(ladder.on_both_sides, straight, True)
     off_trend = absolute(new.derivative(plan.order) - known.trend)
     off_trend = is_plain(known.trend, known.trend_error) & (
         off_trend > MARGIN * (new.error + known.trend_error)

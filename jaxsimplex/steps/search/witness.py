@@ -75,13 +75,6 @@ def _credible(order: int, known: Roughness, error: PerEntry, level: PerEntry) ->
     return namespace(error).fmax(error, grown)
 
 
-def objects(order: int, known: Roughness) -> EntryFlag:
-    """Whether the latest witness would overturn the trend."""
-    error = _credible(order, known, known.witness_error, known.witness_level)
-    better = _BETTER * known.witness_error < known.trend_error
-    return (absolute(known.witness - known.trend) > _CONTRADICTING * error) | better
-
-
 def dissent(plan: Plan, known: Roughness) -> PerEntry:
     """As in `Roughness`. A witness that the budget left without a verdict counts as disagreeing."""
     if plan.budget is None:
@@ -109,7 +102,9 @@ def _with_verdict(
         most = _MOST_JUMPED * known.jumped
         missed = xp.where(was_local, most, 0)
         was_local, near_local = was_local & ~(off > most), near_local & (off < most)
-    overturned = called & objects(order, known) & ~(was_local | near_local)
+    error = _credible(order, known, known.witness_error, known.witness_level)
+    objects = (off > _CONTRADICTING * error) | (_BETTER * known.witness_error < known.trend_error)
+    overturned = called & objects & ~(was_local | near_local)
     return known._replace(
         trend=xp.where(overturned, known.witness, known.trend),
         trend_error=xp.where(overturned, known.witness_error, known.trend_error),
