@@ -174,7 +174,8 @@ def evidence(
     rounding = 2 * (deviation + share * absolute(values[:4]).max(0)) / gap
     jumped = _middle(absolute(secants - sums[:3]))
     found = jumped / xp.maximum(scatter, rounding)
-    middle, size = secants[1], absolute(secants[1])
+    middle = secants[1]
+    size = absolute(middle)
     wild = scatter > _LEAST_SIGNAL * absolute(secants.sum(0) - 3 * middle)
     excess = scatter - rounding
     straddled = wild & (_LONE * absolute(sums[8:]).min(0) < excess)

@@ -280,7 +280,7 @@ def extrapolate(ladder: Ladder, table: Table, deviation: Deviation, order: int) 
     # Each octave down divides the truncation by 4 for each rung, and multiplies the noise.
     excess = error / (widest_noise if order == 1 else widest_noise * per_slope[0])
     down = xp.ceil(log2(xp.fmax(excess - 1, 1)) / (2 * rungs + order))
-    odd_rise, even_rise = xp.fmax(table.top_rung - 6 * at_x, 0)
+    odd_rise, even_rise = xp.maximum(table.top_rung - 6 * at_x, 0)
     rises, signal = (odd_rise, even_rise), at_x / deviation.per_rise
     useful, free = _climb(table, rises, widest_noise, decay.max(0), signal, order)
     up = xp.maximum(xp.floor(xp.minimum(useful, free + 0.5)), 0)
@@ -321,7 +321,7 @@ def two_rungs(ladder: Ladder, table: Table, deviation: Deviation) -> tuple[PerEn
     xp, gains, (odd, even) = namespace(table.slope), ladder.gains, table.last[:, -1]
     noise = gains.steady[-1] * deviation.at_x / ladder.length[:, None]
     noise += gains.growing[-1] * deviation.per_rise * table.top_secant
-    return noise, even + odd * xp.fmin(xp.sqrt(odd / table.top_secant), 1)
+    return noise, even + odd * xp.fmin(xp.sqrt(odd / table.top_secant), 1.0)
 
 
 def of_two_rungs(

@@ -80,7 +80,7 @@ def allowing_for_a_kink(table: Table, found: Extrapolation) -> Extrapolation:
 
 
 def allowance(state: State) -> Float[AnyArray, "p m"]:
-    """The factor on each error for a kink or a faint feature that the best ladder could have missed.
+    """The factor on each error for a kink or a faint feature that the best ladder may have missed.
 
     Coarse noise can hide a kink at any step. Otherwise one is allowed for if it made another ladder
     rough, since its misfit shrinks with the steps. A faint feature can pass a ladder by chance.

@@ -55,7 +55,7 @@ class Guess(NamedTuple):
     def radius(self) -> PerEntry:
         """The radius of convergence that a whole ladder's error implies."""
         xp = namespace(self.top)
-        reached = xp.fmin((_LADDER_CONSTANT * self.error / self.size) ** (1 / 8), 1)
+        reached = xp.fmin((_LADDER_CONSTANT * self.error / self.size) ** (1 / 8), 1.0)
         return self.top / xp.maximum(reached, 1 / _MOST_RADIUS)
 
     def _slope_and_noise(self) -> tuple[PerEntry, PerEntry]:

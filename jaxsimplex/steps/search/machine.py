@@ -238,7 +238,7 @@ class SearchResult(NamedTuple):
         Two rungs cannot show that it exceeds the size of x, unless their step had to grow so far.
         """
         xp, guess = namespace(self.scale), self.guess
-        reached = xp.fmin(xp.cbrt(_TWO_RUNGS_CONSTANT * guess.error / guess.size), 1)
+        reached = xp.fmin(xp.cbrt(_TWO_RUNGS_CONSTANT * guess.error / guess.size), 1.0)
         most = xp.maximum(STEPS_IN_RADIUS * guess.top, self.scale[:, None])
         brief = xp.fmin(guess.top / reached, most)
         local = xp.where(self.brief[:, None], brief, guess.radius())

@@ -89,9 +89,8 @@ def recorded(
         )
 
         # Roughness that is the same at two scales is a kink, which is left while it still shows.
-        change = absolute(new.roughness - old.roughness) + absolute(
-            stop_gradient(new.slope - old.slope)
-        )
+        moved = gap if plan.order == 1 else absolute(stop_gradient(new.slope - old.slope))
+        change = absolute(new.roughness - old.roughness) + moved
         descended, left = taken & lower, ~taken
         kink = descended & (change < _STEADY * new.roughness) & (new.shift >= -LEAST_DESCENT)
         floor = xp.where(taken & (floor >= level), -np.inf, floor)

@@ -54,8 +54,8 @@ def _is_vague(plan: Plan, state: State, error: PerEntry, own: PerEntry) -> Entry
 def _with_rivals(plan: Plan, state: State, error: PerEntry) -> tuple[PerEntry, EntryFlag]:
     """How far off the other answers are that the values support, and whether one excludes this.
 
-    For a trend those are the witnesses that disagree. For a local slope it is the trend, until twins
-    have told whether there are many jumps.
+    For a trend those are the witnesses that disagree. For a local slope it is the trend, until
+    twins have told whether there are many jumps.
     """
     xp, known = namespace(error), state.roughness
     off = absolute(state.entries.best.derivative(plan.order) - known.trend)

@@ -80,7 +80,7 @@ def wants_more(
         allowed = xp.where(far, coarseness ** _OWN_DIGITS[plan.order] * size, allowed)
     if possibly(hidden):
         # Where no derivative shows, f is taken to change by its size, or 1, within reach.
-        expected = xp.fmin(value, 1) / setting.reach**plan.order
+        expected = xp.minimum(value, 1) / setting.reach**plan.order
         if plan.order == 2:
             expected = xp.fmax(expected, absolute(stop_gradient(best.slope)) / setting.reach)
         harmless = harmless * xp.where(whole > 0, whole, expected)

@@ -29,7 +29,7 @@ _DEVIATIONS = {1: 18, 2: 120}
 # The higher fit gets half the weight once it differs from the lower by this many variances.
 _HALF_WEIGHT = 8
 # The most octaves to climb at once.
-_MOST_CLIMB = 3
+_MOST_CLIMB = 3.0
 # A trend that is known to this share of its size does not try steps that change the sign of x.
 _WELL_KNOWN = 0.5
 # That holds unless its step is below this share of the reach.

@@ -124,12 +124,13 @@ def heard(
     slope, error = fit.found.derivative(plan.order), fit.found.error
     called = whole & (level < known.witness_level) & (level >= known.next_witness - _LEEWAY)
     known = _with_verdict(plan.order, known, fit.found, called, uneven)
-    off, new, on_grid = absolute(slope - known.trend), called & uneven, state.on_grid
+    size, off = absolute(slope), absolute(slope - known.trend)
+    new, on_grid = called & uneven, state.on_grid
 
     # A calm ladder has the local slope, but not on a grid, where nothing lies between the jumps.
     counted = new if on_grid is None else whole & (uneven | on_grid) & (level < known.trend_level)
     credible = _credible(plan.order, known, error, level)
-    dissents = counted & (off > _AGREEING * credible) & (absolute(slope) > _TELLING * credible)
+    dissents = counted & (off > _AGREEING * credible) & (size > _TELLING * credible)
     reach = xp.where(dissents, off + MARGIN * credible, 0)
 
     latest = known.witness_error, known.witness_level
@@ -140,7 +141,7 @@ def heard(
     steady &= _SMOOTHER * error > least
     wanders = called & steady & fit.scattered & (error < _ROUGHER * expected)
     # A feature that this misfit could hide matters only if it is about this much narrower.
-    descent = octaves(2 * absolute(slope), error)
+    descent = octaves(2 * size, error)
     following = level - xp.fmax(descent if plan.order == 1 else descent // 2, LEAST_DESCENT)
     following = xp.where(uneven & ~wanders, following, np.inf)
     if on_grid is not None:
