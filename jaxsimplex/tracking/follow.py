@@ -69,9 +69,9 @@ class Followed(NamedTuple):
 def _first_points(point: Point, wanted: LineFlag) -> Float[AnyArray, "k p"]:
     entries, memory, extent = point.entries, point.memory, point.extent
     xp, curvatures, slope = entries.lines.xp, memory.curvatures, memory.derivative.slope
-    if possibly(risen := point.size > _OVERSHOOT * point.earlier):
+    if possibly(risen := point.size > (ordinary := _OVERSHOOT * point.earlier)):
         # Such a value may have grown as a parabola does, or as an exponential. This lies between.
-        growth = xp.where(risen & (point.earlier > 0), point.size / (_OVERSHOOT * point.earlier), 1)
+        growth = xp.where(risen & (point.earlier > 0), point.size / ordinary, 1)
         curvatures = curvatures._replace(bend=curvatures.bend * xp.sqrt(growth))
     steps = point.steps(curvatures, memory.measurement, slope)[0]
     paired = memory.paired | point.far | (_PLUNGE * point.size < point.earlier)

@@ -84,7 +84,8 @@ class Measurement(NamedTuple):
         floor = xp.where(additive, deviation, xp.where(fell, 0, floor))
         # Relative noise that has sunk below the rounding at x is still there at points beside x.
         noisy = deviation > ABOVE_ROUNDING * rounding
-        share = xp.where(noisy & ~additive, deviation / size, xp.fmin(share, deviation / size))
+        relative = deviation / size
+        share = xp.where(noisy & ~additive, relative, xp.fmin(share, relative))
         noise = Noise(share, xp.where(noisy, floor, 0), precision)
         return Measurement(noise, size, xp.zeros_like(self.age), self.jumpy)
 

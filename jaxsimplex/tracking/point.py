@@ -64,9 +64,9 @@ class Point:
         self.open = lines.usable & ~extent.cramped
         self.all_open = not possibly(~self.open)
         # The size of the value, and of the remembered one.
-        self.size = largest(absolute(lines.value))
+        self.size = largest(sizes := absolute(lines.value))
         self.earlier = largest(absolute(self.memory.value))
-        self.root = self.entries.of_outputs(lines.xp.sqrt(absolute(lines.value)) / 2)
+        self.root = self.entries.of_outputs(lines.xp.sqrt(sizes) / 2)
         self.stated = Noise.of(self.entries.find.stated, lines.value)
         self.stated_deviation = self.stated.at(lines.value)
         # The size of x along each line, which is 0 where x is.

@@ -122,10 +122,12 @@ def _with_pairs_read(
             & (half_jump < _SAME_KINK * old.error)
         )
         error, status = xp.where(kink, old.error, derivative.error), old.status * kink
-        derivative, fresh = derivative._replace(error=error, status=status), fresh & ~kink
+        passed = ~kink
+        derivative, fresh = derivative._replace(error=error, status=status), fresh & passed
         # Only a search can tell a kink that was left behind from a jump that is still there.
         now = now._replace(
-            to_search=now.to_search | (entries.line_any(before & ~kink) & point.open & ~now.settled)
+            to_search=now.to_search
+            | (entries.line_any(before & passed) & point.open & ~now.settled)
         )
     if possibly(now.settled):
         settled = entries.of_lines(now.settled)

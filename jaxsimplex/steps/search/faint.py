@@ -42,8 +42,8 @@ _KINK_MARGIN = 1.25
 # A kink is hidden while its misfit is below the best slope's error over the rough ladder's top
 # step. It is harmless below this share of that.
 _HARMLESS = 1 / 64
-# Noise is coarse if it leaves this share of the slopes open. Only a slight kink hides in less.
-_COARSE = 1 / 200
+# Noise is coarse from this share of the change over the shortest step. Less hides only tiny kinks.
+_COARSE = 1 / 300
 # A misfit of under this many deviations is faint.
 _FAINT = 10
 # A hidden kink, and a faint feature, can move a slope by this many times its error.
@@ -86,7 +86,7 @@ def allowance(state: State) -> Float[AnyArray, "p m"]:
     rough, since its misfit shrinks with the steps. A faint feature can pass a ladder by chance.
     """
     xp, known, best = namespace(state.level), state.roughness, state.entries.best
-    factor = xp.where(best.slope_error > _COARSE * best.steepness, _FOR_A_KINK, 1)
+    factor = xp.where(state.deviation > _COARSE * best.step * best.steepness, _FOR_A_KINK, 1)
     if not possibly(known.level < np.inf):
         return factor
     top = state.first_top[:, None] * power_of_two(known.level)

@@ -15,6 +15,7 @@ from .extrapolate import Extrapolation, Ladder, Table
 from .plan import MARGIN, Plan
 from .state import Roughness, State
 from .trend import Trend, is_plain
+from .witness import wandering
 
 if TYPE_CHECKING:
     from jaxtyping import Bool
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
 
 # A misfit of this many deviations is too large for the Taylor terms that noise can hide.
 _UNMISSABLE = 1e4
+# On one side of x, jumps leave less misfit, so a ladder counts as straight this much further up.
+_ONE_SIDED_OCTAVES = 2
 # Neither a kink's misfit nor a random walk's falls by this factor in one descent.
 _COLLAPSE = 1e7
 # A ladder's bend counts from this many times its error, and explains as many times more roughness.
@@ -51,9 +54,10 @@ def is_abrupt(
     unmissable = known.size > state.deviation * xp.minimum(8**gap, _UNMISSABLE)
     # No wave could bend this little here, and make that ladder as rough as it was.
     bend = top * (absolute(stop_gradient(new.curvature)) * top - _STRAIGHT * new.slope_error)
-    straight = (new.headroom >= gap) | (_STRAIGHT * bend * 4**gap < known.size)
-    # On one side of x, jumps can leave too little misfit for that to tell.
-    straight = xp.where(ladder.on_both_sides, straight, True)
+    headroom = xp.where(ladder.on_both_sides, new.headroom, new.headroom + _ONE_SIDED_OCTAVES)
+    # That ladder may have crossed only the smallest jumps, so the longer ones count too.
+    size = xp.maximum(known.size, known.largest / wandering(known.highest, known.level))
+    straight = (headroom >= gap) | (_STRAIGHT * bend * 4**gap < size)
     off_trend = absolute(new.derivative(plan.order) - known.trend)
     off_trend = is_plain(known.trend, known.trend_error) & (
         off_trend > MARGIN * (new.error + known.trend_error)

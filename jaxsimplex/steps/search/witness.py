@@ -30,8 +30,8 @@ if TYPE_CHECKING:
 # A witness agrees with the trend up to the first multiple of its error, and contradicts it from the
 # second. A random walk gets so far about once in 100 times.
 _AGREEING, _CONTRADICTING = 2.5, 5
-# Its disagreement counts only if its slope is this many times its error.
-_TELLING = 3
+# It disagrees from this multiple, for each order, if its own slope is the second multiple.
+_DISAGREEING, _TELLING = {1: _AGREEING, 2: _CONTRADICTING}, 3
 # It knows the trend better if its error is this many times smaller.
 _BETTER = 3
 # It follows the pattern if its error is within these factors of a random walk's.
@@ -130,7 +130,7 @@ def heard(
     # A calm ladder has the local slope, but not on a grid, where nothing lies between the jumps.
     counted = new if on_grid is None else whole & (uneven | on_grid) & (level < known.trend_level)
     credible = _credible(plan.order, known, error, level)
-    dissents = counted & (off > _AGREEING * credible) & (size > _TELLING * credible)
+    dissents = counted & (off > _DISAGREEING[plan.order] * credible) & (size > _TELLING * credible)
     reach = xp.where(dissents, off + MARGIN * credible, 0)
 
     latest = known.witness_error, known.witness_level
