@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...core.backend import absolute, namespace, stop_gradient
-from .extrapolate import Extrapolation, Ladder, Table
+from .extrapolate import Extrapolation, Ladder
 from .plan import MARGIN, Plan
 from .state import Roughness, State
 from .trend import Trend, is_plain
@@ -29,14 +29,14 @@ _UNMISSABLE = 1e4
 # On one side of x, jumps leave less misfit, so a ladder counts as straight this much further up.
 _ONE_SIDED_OCTAVES = 2
 # Neither a kink's misfit nor a random walk's falls by this factor in one descent.
-_COLLAPSE = 1e7
+_COLLAPSE = 1e9
 # A ladder's bend counts from this many times its error, and explains as many times more roughness.
 _STRAIGHT = 4
 
 
-def is_calm(known: Roughness, table: Table, new: Extrapolation) -> EntryFlag:
+def is_calm(known: Roughness, fit: Trend, new: Extrapolation) -> EntryFlag:
     """Between jumps a ladder can still be rough, from rounding that the probe did not show."""
-    return new.smooth | (_COLLAPSE * table.residual < known.size)
+    return new.smooth | (_COLLAPSE * fit.misfit < known.size)
 
 
 def is_early(plan: Plan, state: State, known: Roughness, fit: Trend) -> EntryFlag:
