@@ -49,7 +49,7 @@ def _with_noise_measured(point: Point, now: Progress) -> Progress:
     # Noise is the same at every length. A wave or many jumps scatter these wider points far more.
     rough = some(scatter > _MOST_RISE * xp.maximum(most, ABOVE_ROUNDING * rounding)) & ~last.jumpy
     return now._replace(
-        to_search=point.open & ~now.searched & rough,
+        to_search=point.open & rough,
         contradicted=now.contradicted | rough,
         noise=last.renewed(xp.maximum(scatter, least), rounding, lines.value),
         points=now.points._replace(evaluations=now.points.evaluations + spacings.POINTS),

@@ -92,8 +92,9 @@ def _retry(
     level = xp.where(last_chance, xp.maximum(level, known.trend_level), level)
     if plan.order == 2:  # a wave that twins can follow would pass for many kinks
         return level, level > tried
-    # A wave may have hidden the jumps, which shorter steps would then show. Those go first.
-    hidden = last_chance & shown.swinging & (known.level < tried) & (tried < known.trend_level)
+    # A wave may have hidden the jumps, if a shorter ladder was still rough. That is tried first.
+    hidden = last_chance & shown.swinging & (known.witness_level < known.trend_level)
+    hidden &= (known.level < tried) & (tried < known.trend_level)
     return xp.where(hidden, tried - _SHORTER_TEST, level), hidden | (level > tried)
 
 
@@ -127,7 +128,7 @@ def _tested(
         jumped=xp.where(asked, shown.jumped, known.jumped),
         test_level=xp.where(again, level, known.test_level),
         apart=xp.where(asked, apart, known.apart),
-        evidence=xp.where(again, known.evidence, evidence),
+        evidence=xp.where(again, 1, evidence),
     )
 
 
