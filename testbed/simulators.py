@@ -309,23 +309,27 @@ def two_classes(rng: Rng) -> Simulator:
     )
 
 
-def _steep_edge(rng: Rng) -> tuple[np.ndarray, Function]:
+def _steep(rng: Rng, shape: Callable) -> tuple[np.ndarray, Function]:
     x, width, height = rng.uniform(0.5, 2, 1), _size(rng, 1e-3, 0.1), rng.uniform(0.01, 0.03)
     centre = x[0] + width * rng.uniform(-1.5, 1.5)
-    return x, lambda t: t[0] ** 2 / 2 + height * np.tanh((t[0] - centre) / width)
+    return x, lambda t: t[0] ** 2 / 2 + height * shape((t[0] - centre) / width)
 
 
-def count_and_penalty(rng: Rng) -> Simulator:
+def count_and_penalty(rng: Rng, shape: Callable = np.tanh) -> Simulator:
     """A count, plus a smooth penalty that sets in close to x."""
-    (x, penalty), places = _steep_edge(rng), np.sort(rng.uniform(0, 4, 400_000))
+    (x, penalty), places = _steep(rng, shape), np.sort(rng.uniform(0, 4, 400_000))
     return _of_mean(
         lambda t: np.searchsorted(places, t[0]) / 1e5 + penalty(t), x, lambda t: t[0] + penalty(t)
     )
 
 
+def count_on_a_wave(rng: Rng) -> Simulator:
+    return count_and_penalty(rng, np.sin)
+
+
 def edge_in_a_table(rng: Rng) -> Simulator:
     """A fine table, read at its nearest entry."""
-    (x, exact), gap = _steep_edge(rng), _size(rng, 1e-6, 1e-4)
+    (x, exact), gap = _steep(rng, np.tanh), _size(rng, 1e-6, 1e-4)
     return _of_mean(lambda t: exact(np.round(t / gap) * gap), x, exact)
 
 
@@ -417,7 +421,9 @@ ROUGH = {
                  lost_calls, portfolio_default),
 }  # fmt: skip
 # Their trends change over a length that is far shorter than x. All were used in tuning.
-NARROW = {"tuning": (narrow_spread, two_classes, count_and_penalty, edge_in_a_table)}
+NARROW = {
+    "tuning": (narrow_spread, two_classes, count_and_penalty, count_on_a_wave, edge_in_a_table)
+}
 LOCAL = {
     "tuning": (ripple, one_kink, one_jump, joined_readings),
     "held out": (spline_of_readings, two_regimes),

@@ -111,10 +111,10 @@ def _with_pairs_read(
     point: Point, now: Progress, found: Differences, derivative: Derivative
 ) -> Progress:
     entries, old, xp = point.entries, point.memory.derivative, point.entries.lines.xp
-    fresh = found.paired
+    fresh, size = found.paired, absolute(found.curvature)
     if possibly(before := old.status == Status.NOT_SMOOTH.value):
         # A kink that is still at x keeps its status, and its jump in slope is not a curvature.
-        half_jump = absolute(found.curvature) * entries.of_lines(derivative.step) / 2
+        half_jump = size * entries.of_lines(derivative.step) / 2
         kink = (
             before
             & fresh
@@ -133,7 +133,7 @@ def _with_pairs_read(
         settled = entries.of_lines(now.settled)
         masks, fresh = (settled, settled, settled, now.settled), fresh & ~settled
         derivative = Derivative(*map(xp.where, masks, now.derivative, derivative))
-    bend = absolute(found.curvature) + found.curvature_noise
+    bend = size + found.curvature_noise
     curvatures = now.curvatures._replace(
         curvature=xp.where(fresh, found.curvature, now.curvatures.curvature)
     )

@@ -51,13 +51,70 @@ def test_many_jumps_give_the_trend(tool, most_calls, most_silent, dtype):
 def test_a_trend_does_not_average_over_a_narrow_feature(kind, dtype):
     found = [trends.score(trends.estimate, kind, seed, dtype) for seed in range(24)]
     assert sum(x.miss < trends.TREND for x in found) >= 21
-    assert sum(x.silently_wrong for x in found) <= 2
+    assert sum(x.silently_wrong for x in found) <= 1
 
 
 @pytest.mark.parametrize(("seed", "dtype"), [(13, "float64"), (37, "float32"), (107, "float32")])
 def test_a_stretch_with_only_the_smallest_jumps_is_no_feature(seed, dtype):
     found = trends.score(trends.estimate, simulators.birth_and_death, seed, dtype)
     assert found.miss < trends.TREND and found.covered
+
+
+def scores(kind, seeds, **options):
+    def tool(fun, x):
+        given = {name: x if value == "x" else value for name, value in options.items()}
+        found = estimate(fun, x, **given)
+        return trends.Answer(x, found.gradient, found.entry_error, found.entry_status != 0)
+
+    return [trends.score(tool, kind, seed) for seed in seeds]
+
+
+def test_a_trends_error_reaches_a_shorter_ladder_that_disagrees():
+    """The small class is too faint here to overturn the broad one's trend."""
+    assert all(x.covered for x in scores(simulators.two_classes, [22, 26, 29]))
+
+
+def test_that_doubt_is_rare_on_plain_counts():
+    found = [estimate(*simulators.count(np.random.default_rng(seed))[:2]) for seed in range(60)]
+    assert np.mean([x.entry_error < abs(x.gradient) / 2 for x in found]) > 0.9
+
+
+def test_jumps_on_a_wave_are_part_of_the_slope():
+    found = scores(simulators.count_on_a_wave, range(60))
+    assert sum(x.covered for x in found) >= 55 and sum(x.miss < 0.05 for x in found) >= 48
+
+
+@pytest.mark.parametrize("kind", [simulators.count_and_penalty, simulators.edge_in_a_table])
+def test_a_budget_that_ends_before_a_trend_is_borne_out_leaves_the_doubt(kind):
+    found = scores(kind, range(50), max_evaluations=40)
+    assert sum(x.miss < trends.TREND for x in found) >= 20
+    assert not any(x.silently_wrong for x in found)
+
+
+def test_a_budget_that_ends_once_jumps_are_found_gives_their_trend():
+    found = scores(simulators.digital_option, range(20), max_evaluations=24)
+    assert sum(x.miss < trends.TREND and x.covered for x in found) >= 17
+
+
+def test_jumps_of_very_unequal_sizes_are_found_from_one_side():
+    found = scores(simulators.birth_and_death, [13, 18, 20, 47, 54, 84], lower="x")
+    assert all(x.covered for x in found)
+
+
+@pytest.mark.parametrize("noise", [0.03, 0.01, 0.003])
+def test_a_kink_that_coarse_noise_hides_stays_in_the_error(noise):
+    found = scores(functools.partial(simulators.noisy_kink, noise=noise), range(100))
+    assert sum(x.covered for x in found) >= 97 and sum(x.miss > trends.TREND for x in found) > 30
+
+
+def test_a_tracker_notices_a_wave_that_its_first_points_passed_over():
+    kind = functools.partial(simulators.narrow_feature, shape=np.sin, lowest=10)
+    assert all(trends.score(trends.tracker, kind, seed).covered for seed in (2, 6, 32))
+
+
+def test_a_trackers_steps_stay_within_a_narrow_spread():
+    found = [trends.score(trends.tracker, simulators.narrow_spread, x) for x in (50, 68, 94, 107)]
+    assert all(x.covered and x.miss < trends.TREND for x in found)
 
 
 def test_a_narrow_spread_inside_jit():

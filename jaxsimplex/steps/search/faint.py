@@ -14,6 +14,7 @@ import numpy as np
 from ...core.backend import absolute, namespace, possibly, power_of_two, stop_gradient
 from .. import weights
 from ..noise.model import Noise
+from . import stairs
 from .extrapolate import Extrapolation, Ladder, Table
 from .plan import MARGIN, Plan
 from .state import State
@@ -79,14 +80,16 @@ def allowing_for_a_kink(table: Table, found: Extrapolation) -> Extrapolation:
     return found._replace(error=error, slope_error=error)
 
 
-def allowance(state: State) -> Float[AnyArray, "p m"]:
+def allowance(plan: Plan, state: State) -> Float[AnyArray, "p m"]:
     """The factor on each error for a kink or a faint feature that the best ladder may have missed.
 
     Coarse noise can hide a kink at any step. Otherwise one is allowed for if it made another ladder
     rough, since its misfit shrinks with the steps. A faint feature can pass a ladder by chance.
     """
     xp, known, best = namespace(state.level), state.roughness, state.entries.best
-    factor = xp.where(state.deviation > _COARSE * best.step * best.steepness, _FOR_A_KINK, 1)
+    # In 16 bits each ladder's own error has allowed for it.
+    coarse = state.deviation > _COARSE * best.step * best.steepness
+    factor = xp.where(coarse, 1.0 if stairs.are_sought(plan) else _FOR_A_KINK, 1)
     if not possibly(known.level < np.inf):
         return factor
     top = state.first_top[:, None] * power_of_two(known.level)

@@ -93,8 +93,8 @@ def _retry(
     if plan.order == 2:  # a wave that twins can follow would pass for many kinks
         return level, level > tried
     # A wave may have hidden the jumps, if a shorter ladder was still rough. That is tried first.
-    hidden = last_chance & shown.swinging & (known.witness_level < known.trend_level)
-    hidden &= (known.level < tried) & (tried < known.trend_level)
+    hidden = last_chance & shown.swinging & (known.witness_level < known.highest)
+    hidden &= (known.level < tried) & (tried != known.trend_level)
     return xp.where(hidden, tried - _SHORTER_TEST, level), hidden | (level > tried)
 
 

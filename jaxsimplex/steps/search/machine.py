@@ -268,7 +268,7 @@ def finalize(plan: Plan, state: State) -> SearchResult:
     best, top = entries.best, state.first_top[:, None] * power_of_two(entries.level)
     step, jumpy = best.step.min(1), state.roughness.jumpy
     local = best.smooth & ~jumpy
-    allowance = xp.where(local, faint.allowance(state), 1)
+    allowance = xp.where(local, faint.allowance(plan, state), 1)
     deviations = None
     if pair is not None:
         deviations = xp.maximum(state.noise.at(pair.values), state.measured)

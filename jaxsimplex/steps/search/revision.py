@@ -89,9 +89,9 @@ def with_revised_noise(plan: Plan, state: State, table: Table, samples: Samples)
     # Rounding x inside the function moves a value by about eps·Σ|gᵢ·xᵢ|.
     slope = absolute(stop_gradient(table.slope[0]))
     slope = xp.where(table.odd + table.even < slope / _CONVINCING, slope, 0)
-    if possibly(entries.best.smooth):
+    if possibly(smooth := entries.best.smooth):
         slope = xp.where(entries.level < state.level[:, None], 0, slope)
-        slope = xp.where(entries.best.smooth, absolute(stop_gradient(entries.best.slope)), slope)
+        slope = xp.where(smooth, absolute(stop_gradient(entries.best.slope)), slope)
     inside = slope * input_rounding(noise.precision, setting.extent, plan.eps)
     inside = inside if plan.knows_noise else inside.sum(0)
     deviation = xp.maximum(noise.at(setting.centre) + inside, measured)

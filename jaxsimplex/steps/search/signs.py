@@ -63,6 +63,8 @@ def is_abrupt(
         off_trend > MARGIN * (new.error + known.trend_error)
     )
     below = calm & (gap > 0) & (gap < np.inf)
+    # A trend that overturned a longer one has followed the wave, which then excuses nothing.
+    straight |= off_trend & (known.trend_level < known.highest)
     descended = below & straight & (unmissable | off_trend | (new.steepness == 0))
     # A smooth ladder climbs only as far as its own terms allow, so it has met a jump or a kink.
     climbed = state.wanting & old.smooth & (old.steepness > 0) & (level > state.entries.level)
