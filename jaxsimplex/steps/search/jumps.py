@@ -103,7 +103,7 @@ def _tested(
 ) -> Roughness:
     """With the evidence of the round's twins. A test that settles nothing is made again."""
     xp, best = namespace(state.level), state.entries.best
-    asked = state.twinned[:, None] & (known.apart > 0) & (known.test_level == state.level[:, None])
+    asked = (known.apart > 0) & (known.test_level == state.level[:, None]) & state.twinned[:, None]
     if stairs.are_sought(plan):
         stepped, zeros = stairs.are_shown(best, state.setting.centre, fresh), 0 * known.apart
         tested = known._replace(apart=zeros, evidence=xp.where(stepped, np.inf, zeros))
@@ -148,7 +148,8 @@ def concluded(
     found, level = known.evidence > _CONVINCING, xp.maximum(known.test_level, known.trend_level)
     if (verdict := drowning.is_drowned(plan, state, known)) is not None:
         found, level = found | verdict[0], xp.where(found, level, known.trend_level)
-        known = known._replace(evidence=xp.maximum(known.evidence, _UNDECIDED * verdict[1]))
+        least = _UNDECIDED * (verdict[1] & (known.apart == 0))
+        known = known._replace(evidence=xp.maximum(known.evidence, least))
     if not possibly(found := found & ~known.jumpy):
         return state._replace(roughness=known), False
     known = known._replace(apart=xp.where(found, 0, known.apart))
@@ -172,13 +173,11 @@ def concluded(
 
 def with_trends_so_far(plan: Plan, state: State) -> State:
     """An entry with many jumps gets the trend that is known, if no round was left for its own."""
-    entries, known = state.entries, state.roughness
-    cut = namespace(state.level).where(
-        known.jumpy, entries.provisional, known.evidence > _CONVINCING
-    )
+    xp, entries, known = namespace(state.level), state.entries, state.roughness
+    cut = xp.where(known.jumpy, entries.provisional, known.evidence > _CONVINCING)
     if not possibly(cut := cut & (known.trend_error < np.inf)):
         return state
-    xp, best = namespace(cut), entries.best
+    best = entries.best
     trend = best._replace(
         error=known.trend_error,
         step=state.first_top[:, None] * power_of_two(known.trend_level),

@@ -118,7 +118,7 @@ def read(
         shapely &= table.lowest_secant > 0
         answer = select(known.jumpy & ~shapely & (new.error < np.inf), fit.found, new)
 
-        calm = signs.is_calm(known, fit, new)
+        calm = smooth | signs.has_collapsed(known, fit)
         rough = undecided & (new.roughness > 0) & fit.on_both_sides & ~calm
         begun = undecided & (known.highest > -np.inf)
         # On a grid, one side often fits a curve by chance.

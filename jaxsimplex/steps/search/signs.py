@@ -34,9 +34,9 @@ _COLLAPSE = 1e9
 _STRAIGHT = 4
 
 
-def is_calm(known: Roughness, fit: Trend, new: Extrapolation) -> EntryFlag:
-    """Between jumps a ladder can still be rough, from rounding that the probe did not show."""
-    return new.smooth | (_COLLAPSE * fit.misfit < known.size)
+def has_collapsed(known: Roughness, fit: Trend) -> EntryFlag:
+    """Whether the misfit has all but gone. What is left is rounding that the probe did not show."""
+    return _COLLAPSE * fit.misfit < known.size
 
 
 def is_early(plan: Plan, state: State, known: Roughness, fit: Trend) -> EntryFlag:
@@ -63,8 +63,8 @@ def is_abrupt(
         off_trend > MARGIN * (new.error + known.trend_error)
     )
     below = calm & (gap > 0) & (gap < np.inf)
-    # A trend that overturned a longer one has followed the wave, which then excuses nothing.
-    straight |= off_trend & (known.trend_level < known.highest)
+    # A wave excuses nothing once a witness has followed it, or has wandered as no wave does.
+    straight |= off_trend & known.vouched
     descended = below & straight & (unmissable | off_trend | (new.steepness == 0))
     # A smooth ladder climbs only as far as its own terms allow, so it has met a jump or a kink.
     climbed = state.wanting & old.smooth & (old.steepness > 0) & (level > state.entries.level)

@@ -79,6 +79,8 @@ class Roughness(NamedTuple):
     next_witness: PerEntry
     # How far from the trend the shorter ladders that disagree with it allow the derivative to be.
     dissent: PerEntry
+    # Whether a witness has borne the trend out, or taken its place.
+    vouched: EntryFlag
     # The test for jumps that is due: its level, and how far apart its twins are, which is 0 if none
     # is due. Then the evidence of the tests so far, and how many of the two occasions have come.
     test_level: PerEntry

@@ -36,10 +36,12 @@ def _stands_out(state: State, roughness: PerEntry) -> EntryFlag:
     return roughness * scale > least
 
 
-def _is_vague(plan: Plan, state: State, error: PerEntry, own: PerEntry) -> EntryFlag:
+def _is_vague(
+    plan: Plan, state: State, error: PerEntry, own: PerEntry, found: EntryFlag
+) -> EntryFlag:
     """Whether an error is too large to say even that the entry is close to zero."""
     xp, setting, best = namespace(error), state.setting, state.entries.best
-    typical = xp.where(best.error < np.inf, own, 0).max(0)
+    typical = xp.where(found, own, 0).max(0)
     if plan.order == 2:
         slope = xp.fmax(absolute(stop_gradient(best.slope)), 1).max(0)
         return error > xp.maximum(typical, slope / setting.extent.scale[:, None])
@@ -102,7 +104,7 @@ def judge(plan: Plan, state: State) -> tuple[PerEntry, PerEntry, Int[AnyArray, "
     significant = (error > _SIGNIFICANT * own) & ~(rough & faded)
     # A trend's error is close to its true one, where an extrapolation's is several times that.
     doubt = xp.where(jumpy, error / 2, error)
-    vague = (2 * doubt > own) & _is_vague(plan, state, doubt, own)
+    vague = (2 * doubt > own) & _is_vague(plan, state, doubt, own, found)
     status = first_status(
         (lost & setting.extent.cramped[:, None] & xp.isfinite(setting.centre), Status.NO_ROOM),
         (lost, Status.NONFINITE_VALUE),

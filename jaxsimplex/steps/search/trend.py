@@ -75,10 +75,11 @@ def fitted(
     noise, spread = gains[:, :, None] * (xp.maximum(misfit, least) / top)
 
     # All in the units of the slope.
-    added = absolute(stop_gradient(sums[order + 1] - sums[order - 1]))
+    higher = sums[2:4] - sums[:2]
+    added = absolute(stop_gradient(higher[order - 1]))
     weight = 1 / (1 + _HALF_WEIGHT * (spread / added) ** 2)
-    weight = xp.where(added > 0, weight, 0)
-    both = sums[:2] + weight * (sums[2:4] - sums[:2])
+    weight = xp.fmax(weight, 0)
+    both = sums[:2] + weight * higher
     slope, bend = absolute(stop_gradient(both))
     size = xp.maximum(slope, bend) if order == 1 else bend
     # Each Taylor term is taken to be the same share of the one before it.

@@ -113,6 +113,7 @@ def _with_verdict(
         # What the longer ladders averaged away may be jumps too.
         jumped=xp.where(overturned, known.jumped + off, known.jumped),
         dissent=xp.where(overturned, missed, known.dissent),
+        vouched=known.vouched | overturned,
     )
 
 
@@ -157,4 +158,5 @@ def heard(
         witness_level=xp.where(new, level, known.witness_level),
         next_witness=xp.where(called, following, known.next_witness),
         dissent=xp.maximum(known.dissent, reach),
+        vouched=known.vouched | wanders,
     )
