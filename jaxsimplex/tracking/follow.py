@@ -4,7 +4,8 @@
 2. A line gets a new pair if its point failed, or if its error is too large and a pair would do
    better. The error grows where the change in the slopes shows that a curvature is stale.
 3. A line is searched if its pairs keep contradicting each other. All lines are searched after a
-   jump in x or in the value, and when the slopes do not add up to the change over the last move.
+   jump in x or in the value, when the slopes do not add up to the change over the last move, and
+   when the noise turns out to be far larger at the steps' length than close to x.
 """
 
 from __future__ import annotations

@@ -83,12 +83,10 @@ def refined(point: Point, now: Progress) -> Progress:
         found = found._replace(slope=slope, error=error)
     implied, jumped, rough, jittery = moves.checked(point, found, deviation)
     first = now.rounds == 0
-    jumped, now = (
-        (jumped | rough) & first,
-        now._replace(
-            contradicted=now.contradicted | (rough & first),
-            to_measure=now.to_measure | (jittery & first),
-        ),
+    jumped = (jumped | rough) & first
+    now = now._replace(
+        contradicted=now.contradicted | (rough & first),
+        to_measure=now.to_measure | (jittery & first),
     )
     error = found.error
     if possibly(stale := (implied > now.curvatures.bend) & ~entries.of_lines(now.searched)):
@@ -125,10 +123,8 @@ def _with_pairs_read(
         passed = ~kink
         derivative, fresh = derivative._replace(error=error, status=status), fresh & passed
         # Only a search can tell a kink that was left behind from a jump that is still there.
-        now = now._replace(
-            to_search=now.to_search
-            | (entries.line_any(before & passed) & point.open & ~now.settled)
-        )
+        left = entries.line_any(before & passed) & point.open & ~now.settled
+        now = now._replace(to_search=now.to_search | left)
     if possibly(now.settled):
         settled = entries.of_lines(now.settled)
         masks, fresh = (settled, settled, settled, now.settled), fresh & ~settled

@@ -30,8 +30,10 @@ if TYPE_CHECKING:
 # A witness agrees with the trend up to the first multiple of its error, and contradicts it from the
 # second. A random walk gets so far about once in 100 times.
 _AGREEING, _CONTRADICTING = 2.5, 5
-# It disagrees from this multiple, for each order, if its own slope is the second multiple.
-_DISAGREEING, _TELLING = {1: _AGREEING, 2: _CONTRADICTING}, 3
+# It disagrees from this multiple, for each order. A few kinks mislead more often than a few jumps.
+_DISAGREEING = {1: _AGREEING, 2: _CONTRADICTING}
+# That counts only if its own derivative is this many times its error.
+_TELLING = 3
 # It knows the trend better if its error is this many times smaller.
 _BETTER = 3
 # It follows the pattern if its error is within these factors of a random walk's.
@@ -75,6 +77,14 @@ def _credible(order: int, known: Roughness, error: PerEntry, level: PerEntry) ->
     return namespace(error).fmax(error, grown)
 
 
+def _reach(
+    order: int, size: PerEntry, off: PerEntry, error: PerEntry, counted: EntryFlag
+) -> PerEntry:
+    """How far from the trend a ladder that disagrees allows the truth to be, and otherwise 0."""
+    disagrees = counted & (off > _DISAGREEING[order] * error) & (size > _TELLING * error)
+    return namespace(off).where(disagrees, off + MARGIN * error, 0)
+
+
 def dissent(plan: Plan, known: Roughness) -> PerEntry:
     """As in `Roughness`. A witness that the budget left without a verdict counts as disagreeing."""
     if plan.budget is None:
@@ -90,17 +100,17 @@ def _with_verdict(
 ) -> Roughness:
     """With the latest witness judged, now that a shorter ladder shows what it was worth.
 
-    One that crossed too few jumps had the local slope. One that is merely near that slope
-    may have crossed only the smallest jumps. Neither overturns the trend.
+    One that crossed too few jumps had the local slope. One that is merely near that slope may
+    have crossed only the smallest jumps. Neither overturns the trend.
     """
     xp, off = namespace(called), absolute(known.witness - known.trend)
     gap = absolute(new.derivative(order) - known.witness)
     was_local = called & (new.error < known.witness_error) & (gap < MARGIN * known.witness_error)
     near_local = ~uneven & (_FURTHER * (gap + MARGIN * new.error) < off)
-    missed = 0
+    missed: PerEntry | float = 0.0
     if order == 1:  # missing every jump explains only so much, once twins have measured them
         most = _MOST_JUMPED * known.jumped
-        missed = xp.where(was_local, most, 0)
+        missed = xp.where(was_local, most, 0)  # if it overturns the trend all the same
         was_local, near_local = was_local & ~(off > most), near_local & (off < most)
     error = _credible(order, known, known.witness_error, known.witness_level)
     objects = (off > _CONTRADICTING * error) | (_BETTER * known.witness_error < known.trend_error)
@@ -127,12 +137,9 @@ def heard(
     known = _with_verdict(plan.order, known, fit.found, called, uneven)
     size, off = absolute(slope), absolute(slope - known.trend)
     new, on_grid = called & uneven, state.on_grid
-
     # A calm ladder has the local slope, but not on a grid, where nothing lies between the jumps.
     counted = new if on_grid is None else whole & (uneven | on_grid) & (level < known.trend_level)
-    credible = _credible(plan.order, known, error, level)
-    dissents = counted & (off > _DISAGREEING[plan.order] * credible) & (size > _TELLING * credible)
-    reach = xp.where(dissents, off + MARGIN * credible, 0)
+    reach = _reach(plan.order, size, off, _credible(plan.order, known, error, level), counted)
 
     latest = known.witness_error, known.witness_level
     expected = _expected_error(plan.order, *latest, level)
