@@ -74,6 +74,13 @@ def test_a_trends_error_reaches_a_shorter_ladder_that_disagrees():
     assert all(x.covered for x in scores(simulators.two_classes, [22, 26, 29]))
 
 
+def test_a_printed_bump_that_only_the_value_at_x_shows_is_no_count():
+    kind = functools.partial(
+        simulators.narrow_feature, shape=lambda u: np.exp(-u * u / 2), lowest=10, printed=True
+    )
+    assert all(x.covered and x.miss < 1 for x in scores(kind, [1037, 1038, 1059, 1091]))
+
+
 def test_that_doubt_is_rare_on_plain_counts():
     found = [estimate(*simulators.count(np.random.default_rng(seed))[:2]) for seed in range(60)]
     assert np.mean([x.entry_error < abs(x.gradient) / 2 for x in found]) > 0.9

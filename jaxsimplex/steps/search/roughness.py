@@ -125,7 +125,7 @@ def read(
         both = fit.on_both_sides if on_grid is None else fit.on_both_sides | on_grid
         uneven = rough | (both & (fit.misfit > _UNEVEN * noise))
         known = witness.heard(plan, state, known, fit, begun | rough, uneven)
-        known = _noted(plan, known, level, table, fit, rough)
+        known = _noted(plan, known, level, table, faint.without_a_bump(state, fit, noise), rough)
         early = rough & signs.is_early(plan, state, known, fit)
         abrupt = undecided & signs.is_abrupt(plan, state, known, ladder, new, calm)
         slope = absolute(stop_gradient(state.entries.fallback_slope))
