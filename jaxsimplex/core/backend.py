@@ -281,7 +281,7 @@ def at_least_of(
 def rows_at(x: Shaped[AnyArray, "k *rest"], places: AnyArray) -> Shaped[AnyArray, "k *rest"]:
     """`take_along_axis` on the first axis. A place that is out of range gives some other row."""
     if namespace(x) is np:
-        return np.take_along_axis(x, places % len(x), 0)
+        return np.take_along_axis(x, np.asarray(places) % len(x), 0)
     return jnp.take_along_axis(x, places, 0, mode="clip")
 
 
