@@ -74,11 +74,14 @@ def test_a_trends_error_reaches_a_shorter_ladder_that_disagrees():
     assert all(x.covered for x in scores(simulators.two_classes, [22, 26, 29]))
 
 
-def test_a_printed_bump_that_only_the_value_at_x_shows_is_no_count():
+@pytest.mark.parametrize(("lowest", "most_silent"), [(3, 0.08), (10, 0.02)])
+def test_a_printed_bump_that_only_the_value_at_x_shows_is_no_count(lowest, most_silent):
     kind = functools.partial(
-        simulators.narrow_feature, shape=lambda u: np.exp(-u * u / 2), lowest=10, printed=True
+        simulators.narrow_feature, shape=lambda u: np.exp(-u * u / 2), lowest=lowest, printed=True
     )
-    assert all(x.covered and x.miss < 1 for x in scores(kind, [1037, 1038, 1059, 1091]))
+    found = scores(kind, range(200))
+    assert np.mean([x.silently_wrong for x in found]) <= most_silent
+    assert np.mean([x.miss < trends.TREND for x in found]) > 0.85
 
 
 def test_that_doubt_is_rare_on_plain_counts():

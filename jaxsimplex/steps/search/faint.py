@@ -36,6 +36,8 @@ _BEYOND_GRID, _BEYOND_NOISE, _ABOVE_ROUNDING = 2.5, 4, 30
 _OF_NOISE, _OF_MISFIT = 0.28, 0.375
 # Values on a grid lie on a curve if their misfit is below this many deviations.
 _ON_A_CURVE = 1.5
+# f(x) is off that curve if its part of the misfit is this many times the others' part.
+_APART = 2
 # Noise below this share of a ladder's change can only hide what is shorter than the probe.
 _NEGLIGIBLE = 1e-9
 # Just above a power of ten, the last digit is this many times its mean share of a number.
@@ -126,14 +128,11 @@ def stands_apart(
     return apart > _OF_NOISE * noise + _OF_MISFIT * fit.misfit
 
 
-def without_a_bump(state: State, fit: Trend, noise: PerEntry) -> Trend:
-    """With the error of the other values, where only f(x) is off a curve through a grid.
-
-    That misfit would otherwise pass for the wandering of a count.
-    """
-    if (on_grid := state.on_grid) is None:
-        return fit
-    others = fit.misfit - absolute(fit.misfit_at_x)
-    lone = on_grid & (others < _ON_A_CURVE * noise) & (fit.misfit > _BEYOND_GRID * noise)
-    share = namespace(noise).where(lone, noise / fit.misfit, 1)
-    return fit._replace(found=fit.found._replace(error=share * fit.found.error))
+def has_a_bump(state: State, fit: Trend, noise: PerEntry) -> EntryFlag | None:
+    """Whether only f(x) is off a curve through a grid. A count would wander off it everywhere."""
+    if (counts := state.may_be_counts) is None:
+        return None
+    apart = absolute(fit.misfit_at_x)
+    others = fit.misfit - apart
+    least = namespace(apart).maximum(_ON_A_CURVE * state.deviation, _APART * others)
+    return counts & (others < _ON_A_CURVE * noise) & (apart > least)

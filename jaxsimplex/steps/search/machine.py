@@ -78,7 +78,7 @@ def init(
     measured = zeros if setting.probe is None else xp.fmax(zeros, setting.probe.scatter)
     trend, witnesses, test = (
         (nan, inf, lowest),
-        (nan, inf, inf, lowest, zeros, no),
+        (nan, inf, inf, lowest, zeros, no, no),
         (zeros, zeros, zeros, zeros, nan),
     )
     return State(

@@ -111,7 +111,8 @@ def read(
         moving = state.wanting & (new.steepness > 0)
         hidden = faint.has_misfit(state, table, fit, noise, wary & moving)
         hidden |= noisy & moving & faint.stands_apart(plan, state, ladder, fit, noise)
-        new = _as_rough(new, passed & hidden)
+        bump = faint.has_a_bump(state, fit, noise)
+        new = _as_rough(new, passed & (hidden if bump is None else hidden | (bump & moving)))
         smooth = new.smooth
         shapely = smooth & (fit.misfit > _SHAPE * xp.maximum(table.residual, state.deviation))
         # Stairs that are wider than the lowest rung can fit a curve by chance.
@@ -120,12 +121,14 @@ def read(
 
         calm = smooth | signs.has_collapsed(known, fit)
         rough = undecided & (new.roughness > 0) & fit.on_both_sides & ~calm
+        if bump is not None:
+            known = known._replace(bumped=known.bumped | (rough & bump))
         begun = undecided & (known.highest > -np.inf)
         # On a grid, one side often fits a curve by chance.
         both = fit.on_both_sides if on_grid is None else fit.on_both_sides | on_grid
         uneven = rough | (both & (fit.misfit > _UNEVEN * noise))
         known = witness.heard(plan, state, known, fit, begun | rough, uneven)
-        known = _noted(plan, known, level, table, faint.without_a_bump(state, fit, noise), rough)
+        known = _noted(plan, known, level, table, fit, rough)
         early = rough & signs.is_early(plan, state, known, fit)
         abrupt = undecided & signs.is_abrupt(plan, state, known, ladder, new, calm)
         slope = absolute(stop_gradient(state.entries.fallback_slope))
