@@ -8,11 +8,11 @@ import numpy as np
 
 from ...core.backend import absolute, namespace, possibly, power_of_two
 from ..noise.model import ROUNDING
-from . import stairs
+from . import second_order, stairs
 from .plan import MARGIN, Plan
 from .state import Roughness, State
-from .trend import is_plain
-from .witness import rougher, wandering
+from .trend import is_plain, wandering
+from .witness import rougher
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float
@@ -71,6 +71,8 @@ def is_drowned(plan: Plan, state: State, known: Roughness) -> tuple[EntryFlag, E
     # also scatter the longer ladders, where a bump can leave all values but f(x) on a curve.
     explained = off_trend < xp.maximum(_MOST_ERRORS * best.error, MARGIN * known.trend_error)
     explained &= known.occasions > 0
+    if plan.order == 2:
+        explained &= ~second_order.is_off(state, known, best.slope, best.slope_error)
     if on_grid is not None:
         oddness = off_trend * rougher(plan.order, known, best.error, level)
         explained &= ~(on_grid & (oddness > _MOST_ODDNESS * best.error))

@@ -76,15 +76,13 @@ def init(
     points = xp.zeros((2 * plan.rungs, plan.p), first_top.dtype)
     values, per_line = points[:, :, None] + nan, points[0]
     measured = zeros if setting.probe is None else xp.fmax(zeros, setting.probe.scatter)
-    trend, witnesses, test = (
-        (nan, inf, lowest),
-        (nan, inf, inf, lowest, zeros, no, no),
-        (zeros, zeros, zeros, zeros, nan),
-    )
+    slope = nan if plan.order == 2 else None
+    rough, trend, witness = (inf, zeros, lowest, zeros), (nan, inf, lowest), (nan, inf, inf, lowest)
+    verdict, test = (zeros, no, no), (zeros, zeros, zeros, zeros, nan)
     return State(
         setting=setting,
         entries=Findings(best, zeros, lowest, inf, yes, nan, inf, no, zeros),
-        roughness=Roughness(inf, zeros, lowest, zeros, *trend, *witnesses, *test, jumpy),
+        roughness=Roughness(*rough, *trend, *witness, slope, slope, *verdict, *test, jumpy),
         noise=setting.stated,
         grid=zeros if plan.reads_digits else None,
         measured=measured,

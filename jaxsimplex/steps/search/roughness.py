@@ -49,6 +49,9 @@ def _noted(
     """With the ladders that are `rough` on both sides."""
     xp = namespace(rough)
     lowest, highest = rough & (level < known.level), rough & (level > known.highest)
+    if known.trend_slope is not None:
+        slope = xp.where(highest, stop_gradient(fit.found.slope), known.trend_slope)
+        known = known._replace(trend_slope=slope)
     return known._replace(
         level=xp.where(lowest, level, known.level),
         size=xp.where(lowest, table.residual, known.size),

@@ -14,8 +14,7 @@ from ...core.backend import absolute, namespace, stop_gradient
 from .extrapolate import Extrapolation, Ladder
 from .plan import MARGIN, Plan
 from .state import Roughness, State
-from .trend import Trend, is_plain
-from .witness import wandering
+from .trend import SLOPE_SHARE, Trend, is_plain, wandering
 
 if TYPE_CHECKING:
     from jaxtyping import Bool
@@ -42,6 +41,8 @@ def has_collapsed(known: Roughness, fit: Trend) -> EntryFlag:
 def is_early(plan: Plan, state: State, known: Roughness, fit: Trend) -> EntryFlag:
     """For a ladder that is rough on both sides. Values that stood still at x are a sign too."""
     old, plain = state.entries.best, is_plain(fit.found.derivative(plan.order), fit.found.error)
+    if plan.order == 2:  # jumps seldom leave a curvature plain
+        plain |= is_plain(stop_gradient(fit.found.slope), SLOPE_SHARE * fit.found.slope_error)
     return (plain & fit.scattered & (known.occasions == 0)) | (old.smooth & (old.steepness == 0))
 
 

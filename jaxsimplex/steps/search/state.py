@@ -77,6 +77,9 @@ class Roughness(NamedTuple):
     witness_error: PerEntry
     witness_level: PerEntry
     next_witness: PerEntry
+    # For a second derivative, the slopes of that trend and that witness.
+    trend_slope: PerEntry | None
+    witness_slope: PerEntry | None
     # How far from the trend the shorter ladders that disagree with it allow the derivative to be.
     dissent: PerEntry
     # Whether a witness has borne the trend out, or taken its place.

@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 # The error, in the standard deviations that independent noise would give. A random walk leaves
 # small residuals, and for it this is about three. Many kinks leave smaller ones still.
 _DEVIATIONS = {1: 18, 2: 120}
+# A fit for a curvature knows its slope to this share of the `slope_error` that it reports.
+SLOPE_SHARE = _DEVIATIONS[1] / _DEVIATIONS[2]
 # The higher fit gets half the weight once it differs from the lower by this many variances.
 _HALF_WEIGHT = 8
 # The most octaves to climb at once.
@@ -61,6 +63,18 @@ class Trend(NamedTuple):
 @traced_once
 def is_plain(slope: PerEntry, error: PerEntry) -> EntryFlag:
     return absolute(slope) > _PLAIN * error
+
+
+@traced_once
+def wandering(longer: PerEntry, shorter: PerEntry) -> PerEntry:
+    """How many times further a random walk strays over the steps of one level than of another."""
+    return namespace(longer).exp2((longer - shorter) / 2)
+
+
+def expected_error(order: int, error: PerEntry, level: PerEntry, at: PerEntry) -> PerEntry:
+    """What the error of a random walk's fit at one level would be `at` another."""
+    root = wandering(level, at)
+    return error * (root if order == 1 else root**3)
 
 
 def fitted(

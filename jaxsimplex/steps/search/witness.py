@@ -5,6 +5,7 @@ the root of how much shorter its ladder is. A narrow feature among the jumps bre
 Witnesses are therefore called, each shorter than the last, until one follows the pattern or is
 smooth. One that contradicts the trend, or knows it far better, takes its place. One that merely
 disagrees may be chance or a feature, so the trend's error is made to reach all that it allows.
+`second_order.py` has what differs for a second derivative.
 """
 
 from __future__ import annotations
@@ -13,11 +14,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...core.backend import absolute, namespace, octaves, traced_once
-from .extrapolate import LEAST_DESCENT, Extrapolation
+from ...core.backend import absolute, namespace, octaves, stop_gradient
+from . import second_order
+from .extrapolate import LEAST_DESCENT
 from .plan import MARGIN, Plan
 from .state import Roughness, State
-from .trend import Trend
+from .trend import SLOPE_SHARE, Trend, expected_error, wandering
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float
@@ -50,31 +52,11 @@ _MOST_JUMPED = 3
 _LEAST_MISFIT = 0.7
 
 
-@traced_once
-def wandering(longer: PerEntry, shorter: PerEntry) -> PerEntry:
-    """How many times further a random walk strays over the steps of one level than of another."""
-    return namespace(longer).exp2((longer - shorter) / 2)
-
-
-def _expected_error(order: int, error: PerEntry, level: PerEntry, at: PerEntry) -> PerEntry:
-    """What the error of a random walk's fit at one level would be `at` another."""
-    root = wandering(level, at)
-    return error * (root if order == 1 else root**3)
-
-
 def rougher(order: int, known: Roughness, error: PerEntry, level: PerEntry) -> PerEntry:
     """The latest witness's error, over what the trend's and a shorter ladder's would make it."""
-    above = _expected_error(order, known.trend_error, known.trend_level, known.witness_level)
-    beneath = _expected_error(order, error, level, known.witness_level)
+    above = expected_error(order, known.trend_error, known.trend_level, known.witness_level)
+    beneath = expected_error(order, error, level, known.witness_level)
     return known.witness_error / namespace(error).sqrt(above * beneath)
-
-
-def _credible(order: int, known: Roughness, error: PerEntry, level: PerEntry) -> PerEntry:
-    """A witness's error. That of a curvature is raised, since a few kinks often fit by chance."""
-    if order == 1:
-        return error
-    grown = _expected_error(1, known.trend_error, known.trend_level, level)
-    return namespace(error).fmax(error, grown)
 
 
 def _reach(
@@ -96,14 +78,14 @@ def dissent(plan: Plan, known: Roughness) -> PerEntry:
 
 
 def _with_verdict(
-    order: int, known: Roughness, new: Extrapolation, called: EntryFlag, uneven: EntryFlag
+    order: int, state: State, known: Roughness, fit: Trend, called: EntryFlag, uneven: EntryFlag
 ) -> Roughness:
     """With the latest witness judged, now that a shorter ladder shows what it was worth.
 
     One that crossed too few jumps had the local slope. One that is merely near that slope may
     have crossed only the smallest jumps. Neither overturns the trend.
     """
-    xp, off = namespace(called), absolute(known.witness - known.trend)
+    xp, new, off = namespace(called), fit.found, absolute(known.witness - known.trend)
     gap = absolute(new.derivative(order) - known.witness)
     was_local = called & (new.error < known.witness_error) & (gap < MARGIN * known.witness_error)
     near_local = ~uneven & (_FURTHER * (gap + MARGIN * new.error) < off)
@@ -112,9 +94,14 @@ def _with_verdict(
         most = _MOST_JUMPED * known.jumped
         missed = xp.where(was_local, most, 0)  # if it overturns the trend all the same
         was_local, near_local = was_local & ~(off > most), near_local & (off < most)
-    error = _credible(order, known, known.witness_error, known.witness_level)
-    objects = (off > _CONTRADICTING * error) | (_BETTER * known.witness_error < known.trend_error)
+        objects = off > _CONTRADICTING * known.witness_error
+        objects |= _BETTER * known.witness_error < known.trend_error
+    else:
+        objects = second_order.objects(state, known, fit)
     overturned = called & objects & ~(was_local | near_local)
+    if known.trend_slope is not None and known.witness_slope is not None:
+        slope = xp.where(overturned, known.witness_slope, known.trend_slope)
+        known = known._replace(trend_slope=slope)
     return known._replace(
         trend=xp.where(overturned, known.witness, known.trend),
         trend_error=xp.where(overturned, known.witness_error, known.trend_error),
@@ -132,21 +119,22 @@ def heard(
 ) -> Roughness:
     """With the round's `whole` ladders. They are `uneven` if their misfit is more than noise."""
     xp, level = namespace(whole), state.level[:, None]
-    slope, error = fit.found.derivative(plan.order), fit.found.error
+    value, error = fit.found.derivative(plan.order), fit.found.error
     called = whole & (level < known.witness_level) & (level >= known.next_witness - _LEEWAY)
-    known = _with_verdict(plan.order, known, fit.found, called, uneven)
-    size, off = absolute(slope), absolute(slope - known.trend)
+    known = _with_verdict(plan.order, state, known, fit, called, uneven)
+    size, off = absolute(value), absolute(value - known.trend)
     new, on_grid = called & uneven, state.on_grid
     # A calm ladder has the local slope, but not on a grid, where nothing lies between the jumps.
     counted = new if on_grid is None else whole & (uneven | on_grid) & (level < known.trend_level)
-    reach = _reach(plan.order, size, off, _credible(plan.order, known, error, level), counted)
+    credible = error if plan.order == 1 else second_order.credible_error(state, known, fit, uneven)
+    reach = _reach(plan.order, size, off, credible, counted)
 
-    latest = known.witness_error, known.witness_level
-    expected = _expected_error(plan.order, *latest, level)
-    steady = off < _AGREEING * xp.minimum(error, expected)
-    # The error of a curvature grows that slowly where many kinks take the place of jumps.
-    least = expected if plan.order == 1 else _expected_error(1, *latest, level)
-    steady &= _SMOOTHER * error > least
+    expected = expected_error(plan.order, known.witness_error, known.witness_level, level)
+    steady = (off < _AGREEING * xp.minimum(error, expected)) & (_SMOOTHER * error > expected)
+    if known.witness_slope is not None:
+        own = stop_gradient(fit.found.slope)
+        steady &= ~second_order.is_off(state, known, own, SLOPE_SHARE * fit.found.slope_error)
+        known = known._replace(witness_slope=xp.where(new, own, known.witness_slope))
     wanders = called & steady & fit.scattered & (error < _ROUGHER * expected)
     # A feature that this misfit could hide matters only if it is about this much narrower.
     descent = octaves(2 * size, error)
@@ -160,7 +148,7 @@ def heard(
     grown = _LEAST_MISFIT * fit.misfit * wandering(known.trend_level, level)
     return known._replace(
         largest=xp.where(wanders, xp.maximum(known.largest, grown), known.largest),
-        witness=xp.where(new, slope, known.witness),
+        witness=xp.where(new, value, known.witness),
         witness_error=xp.where(new, error, known.witness_error),
         witness_level=xp.where(new, level, known.witness_level),
         next_witness=xp.where(called, following, known.next_witness),
