@@ -27,7 +27,7 @@ _DIFFERENT = 2.5
 # A witness is too smooth for jumps, or for kinks, if its error is this many times below theirs.
 _SMOOTHER_THAN_JUMPS, _SMOOTHER_THAN_KINKS = 4, 10
 # A misfit of this many deviations is not that of noise.
-_ABOVE_NOISE = 10
+_ABOVE_NOISE = 4
 # The misfit of a count is seldom below the root of its change over this number.
 _LEAST_MISFIT = 12
 # The share of a fit's error that is left where only rounding moves the values.
