@@ -59,10 +59,14 @@ def _is_noisy(lines: Lines, noise: Noise, close: Probe | None) -> Bool[AnyArray,
     return lines.xp.all(noisy)
 
 
-def _first_top(plan: Plan, lines: Lines, extent: Extent, noisy: AnyArray) -> Float[AnyArray, " p"]:
+def _first_top(
+    plan: Plan, lines: Lines, extent: Extent, noisy: AnyArray, jumpy: AnyArray | None
+) -> Float[AnyArray, " p"]:
     xp, shortest = lines.xp, 2**plan.rungs * extent.resolution
     share = xp.where(noisy, _NOISY_FIRST_STEP[plan.order], _FIRST_STEP[plan.order])
     top = extent.scale if plan.knows_noise else share * extent.scale
+    if jumpy is not None:  # such a line adds up two steps, and a trend holds for only one of each
+        top = xp.where(jumpy.any(), top / 2, top)
     top = xp.minimum(xp.maximum(top, shortest), extent.room)
     if plan.centred and lines.limits is not None:
         fits = extent.near_room > xp.maximum(top / _ONE_SIDED_NOISE, shortest)
@@ -151,9 +155,8 @@ def _searched(
         )
         setting, calls = setting._replace(probe=close), calls + close.evaluations
     noisy = _is_noisy(lines, setting.stated, setting.probe)
-    state = machine.init(
-        plan, setting, _first_top(plan, lines, extent, noisy), calls, request.known_jumps
-    )
+    top = _first_top(plan, lines, extent, noisy, request.known_jumps)
+    state = machine.init(plan, setting, top, calls, request.known_jumps)
     if request.guess is not None:
         state = state._replace(active=affordable(plan, state.active, calls))
     elif plan.brief:

@@ -274,9 +274,9 @@ def finalize(plan: Plan, state: State) -> SearchResult:
         slope, allowance * error, best.curvature, codes, step, pair, deviations, state.evaluations
     )
     trusted = xp.where(local & (codes == 0), best.error, np.inf)
-    # A trend's error shows how rough the function is at its step.
-    of_slope = error / MARGIN if plan.order == 1 else best.slope_error
-    deviation = xp.fmax(state.deviation, jumpy * of_slope * best.step)
+    deviation = state.deviation
+    if plan.order == 1:  # a trend's error shows how rough the function is at its step
+        deviation = xp.fmax(deviation, jumpy * (error / MARGIN) * best.step)
     guess = Guess(top, stop_gradient(slope), stop_gradient(best.curvature), trusted, deviation)
     brief = xp.zeros_like(state.active) if state.brief is None else state.brief
     counts = state.may_be_counts

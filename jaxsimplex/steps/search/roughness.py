@@ -120,7 +120,10 @@ def read(
         shapely = smooth & (fit.misfit > _SHAPE * xp.maximum(table.residual, state.deviation))
         # Stairs that are wider than the lowest rung can fit a curve by chance.
         shapely &= table.lowest_secant > 0
-        answer = select(known.jumpy & ~shapely & (new.error < np.inf), fit.found, new)
+        found = fit.found
+        if plan.knows_noise:  # the earlier search has found how far the trend holds
+            found = found._replace(shift=0 * found.shift, gain=xp.ones_like(found.gain))
+        answer = select(known.jumpy & ~shapely & (new.error < np.inf), found, new)
 
         calm = smooth | signs.has_collapsed(known, fit)
         rough = undecided & (new.roughness > 0) & fit.on_both_sides & ~calm

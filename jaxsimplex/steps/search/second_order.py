@@ -62,6 +62,14 @@ def objects(state: State, known: Roughness, beneath: Trend) -> EntryFlag:
     return (known.witness_error < least) | is_off(state, known, known.witness_slope, own)
 
 
+def bears_out(state: State, known: Roughness, fit: Trend) -> EntryFlag:
+    """Whether a ladder has the trend's slope, and is as rough as the trend's jumps would make it."""
+    found = fit.found
+    expected = expected_error(2, known.trend_error, known.trend_level, state.level[:, None])
+    rough = _SMOOTHER_THAN_JUMPS * found.error > expected
+    return rough & ~is_off(state, known, found.slope, SLOPE_SHARE * found.slope_error)
+
+
 def credible_error(state: State, known: Roughness, fit: Trend, uneven: EntryFlag) -> PerEntry:
     """The error by which a ladder's disagreement with the trend is measured.
 

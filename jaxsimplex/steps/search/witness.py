@@ -19,7 +19,7 @@ from . import second_order
 from .extrapolate import LEAST_DESCENT
 from .plan import MARGIN, Plan
 from .state import Roughness, State
-from .trend import SLOPE_SHARE, Trend, expected_error, wandering
+from .trend import Trend, expected_error, wandering
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float
@@ -132,9 +132,9 @@ def heard(
     expected = expected_error(plan.order, known.witness_error, known.witness_level, level)
     steady = (off < _AGREEING * xp.minimum(error, expected)) & (_SMOOTHER * error > expected)
     if known.witness_slope is not None:
-        own = stop_gradient(fit.found.slope)
-        steady &= ~second_order.is_off(state, known, own, SLOPE_SHARE * fit.found.slope_error)
-        known = known._replace(witness_slope=xp.where(new, own, known.witness_slope))
+        steady &= second_order.bears_out(state, known, fit)
+        slope = xp.where(new, stop_gradient(fit.found.slope), known.witness_slope)
+        known = known._replace(witness_slope=slope)
     wanders = called & steady & fit.scattered & (error < _ROUGHER * expected)
     # A feature that this misfit could hide matters only if it is about this much narrower.
     descent = octaves(2 * size, error)
