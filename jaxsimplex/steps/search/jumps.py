@@ -62,6 +62,8 @@ def with_tests_due(
     longest = octaves(xp.minimum(setting.extent.room[:, None], setting.reach), first_top)
     later = xp.maximum(xp.minimum(known.level + _LONGER_TEST, longest), known.level)
     later = xp.maximum(later, xp.floor((later + known.trend_level) / 2))
+    if plan.order == 2:  # beyond a trend that overturned another, kinks may be few or uneven
+        later = xp.where(known.vouched, xp.minimum(later, known.trend_level), later)
     level = xp.where(abrupt, later, state.level[:, None])
     top = first_top * power_of_two(level)
     visible = state.deviation / xp.fmax(slope, known.size / top)
