@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...core.backend import (
-    absolute,
     namespace,
     octaves,
     possibly,
@@ -113,10 +112,7 @@ def _tested(
         return select(asked, tested, known)
     local = None
     if plan.order == 2:
-        curvature, error = stop_gradient(best.curvature), MARGIN * best.error
-        # One that is lost in the rounding may be a ripple's, unless a witness has had a trend.
-        curvature = xp.where(known.vouched & (absolute(curvature) < error), 0, curvature)
-        local = xp.where(best.smooth, curvature, np.nan), error
+        local = xp.where(best.smooth, stop_gradient(best.curvature), np.nan), MARGIN * best.error
     shown = twins.evidence(ladder, fresh, state.deviation, state.noise.share, known.largest, local)
     noisy, last_chance = shown.noisy & ~state.wavy, known.occasions == 2
     seeing = ~(shown.blind & last_chance)

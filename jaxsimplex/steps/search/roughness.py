@@ -127,7 +127,7 @@ def read(
 
         calm = smooth | signs.has_collapsed(known, fit)
         rough = undecided & (new.roughness > 0) & fit.on_both_sides & ~calm
-        if bump is not None:
+        if bump is not None and known.bumped is not None:
             known = known._replace(bumped=known.bumped | (rough & bump))
         begun = undecided & (known.highest > -np.inf)
         # On a grid, one side often fits a curve by chance.
