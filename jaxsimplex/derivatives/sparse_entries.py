@@ -97,6 +97,7 @@ class SparseEntries(Entries):
             found.guess.deviation[own],
             found.noise.precision,
             some(found.jumpy),
+            found.grain,
             found.may_wander,
             slopes.evaluations - 1,
         )

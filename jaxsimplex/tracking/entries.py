@@ -52,6 +52,7 @@ class Searched(NamedTuple):
     # The eps of the arithmetic behind each output, and whether any has many jumps.
     precision: PerOutput
     jumpy: Bool[AnyArray, ""]
+    grain: Float[AnyArray, ""]
     # Whether the noise may be larger at a tracker's steps than the search assumed.
     may_wander: Bool[AnyArray, ""]
     evaluations: Int[AnyArray, ""]
@@ -154,6 +155,7 @@ class DenseEntries(Entries):
             found.guess.deviation,
             found.noise.precision,
             some(found.jumpy),
+            found.grain,
             found.may_wander,
             slopes.evaluations - 1,
         )

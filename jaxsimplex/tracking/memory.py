@@ -39,6 +39,8 @@ class Measurement(NamedTuple):
     age: Int[AnyArray, ""]
     # Whether it comes from many jumps, which only a search can measure.
     jumpy: Bool[AnyArray, ""]
+    # The share of it that is left at short steps, which is otherwise 1.
+    grain: Float[AnyArray, ""]
 
     @traced_once
     def change(self, value: PerOutput) -> Float[AnyArray, ""]:
@@ -87,7 +89,7 @@ class Measurement(NamedTuple):
         relative = deviation / size
         share = xp.where(noisy & ~additive, relative, xp.fmin(share, relative))
         noise = Noise(share, xp.where(noisy, floor, 0), precision)
-        return Measurement(noise, size, xp.zeros_like(self.age), self.jumpy)
+        return Measurement(noise, size, xp.zeros_like(self.age), self.jumpy, self.grain)
 
 
 class Derivative(NamedTuple):
@@ -129,7 +131,7 @@ class Memory(NamedTuple):
         zeros, lines, none = xp.zeros(entries, x.dtype), xp.zeros(p, x.dtype), xp.zeros_like(value)
         count = xp.zeros((), np.int32)
         derivative = Derivative(zeros, zeros + np.inf, zeros.astype(np.int32), lines)
-        noise = Measurement(Noise(none, none, none), none + 1, count, count > 0)
+        noise = Measurement(Noise(none, none, none), none + 1, count, count > 0, none[0] + 1)
         return cls(
             x, value, derivative, Bending(zeros, zeros, lines), noise, count, none[0], lines > 0
         )

@@ -67,7 +67,9 @@ def checked(point: Point, found: Differences, deviation: PerEntry) -> Checks:
     missed = rise - entries.output_sums(
         (found.slope + old.slope) * entries.of_lines(point.move / 2)
     )
-    allowed = entries.of_outputs(doubt / 2 + _OFF_THE_MEAN * size) + noise
+    # A trend's noise is that of long steps, and would hide a narrow feature that a move has met.
+    slack = memory.measurement.grain * (entries.of_outputs(_OFF_THE_MEAN * size) + noise)
+    allowed = entries.of_outputs(doubt / 2) + slack
     rough = largest(absolute(missed)) > largest(allowed)
     # Nor does a smooth function's slope change far more than its curvature allows.
     rough |= some(implied > _SUDDEN_BEND * bend)

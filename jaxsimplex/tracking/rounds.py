@@ -124,7 +124,9 @@ def _with_lines_searched(point: Point, now: Progress) -> Progress:
         points=now.points._replace(evaluations=now.points.evaluations + found.evaluations),
         derivative=derivative,
         curvatures=curvatures,
-        noise=last._replace(noise=last.noise._replace(precision=precision), jumpy=jumpy),
+        noise=last._replace(
+            noise=last.noise._replace(precision=precision), jumpy=jumpy, grain=found.grain
+        ),
         searched=now.searched | now.to_search,
         settled=now.settled | (now.to_search & ~lost),
         to_search=xp.zeros_like(now.to_search),

@@ -40,7 +40,8 @@ def from_format_2(stored: dict[str, PyTree]) -> dict[str, PyTree]:
         "floor": deviation * additive**2,
         "precision": old["precision"],
     }
-    measurement = {"noise": noise, "size": old["size"], "age": old["age"], "jumpy": old["age"] < 0}
+    no_jumps = {"jumpy": old["age"] < 0, "grain": 0 * stored["overshoot"] + 1}
+    measurement = {"noise": noise, "size": old["size"], "age": old["age"], **no_jumps}
     return {k: v for k, v in stored.items() if k != "noise"} | {"measurement": measurement}
 
 

@@ -229,6 +229,8 @@ class SearchResult(NamedTuple):
     step: PerEntry
     # The factor by which each error was raised, for roughness that its ladder may have missed.
     allowance: PerEntry
+    # The share of the deviation that is left at short steps. It is below 1 only for a trend.
+    grain: Float[AnyArray, ""]
 
     def radius(self) -> PerEntry:
         """The length over which each entry's Taylor series converges, or its trend holds.
@@ -282,4 +284,7 @@ def finalize(plan: Plan, state: State) -> SearchResult:
     counts = state.may_be_counts
     may_wander = np.zeros((), bool) if counts is None else some(counts & brief[:, None])
     lengths = state.setting.extent.scale, best.step
-    return SearchResult(slopes, guess, state.noise, jumpy, brief, may_wander, *lengths, allowance)
+    grain = xp.fmin(xp.where(jumpy, state.roughness.size, deviation).max() / deviation.max(), 1)
+    return SearchResult(
+        slopes, guess, state.noise, jumpy, brief, may_wander, *lengths, allowance, grain
+    )

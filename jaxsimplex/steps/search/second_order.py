@@ -63,7 +63,7 @@ def objects(state: State, known: Roughness, beneath: Trend) -> EntryFlag:
 
 
 def bears_out(state: State, known: Roughness, fit: Trend) -> EntryFlag:
-    """Whether a ladder has the trend's slope, and is as rough as the trend's jumps would make it."""
+    """Whether a ladder has the trend's slope, and is as rough as its jumps would make it."""
     found = fit.found
     expected = expected_error(2, known.trend_error, known.trend_level, state.level[:, None])
     rough = _SMOOTHER_THAN_JUMPS * found.error > expected
