@@ -41,7 +41,8 @@ class Checks(NamedTuple):
     jittery: Flag
 
 
-def checked(point: Point, found: Differences, deviation: PerEntry) -> Checks:
+def checked(point: Point, found: Differences, deviation: PerEntry, first: Flag) -> Checks:
+    """The flags are set only for the `first` points, so that each gets one answer."""
     entries, lines, memory = point.entries, point.entries.lines, point.memory
     xp, distance, old = lines.xp, entries.of_lines(point.distance), memory.derivative
     change, errors = absolute(found.slope - old.slope), found.error + old.error
@@ -60,7 +61,8 @@ def checked(point: Point, found: Differences, deviation: PerEntry) -> Checks:
     rise = lines.value - memory.value
     size = absolute(rise)
     jumped = largest(size) > _UNEXPLAINED * largest(entries.of_outputs(explained) + noise)
-    if not (lines.on_axes and possibly(short := (point.distance <= _SHORT * radius).all())):
+    jumped, short = first & jumped, first & (point.distance <= _SHORT * radius).all()
+    if not (lines.on_axes and possibly(short)):
         return Checks(implied, jumped, no, no)
 
     # Slopes that are those between two jumps do not add up to the change over a longer move.

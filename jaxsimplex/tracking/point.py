@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -120,21 +121,24 @@ class Point:
             allowed = _ALLOWED * total
         return entries.of_outputs(allowed + _least_allowed(size.dtype))
 
-    def inaccurate(
-        self, error: PerEntry, slope: PerEntry, steps: Float[AnyArray, " p"]
-    ) -> LineFlag:
-        """The lines with more than their share of the error of an output that has too much."""
+    def accuracy_test(
+        self, slope: PerEntry, steps: Float[AnyArray, " p"]
+    ) -> Callable[[PerEntry], LineFlag]:
+        """From errors to the lines with more than their share in an output that has too much."""
         entries, xp = self.entries, self.entries.lines.xp
-        if self.requirements.tolerance is None:
-            # In units of its step each line has the same curvature, as a minimiser would scale it.
-            units = entries.of_lines(steps)
-            error, slope = error * units, slope * units
-        allowed = self.allowed(slope)
-        over = ~(entries.of_outputs(entries.output_sums(error)) <= allowed)
-        if not possibly(over):
-            return xp.zeros(self.open.shape, bool)
-        count = entries.of_outputs(entries.output_sums(xp.ones_like(error)))
-        return entries.line_any(over & ~(error * count <= allowed))
+        # In units of its step each line has the same curvature, as a minimiser would scale it.
+        units = entries.of_lines(steps) if self.requirements.tolerance is None else None
+        allowed = self.allowed(slope if units is None else slope * units)
+
+        def fails(error: PerEntry) -> LineFlag:
+            error = error if units is None else error * units
+            over = ~(entries.of_outputs(entries.output_sums(error)) <= allowed)
+            if not possibly(over):
+                return xp.zeros(self.open.shape, bool)
+            count = entries.of_outputs(entries.output_sums(xp.ones_like(error)))
+            return entries.line_any(over & ~(error * count <= allowed))
+
+        return fails
 
     def steps(
         self, curvatures: Bending, noise: Measurement, slope: PerEntry

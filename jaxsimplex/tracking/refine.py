@@ -81,13 +81,9 @@ def refined(point: Point, now: Progress) -> Progress:
         inside = entries.of_lines(point.open)
         slope, error = (xp.where(inside, x, 0) for x in found[:2])
         found = found._replace(slope=slope, error=error)
-    implied, jumped, rough, jittery = moves.checked(point, found, deviation)
-    first = now.rounds == 0
-    jumped = (jumped | rough) & first
-    now = now._replace(
-        contradicted=now.contradicted | (rough & first),
-        to_measure=now.to_measure | (jittery & first),
-    )
+    implied, jumped, rough, jittery = moves.checked(point, found, deviation, now.rounds == 0)
+    jumped = jumped | rough
+    now = now._replace(contradicted=now.contradicted | rough, to_measure=now.to_measure | jittery)
     error = found.error
     if possibly(stale := (implied > now.curvatures.bend) & ~entries.of_lines(now.searched)):
         more = (implied - now.curvatures.bend) * entries.of_lines(used * _AT_THE_END)
@@ -98,7 +94,7 @@ def refined(point: Point, now: Progress) -> Progress:
     if len(offsets) == 1 and not (
         possibly(point.memory.derivative.status)
         or possibly(jumped)
-        or possibly(point.inaccurate(error, found.slope, used))
+        or possibly(point.accuracy_test(found.slope, used)(error))
     ):
         return now._replace(derivative=derivative, unsure=now.unsure | now.to_measure)
     now = _with_pairs_read(point, now._replace(unsure=xp.ones((), bool)), found, derivative)
@@ -139,10 +135,9 @@ def _with_pairs_read(
     return now._replace(derivative=derivative, curvatures=curvatures)
 
 
-def _retreated(point: Point, now: Progress) -> Extent:
-    """The room that is left on each side of the points that failed."""
+def _retreated(point: Point, now: Progress, finite: Bool[AnyArray, "*#entries"]) -> Extent:
+    """The room that is left on each side of the points that failed where f(x) is `finite`."""
     entries, xp, extent = point.entries, point.entries.lines.xp, now.extent
-    finite = entries.of_outputs(xp.isfinite(entries.lines.value))
     for offsets, values in zip(now.points.offsets, now.points.values, strict=True):
         lost = finite & ~xp.isfinite(values) & entries.of_lines(offsets != 0)
         if possibly(lost):
@@ -157,13 +152,15 @@ def _with_next_round(
     point: Point, now: Progress, found: Differences, jumped: Bool[AnyArray, ""]
 ) -> Progress:
     entries, derivative, xp = point.entries, now.derivative, point.entries.lines.xp
-    known, extent = xp.isfinite(derivative.slope), _retreated(point, now)
-    missing = entries.line_any(~known & entries.of_outputs(xp.isfinite(entries.lines.value)))
+    finite = entries.of_outputs(xp.isfinite(entries.lines.value))
+    known, extent = xp.isfinite(derivative.slope), _retreated(point, now, finite)
+    missing = entries.line_any(~known & finite)
     slope = xp.where(known, derivative.slope, 0)
     error = xp.where(known & (derivative.status != Status.NOT_SMOOTH.value), derivative.error, 0)
     steps, deviation = point.steps(now.curvatures, now.noise, slope)
     redo = _WORTH_REDOING if point.requirements.tolerance is None else 1
-    inaccurate = point.inaccurate(error / redo, slope, steps.single)
+    fails = point.accuracy_test(slope, steps.single)
+    inaccurate = fails(error / redo)
 
     paired, best = entries.line_any(found.paired), xp.minimum(steps.pair, extent.room)
     off = paired & (derivative.step > _WRONG_STEP * best)
@@ -181,7 +178,7 @@ def _with_next_round(
     if point.requirements.tolerance is None:
         # At a stationary point any error is larger than the slopes, so it must also matter.
         matters = error * entries.of_lines(now.curvatures.radius) > point.size
-        hopeless = point.inaccurate(error * matters / _USELESS, slope, steps.single)
+        hopeless = fails(error * matters / _USELESS)
     suspect |= hopeless & ~off
     to_search = now.to_search | (pending & suspect & ~missing) | (point.open & jumped)
     to_search &= ~now.searched
@@ -194,7 +191,5 @@ def _with_next_round(
         asked = xp.where(again, steps.points(again, extent, point.requirements.centred), 0)
         asked = point.affordable(asked, now.points.evaluations)
     alone = single_error(now.curvatures.bend, deviation, entries.of_lines(steps.single))
-    need_pairs = point.inaccurate(
-        xp.where(entries.of_lines(point.open), alone, 0), slope, steps.single
-    )
+    need_pairs = fails(xp.where(entries.of_lines(point.open), alone, 0))
     return now._replace(extent=extent, asked=asked, to_search=to_search, need_pairs=need_pairs)
