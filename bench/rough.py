@@ -7,7 +7,7 @@ import functools
 import itertools
 import multiprocessing
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -50,18 +50,42 @@ TOOLS = {
     "numdifftools": numdifftools,
     "jacobi": jacobi,
 }
+OTHERS = {
+    "rough, held out": simulators.ROUGH["held out"],
+    "narrow": simulators.NARROW["tuning"],
+    "kinked": simulators.KINKED,
+}
 
 
-def of_kind(draws: int, first: int, dtype: str, job: tuple) -> np.ndarray:
-    """For each tool: the shares that are right, covered and silently wrong, and the calls."""
+def summary(seeds: range, dtype: str, limit: float, tool: Callable, kind: Callable) -> list[float]:
+    """The shares that are right, covered and silently wrong, and the median calls."""
+    scores = [trends.score(tool, kind, seed, dtype) for seed in seeds]
+    miss, covered, silent, calls = np.array(scores, float).T
+    return [np.mean(miss <= limit), covered.mean(), silent.mean(), np.median(calls)]
 
-    def row(tool: object) -> list[float]:
-        scores = [trends.score(tool, job[0], seed, dtype) for seed in range(first, first + draws)]
-        miss, covered, silent, calls = np.array(scores, float).T
-        return [np.mean(miss <= job[1]), covered.mean(), silent.mean(), np.median(calls)]
 
+def of_kind(seeds: range, dtype: str, limit: float, kind: Callable) -> np.ndarray:
+    """For each tool, and last for the best fixed step."""
+    row = functools.partial(summary, seeds, dtype, limit, kind=kind)
     best = max(row(functools.partial(fixed, share)) for share in STEPS)
     return np.array([*map(row, TOOLS.values()), best])
+
+
+def print_table(title: str, columns: list[str], kinds: Sequence[Callable], rows: list) -> None:
+    print(f"\n{title:20}" + "".join(f"{x:>23}" for x in columns))
+    whole = np.c_[np.mean(rows, 0)[:, :3], np.median(rows, 0)[:, 3]]
+    for label, row in zip([*(k.__name__ for k in kinds), "all"], [*rows, whole], strict=True):
+        cells = (f"{a:7.1%}{b:5.0%}{c:7.1%}{d:4.0f}" for a, b, c, d in row)
+        print(f"{label:20}{''.join(cells)}", flush=True)
+
+
+def other_uses(seeds: range, dtype: str, kind: Callable) -> list[list[float]]:
+    """A Hessian, one with a mixed entry, and a tracker that comes from afar."""
+    row, both = functools.partial(summary, seeds, dtype, trends.TREND), kind
+    if len(kind(np.random.default_rng(0)).x) == 1:
+        both = functools.partial(simulators.of_two_variables, kind)
+    seconds = (functools.partial(simulators.second_order, x) for x in (kind, both))
+    return [*(row(trends.hessian, x) for x in seconds), row(trends.arriving, kind)]
 
 
 def faint_features(draws: int, first: int, dtype: str) -> None:
@@ -125,21 +149,15 @@ def main() -> None:
         "narrow": (simulators.NARROW, trends.TREND),
         "local": (simulators.LOCAL, trends.LOCAL),
     }
+    seeds = range(options.seed, options.seed + options.draws)
     with multiprocessing.get_context("spawn").Pool(2) as pool:
         for group, (sets, limit) in groups.items():
             for name, kinds in sets.items():
-                print(
-                    f"\n{f'{group}, {name}':20}"
-                    + "".join(f"{x:>23}" for x in [*TOOLS, "best step"])
-                )
-                work = functools.partial(of_kind, options.draws, options.seed, options.dtype)
-                rows = pool.map(work, [(kind, limit) for kind in kinds], 1)
-                whole = np.c_[np.mean(rows, 0)[:, :3], np.median(rows, 0)[:, 3]]
-                for label, row in zip(
-                    [*(k.__name__ for k in kinds), "all"], [*rows, whole], strict=True
-                ):
-                    cells = (f"{a:7.1%}{b:5.0%}{c:7.1%}{d:4.0f}" for a, b, c, d in row)
-                    print(f"{label:20}{''.join(cells)}", flush=True)
+                rows = pool.map(functools.partial(of_kind, seeds, options.dtype, limit), kinds, 1)
+                print_table(f"{group}, {name}", [*TOOLS, "best step"], kinds, rows)
+        for name, kinds in OTHERS.items():
+            rows = pool.map(functools.partial(other_uses, seeds, options.dtype), kinds, 1)
+            print_table(name, ["Hessian", "of two variables", "arriving tracker"], kinds, rows)
     faint_features(5 * options.draws, options.seed, options.dtype)
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
         checks(np.random.default_rng(options.seed))

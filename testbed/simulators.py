@@ -333,6 +333,51 @@ def edge_in_a_table(rng: Rng) -> Simulator:
     return _of_mean(lambda t: exact(np.round(t / gap) * gap), x, exact)
 
 
+def call_option(rng: Rng) -> Simulator:
+    """At any time from days to years before it expires. Each path adds a kink."""
+    z, spread = rng.normal(size=int(_size(rng, 5e3, 5e4))), _size(rng, 0.3, 30)
+    return Simulator(
+        lambda s: np.maximum(s[0] - 100 + spread * z, 0).mean(),
+        100 + spread * rng.uniform(-1, 1, 1),
+        lambda s: stats.norm.cdf((s - 100) / spread),
+    )
+
+
+def expected_shortfall(rng: Rng) -> Simulator:
+    """The function whose least value is the mean of the worst losses."""
+    z, share = rng.normal(size=int(_size(rng, 2e3, 5e4))), rng.uniform(0.05, 0.3)
+    return Simulator(
+        lambda t: t[0] + np.maximum(z - t[0], 0).mean() / share,
+        rng.uniform(0.5, 1.5, 1),
+        lambda t: 1 - stats.norm.sf(t) / share,
+    )
+
+
+def edge_between_entries(rng: Rng) -> Simulator:
+    """A fine table, with straight lines between its entries."""
+    (x, exact), places = _steep(rng, np.tanh), np.arange(-1, 6, _size(rng, 1e-5, 3e-4))
+    entries = exact(places[None])
+    return _of_mean(lambda t: np.interp(t[0], places, entries), x, exact)
+
+
+def second_order(kind: Callable[[Rng], Simulator], rng: Rng) -> Simulator:
+    """With the Hessian of the trend in place of its gradient."""
+    fun, x, gradient = kind(rng)
+
+    def hessian(y: np.ndarray) -> np.ndarray:
+        steps = np.diag(1e-4 * y)
+        return np.array([(gradient(y + h) - gradient(y - h)) / (2 * h.sum()) for h in steps])
+
+    return Simulator(fun, x, hessian)
+
+
+def of_two_variables(kind: Callable[[Rng], Simulator], rng: Rng) -> Simulator:
+    """A kind with one variable, at a weighted mean of two."""
+    (fun, x, gradient), share = kind(rng), rng.uniform(0.3, 0.7)
+    mean = np.array([[share, 1 - share]])
+    return Simulator(lambda y: fun(mean @ y), x.repeat(2), lambda y: gradient(mean @ y) @ mean)
+
+
 def ripple(rng: Rng) -> Simulator:
     length, height = _size(rng, 1e-6, 1e-2), _size(rng, 0.1, 10)
     return Simulator(
@@ -424,6 +469,8 @@ ROUGH = {
 NARROW = {
     "tuning": (narrow_spread, two_classes, count_and_penalty, count_on_a_wave, edge_in_a_table)
 }
+# Their many kinks give a second derivative a trend. All were used in tuning.
+KINKED = call_option, expected_shortfall, edge_between_entries
 LOCAL = {
     "tuning": (ripple, one_kink, one_jump, joined_readings),
     "held out": (spline_of_readings, two_regimes),

@@ -43,6 +43,22 @@ def tracker(fun: Function, x: np.ndarray) -> Answer:
     return Answer(x, found.gradient, found.entry_error, found.entry_status != 0, np.median(calls))
 
 
+def arriving(fun: Function, x: np.ndarray) -> Answer:
+    """A tracker that starts 30% away and comes to x in ever shorter moves, as an optimiser does."""
+    track, calls = jsx.tracker(jsx.blackbox(fun)), []
+    state = track.init(x * x.dtype.type(1.3))
+    for share in 1.2, 1.1, 1.03, 1.01, 1.003, 1:
+        found, state = track.update(state, x * x.dtype.type(share))
+        calls.append(found.evaluations - 1)
+    return Answer(x, found.gradient, found.entry_error, found.entry_status != 0, np.mean(calls))
+
+
+def hessian(fun: Function, x: np.ndarray) -> Answer:
+    """For a kind that went through `simulators.second_order`."""
+    found = jsx.estimate_hessian(jsx.blackbox(fun), x)
+    return Answer(x, found.hessian, found.entry_error, found.status != 0)
+
+
 class Score(NamedTuple):
     # Of the worst entry, as a share of it.
     miss: float

@@ -218,6 +218,47 @@ def test_a_tables_curvature_is_that_of_its_trend():
         assert found.hessian[0] == pytest.approx(truth, rel=0.25)
 
 
+def hessians(kind, count, dtype="float64"):
+    kind = functools.partial(simulators.second_order, kind)
+    return np.array([trends.score(trends.hessian, kind, x, dtype) for x in range(count)]).T
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        simulators.narrow_spread,
+        simulators.count_on_a_wave,
+        simulators.edge_in_a_table,
+        simulators.call_option,
+        simulators.edge_between_entries,
+    ],
+)
+def test_a_curvatures_trend_does_not_average_over_a_narrow_feature(kind):
+    miss, _, silent, _ = hessians(kind, 30)
+    assert np.mean(miss < trends.TREND) > 0.5 and silent.sum() <= 1
+
+
+@pytest.mark.parametrize("shape", [np.sin, np.tanh])
+def test_printed_digits_do_not_make_a_features_curvature_into_kinks(shape):
+    kind = functools.partial(simulators.narrow_feature, shape=shape, lowest=30, printed=True)
+    miss, _, silent, _ = hessians(kind, 40)
+    assert np.mean(miss < trends.TREND) > 0.15 and silent.sum() <= 1
+
+
+@pytest.mark.parametrize(
+    "kind", [simulators.newsvendor, simulators.call_option, simulators.edge_in_a_table]
+)
+def test_a_mixed_entry_has_its_trend_too(kind):
+    miss, _, silent, _ = hessians(functools.partial(simulators.of_two_variables, kind), 30)
+    assert np.mean(miss < trends.TREND) > 0.5 and silent.sum() <= 1
+
+
+@pytest.mark.parametrize("kind", [simulators.two_classes, simulators.count_and_penalty])
+def test_a_tracker_that_comes_upon_a_narrow_feature_searches_again(kind):
+    miss, _, silent, _ = np.array([trends.score(trends.arriving, kind, x) for x in range(30)]).T
+    assert np.mean(miss < trends.TREND) > 0.85 and silent.sum() <= 1
+
+
 def test_one_kink_nearby_leaves_the_local_curvature():
     found = jsx.estimate_hessian(jsx.blackbox(lambda t: np.exp(t) + abs(t - 1.001)), 1.0)
     assert found.hessian == pytest.approx(np.e, rel=1e-5)

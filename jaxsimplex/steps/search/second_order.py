@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 _DIFFERENT = 2.5
 # A witness is too smooth for jumps, or for kinks, if its error is this many times below theirs.
 _SMOOTHER_THAN_JUMPS, _SMOOTHER_THAN_KINKS = 4, 10
+# A ladder confirms a trend that is this many times their gap plus the ladder's error.
+_CONFIRMING = 2
 # A misfit of this many deviations is not that of noise.
 _ABOVE_NOISE = 4
 # The misfit of a count is seldom below the root of its change over this number.
@@ -68,6 +70,12 @@ def bears_out(state: State, known: Roughness, fit: Trend) -> EntryFlag:
     expected = expected_error(2, known.trend_error, known.trend_level, state.level[:, None])
     rough = _SMOOTHER_THAN_JUMPS * found.error > expected
     return rough & ~is_off(state, known, found.slope, SLOPE_SHARE * found.slope_error)
+
+
+def confirms(known: Roughness, fit: Trend) -> EntryFlag:
+    """Whether a ladder plainly has that curvature. Shorter ones might cross too few kinks."""
+    off = absolute(fit.found.derivative(2) - known.trend)
+    return _CONFIRMING * (off + fit.found.error) < absolute(known.trend)
 
 
 def credible_error(state: State, known: Roughness, fit: Trend, uneven: EntryFlag) -> PerEntry:

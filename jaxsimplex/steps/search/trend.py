@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from ...core.typing import AnyArray
 
     PerEntry = Float[AnyArray, "p m *batch"]
+    # Levels may be those of whole lines.
+    Level = Float[AnyArray, "p #m *batch"]
     EntryFlag = Bool[AnyArray, "p m *batch"]
 
 # The error, in the standard deviations that independent noise would give. A random walk leaves
@@ -66,12 +68,12 @@ def is_plain(slope: PerEntry, error: PerEntry) -> EntryFlag:
 
 
 @traced_once
-def wandering(longer: PerEntry, shorter: PerEntry) -> PerEntry:
+def wandering(longer: Level, shorter: Level) -> Level:
     """How many times further a random walk strays over the steps of one level than of another."""
     return namespace(longer).exp2((longer - shorter) / 2)
 
 
-def expected_error(order: int, error: PerEntry, level: PerEntry, at: PerEntry) -> PerEntry:
+def expected_error(order: int, error: PerEntry, level: Level, at: Level) -> PerEntry:
     """What the error of a random walk's fit at one level would be `at` another."""
     root = wandering(level, at)
     return error * (root if order == 1 else root**3)

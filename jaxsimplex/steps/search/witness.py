@@ -136,6 +136,8 @@ def heard(
         slope = xp.where(new, stop_gradient(fit.found.slope), known.witness_slope)
         known = known._replace(witness_slope=slope)
     wanders = called & steady & fit.scattered & (error < _ROUGHER * expected)
+    if plan.order == 2:
+        wanders |= new & second_order.confirms(known, fit)
     # A feature that this misfit could hide matters only if it is about this much narrower.
     descent = octaves(2 * size, error)
     following = level - xp.fmax(descent if plan.order == 1 else descent // 2, LEAST_DESCENT)
