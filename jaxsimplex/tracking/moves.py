@@ -42,7 +42,7 @@ class Checks(NamedTuple):
 
 
 def checked(point: Point, found: Differences, deviation: PerEntry, first: Flag) -> Checks:
-    """The flags are set only for the `first` points, so that each gets one answer."""
+    """The flags are set only in a point's `first` round, since later ones act on them."""
     entries, lines, memory = point.entries, point.entries.lines, point.memory
     xp, distance, old = lines.xp, entries.of_lines(point.distance), memory.derivative
     change, errors = absolute(found.slope - old.slope), found.error + old.error

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...core.backend import (
+    absolute,
     namespace,
     octaves,
     possibly,
@@ -23,7 +24,7 @@ from ...core.backend import (
 from ..lines import Samples
 from ..noise import twins
 from . import drowning, stairs
-from .extrapolate import Ladder
+from .extrapolate import Ladder, Table
 from .plan import MARGIN, Plan
 from .state import Roughness, State
 
@@ -51,7 +52,7 @@ _WITHIN_FEATURE = 3
 
 
 def with_tests_due(
-    plan: Plan, state: State, known: Roughness, early: EntryFlag, abrupt: EntryFlag, slope: PerEntry
+    plan: Plan, state: State, known: Roughness, early: EntryFlag, abrupt: EntryFlag, table: Table
 ) -> Roughness:
     """A test is `early` for scatter around a plain trend, and later for an `abrupt` calm."""
     xp, setting, first_top = namespace(early), state.setting, state.first_top[:, None]
@@ -65,7 +66,10 @@ def with_tests_due(
         later = xp.where(known.vouched, xp.minimum(later, known.trend_level), later)
     level = xp.where(abrupt, later, state.level[:, None])
     top = first_top * power_of_two(level)
-    visible = state.deviation / xp.fmax(slope, known.size / top)
+    slope = absolute(stop_gradient(state.entries.fallback_slope))
+    # Jumps can make that far steeper than their trend, which would put twins too close.
+    slope = xp.fmin(slope, absolute(known.trend)) if plan.order == 1 else slope
+    visible = state.deviation / xp.fmax(xp.fmax(table.top_secant, slope), known.size / top)
     if stairs.are_sought(plan):
         apart = stairs.distance(setting.extent, plan.eps, visible, top)
     else:

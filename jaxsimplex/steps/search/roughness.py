@@ -72,21 +72,26 @@ def _as_rough(found: Extrapolation, rough: EntryFlag) -> Extrapolation:
     )
 
 
+def _answer(
+    plan: Plan, state: State, table: Table, fit: Trend, new: Extrapolation
+) -> Extrapolation:
+    """Among many jumps it is the fit, unless extrapolation follows the ladder far better."""
+    xp, found = namespace(new.error), fit.found
+    shapely = new.smooth & (fit.misfit > _SHAPE * xp.maximum(table.residual, state.deviation))
+    # Stairs that are wider than the lowest rung can fit a curve by chance.
+    shapely &= table.lowest_secant > 0
+    if plan.knows_noise:  # the earlier search has found how far the trend holds
+        found = found._replace(shift=0 * found.shift, gain=xp.ones_like(found.gain))
+    return select(state.roughness.jumpy & ~shapely & (new.error < np.inf), found, new)
+
+
 def read(
     plan: Plan, state: State, ladder: Ladder, table: Table, new: Extrapolation
 ) -> tuple[Roughness, Extrapolation]:
     """What the round's whole ladders show, and their trend where that is the answer."""
-    xp, setting, known, old = (
-        namespace(new.error),
-        state.setting,
-        state.roughness,
-        state.entries.best,
-    )
-    level, value, undecided = (
-        state.level[:, None],
-        new.derivative(plan.order),
-        state.whole[:, None] & ~known.jumpy,
-    )
+    xp, known, old = namespace(new.error), state.roughness, state.entries.best
+    level, value = state.level[:, None], new.derivative(plan.order)
+    undecided = state.whole[:, None] & ~known.jumpy
     change = table.top_secant * ladder.length[:, None]
     noisy = faint.is_noisy(state, change)
     if stairs.are_sought(plan):  # there the rounding is noise enough
@@ -107,7 +112,7 @@ def read(
 
     def judged(reading: tuple[Roughness, Extrapolation]) -> tuple[Roughness, Extrapolation]:
         known, new = reading
-        fit = trend.fitted(ladder, table, state.deviation, setting.extent, plan.order, new)
+        fit = trend.fitted(ladder, table, state.deviation, state.setting.extent, plan.order, new)
         noise = faint.noise_on(state, change)
         # An output that is settled must not search again for a ladder that another one asked for.
         # Flat values need longer steps, and a false alarm would keep them from those.
@@ -116,16 +121,8 @@ def read(
         hidden |= noisy & moving & faint.stands_apart(plan, state, ladder, fit, noise)
         bump = faint.has_a_bump(state, fit, noise)
         new = _as_rough(new, passed & (hidden if bump is None else hidden | (bump & moving)))
-        smooth = new.smooth
-        shapely = smooth & (fit.misfit > _SHAPE * xp.maximum(table.residual, state.deviation))
-        # Stairs that are wider than the lowest rung can fit a curve by chance.
-        shapely &= table.lowest_secant > 0
-        found = fit.found
-        if plan.knows_noise:  # the earlier search has found how far the trend holds
-            found = found._replace(shift=0 * found.shift, gain=xp.ones_like(found.gain))
-        answer = select(known.jumpy & ~shapely & (new.error < np.inf), found, new)
 
-        calm = smooth | signs.has_collapsed(known, fit)
+        calm = new.smooth | signs.has_collapsed(known, fit)
         rough = undecided & (new.roughness > 0) & fit.on_both_sides & ~calm
         if bump is not None and known.bumped is not None:
             known = known._replace(bumped=known.bumped | (rough & bump))
@@ -137,10 +134,7 @@ def read(
         known = _noted(plan, known, level, table, fit, rough)
         early = rough & signs.is_early(plan, state, known, fit)
         abrupt = undecided & signs.is_abrupt(plan, state, known, ladder, new, calm)
-        slope = absolute(stop_gradient(state.entries.fallback_slope))
-        # Jumps can make that far steeper than their trend, which would put twins too close.
-        slope = xp.fmin(slope, absolute(known.trend)) if plan.order == 1 else slope
-        slope = xp.fmax(table.top_secant, slope)
-        return jumps.with_tests_due(plan, state, known, early, abrupt, slope), answer
+        known = jumps.with_tests_due(plan, state, known, early, abrupt, table)
+        return known, _answer(plan, state, table, fit, new)
 
     return seldom(notable, ladder.batched, judged, (known, new))
