@@ -80,7 +80,10 @@ def print_table(title: str, columns: list[str], kinds: Sequence[Callable], rows:
 
 
 def other_uses(seeds: range, dtype: str, kind: Callable) -> list[list[float]]:
-    """A Hessian, one with a mixed entry, and a tracker that comes from afar."""
+    """A Hessian, one with a mixed entry, and a tracker that comes from afar.
+
+    Among kinks a tracker rightly has the program's own slope, which is not quite the trend's.
+    """
     row, both = functools.partial(summary, seeds, dtype, trends.TREND), kind
     if len(kind(np.random.default_rng(0)).x) == 1:
         both = functools.partial(simulators.of_two_variables, kind)

@@ -63,6 +63,8 @@ def _with_rivals(plan: Plan, state: State, error: PerEntry) -> tuple[PerEntry, E
     off = absolute(state.entries.best.derivative(plan.order) - known.trend)
     undecided = ~known.jumpy & ((known.apart > 0) | (known.evidence > 1))
     doubt = xp.where(undecided, MARGIN * known.trend_error, witness.dissent(plan, known))
+    if plan.order == 2:  # longer steps that moved it may be averaging a broad feature away
+        doubt = xp.maximum(doubt, xp.minimum(off, known.trend_error))
     return xp.where(undecided | known.jumpy, off + doubt, 0), undecided & (off - doubt > error)
 
 
