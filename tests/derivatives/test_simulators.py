@@ -84,6 +84,21 @@ def test_a_printed_bump_that_only_the_value_at_x_shows_is_no_count(lowest, most_
     assert np.mean([x.miss < trends.TREND for x in found]) > 0.85
 
 
+def test_a_count_with_a_status_still_gives_its_trend():
+    """The pixels in a disc wander less than a random count, so they may be printed values."""
+    right = []
+    for rng in map(np.random.default_rng, range(150)):
+        side, radius = rng.integers(100, 400), rng.uniform(0.6, 1.2)
+        centres = np.linspace(-2, 2, side) ** 2
+        squares, area = np.sort((centres[:, None] + centres).ravel()), (4 / (side - 1)) ** 2
+        found = estimate(lambda r, q=squares, a=area: a * np.searchsorted(q, r * r), radius)
+        off = abs(found.gradient - 2 * np.pi * radius)
+        if found.status != Status.OK:
+            assert off <= found.error
+            right.append(off < 0.25 * 2 * np.pi * radius)
+    assert 3 < len(right) < 30 and np.mean(right) > 0.5
+
+
 def test_that_doubt_is_rare_on_plain_counts():
     found = [estimate(*simulators.count(np.random.default_rng(seed))[:2]) for seed in range(60)]
     assert np.mean([x.entry_error < abs(x.gradient) / 2 for x in found]) > 0.9

@@ -11,6 +11,7 @@ from ...core.status import Status, first_status
 from . import witness
 from .plan import MARGIN, Plan
 from .state import State
+from .trend import is_plain
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
@@ -68,6 +69,19 @@ def _with_rivals(plan: Plan, state: State, error: PerEntry) -> tuple[PerEntry, E
     return xp.where(undecided | known.jumpy, off + doubt, 0), undecided & (off - doubt > error)
 
 
+def _or_the_trend(
+    state: State, slope: PerEntry, error: PerEntry, flagged: EntryFlag
+) -> tuple[PerEntry, PerEntry]:
+    """On a grid, a plain trend is a better guess than a vague local slope that allows for it."""
+    if (on_grid := state.on_grid) is None:
+        return slope, error
+    xp, known, best = namespace(error), state.roughness, state.entries.best
+    size, off = (absolute(stop_gradient(slope) - x) for x in (0, known.trend))
+    vague = on_grid & flagged & best.smooth & ~known.jumpy & (2 * MARGIN * best.error > size)
+    better = vague & is_plain(known.trend, known.trend_error) & (off < error)
+    return xp.where(better, known.trend, slope), xp.where(better, error + off, error)
+
+
 def judge(plan: Plan, state: State) -> tuple[PerEntry, PerEntry, Int[AnyArray, "p m"]]:
     """The slope, and the error and status of the derivative that was sought."""
     xp, setting, entries = namespace(state.level), state.setting, state.entries
@@ -119,4 +133,5 @@ def judge(plan: Plan, state: State) -> tuple[PerEntry, PerEntry, Int[AnyArray, "
         replaced = rough & significant
         slope = xp.where(replaced, entries.fallback_slope, slope)
         error += xp.where(replaced, moved, 0)
+        slope, error = _or_the_trend(state, slope, error, status != Status.OK.value)
     return slope, xp.where(found, error, np.inf), status
