@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from ..core.typing import AnyArray
 
     PerEntry = Float[AnyArray, "*#entries"]
+    EntryFlag = Bool[AnyArray, "*entries"]
     LineFlag = Bool[AnyArray, " p"]
 
 # A move of this many radii is a jump.
@@ -151,7 +152,8 @@ def follow(
     return _finished(point, now, possibly(now.unsure), changed)
 
 
-def _remembered(point: Point, now: Progress, unsure: bool) -> Memory:
+def _remembered(point: Point, now: Progress, known: EntryFlag | None) -> Memory:
+    """`known` marks the finite slopes, if any may not be."""
     lines, old, derivative = point.entries.lines, point.memory, now.derivative
     xp, curvatures, count = lines.xp, now.curvatures, old.points + 1
     if lines.on_axes:
@@ -159,13 +161,12 @@ def _remembered(point: Point, now: Progress, unsure: bool) -> Memory:
         grown = xp.fmax(point.lever / xp.maximum(absolute(old.x), curvatures.radius), 1)
         curvatures = Bending(
             *curvatures[:2],
-            curvatures.radius * (xp.where(now.searched, 1, grown) if unsure else grown),
+            curvatures.radius * (grown if known is None else xp.where(now.searched, 1, grown)),
         )
     stalled = largest(absolute(lines.value - old.value)) < _STALLED * point.size
     paired = point.open & ((stalled & some(point.distance)) | (count % _REFRESH_EVERY == 0))
     paired |= now.need_pairs
-    if unsure:
-        known = xp.isfinite(derivative.slope)
+    if known is not None:
         error = xp.where(known, derivative.error, np.inf)
         derivative = derivative._replace(slope=xp.where(known, derivative.slope, 0), error=error)
     noise = now.noise._replace(age=now.noise.age + 1)
@@ -181,7 +182,9 @@ def _finished(point: Point, now: Progress, unsure: bool, changed: Bool[AnyArray,
         point.memory,
         now.derivative,
     )
-    xp, size, memory = lines.xp, point.size, _remembered(point, now, unsure)
+    xp, size = lines.xp, point.size
+    finite = xp.isfinite(derivative.slope)
+    memory = _remembered(point, now, finite if unsure else None)
     # A line search returns from a far higher value, and needs what was known before it.
     overshoot = size > _OVERSHOOT * point.earlier
     if possibly(overshoot):
@@ -193,9 +196,7 @@ def _finished(point: Point, now: Progress, unsure: bool, changed: Bool[AnyArray,
         memory = jax.tree.map(lambda a, b: xp.where(forgotten, a, b), old, memory)
     if unsure or not point.all_open:
         inside = entries.of_lines(point.open)
-        known = (
-            inside & xp.isfinite(derivative.slope) & entries.of_outputs(xp.isfinite(lines.value))
-        )
+        known = inside & finite & entries.of_outputs(xp.isfinite(lines.value))
         reason = xp.where(inside, Status.NONFINITE_VALUE.value, Status.NO_ROOM.value)
         derivative = Derivative(
             xp.where(known, derivative.slope, np.nan),

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
+from ..core.backend import namespace
 from ..functions.variables import to_working
 from ..steps.noise.model import Noise
 from .memory import Bending, Derivative, Measurement, Memory
@@ -26,7 +27,10 @@ _FORMAT_2 = {
 
 
 def plain(memory: Memory) -> dict[str, PyTree]:
-    measurement = memory.measurement._asdict() | {"noise": memory.measurement.noise._asdict()}
+    noise, size, age, jumpy, grain = memory.measurement
+    # One array holds both, since a checkpoint of leaves fits only as many as format 2 had.
+    grain = namespace(grain, jumpy).where(jumpy, grain, 0)
+    measurement = {"noise": noise._asdict(), "size": size, "age": age, "grain": grain}
     parts = {"derivative": memory.derivative._asdict(), "curvatures": memory.curvatures._asdict()}
     return memory._asdict() | parts | {"measurement": measurement}
 
@@ -40,8 +44,8 @@ def from_format_2(stored: dict[str, PyTree]) -> dict[str, PyTree]:
         "floor": deviation * additive**2,
         "precision": old["precision"],
     }
-    no_jumps = {"jumpy": old["age"] < 0, "grain": 0 * stored["overshoot"] + 1}
-    measurement = {"noise": noise, "size": old["size"], "age": old["age"], **no_jumps}
+    no_jumps = 0 * stored["overshoot"]
+    measurement = {"noise": noise, "size": old["size"], "age": old["age"], "grain": no_jumps}
     return {k: v for k, v in stored.items() if k != "noise"} | {"measurement": measurement}
 
 
@@ -58,11 +62,13 @@ def restored(stored: dict[str, PyTree]) -> Memory:
                 for name in names
             }
         )
-    measurement = stored["measurement"] | {"noise": Noise(**stored["measurement"]["noise"])}
+    noise, size, age, grain = (stored["measurement"][k] for k in ("noise", "size", "age", "grain"))
+    jumpy = grain > 0
+    grain = namespace(grain).where(jumpy, grain, 1)
     return Memory(**stored)._replace(
         derivative=Derivative(**stored["derivative"]),
         curvatures=Bending(**stored["curvatures"]),
-        measurement=Measurement(**measurement),
+        measurement=Measurement(Noise(**noise), size, age, jumpy, grain),
     )
 
 

@@ -96,7 +96,7 @@ def test_a_count_with_a_status_still_gives_its_trend():
         if found.status != Status.OK:
             assert off <= found.error
             right.append(off < 0.25 * 2 * np.pi * radius)
-    assert 3 < len(right) < 30 and np.mean(right) > 0.5
+    assert 3 < len(right) < 30 and np.mean(right) > 0.7
 
 
 def test_that_doubt_is_rare_on_plain_counts():

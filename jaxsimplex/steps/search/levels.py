@@ -54,7 +54,9 @@ def lowest_level(plan: Plan, state: State) -> Float[AnyArray, "p 1 *batch"]:
     return xp.minimum(octaves(finest, state.first_top) + plan.rungs, 0)[:, None]
 
 
-def _targets(plan: Plan, state: State, worth: PerEntry, lowest: AnyArray) -> PerEntry:
+def _targets(
+    plan: Plan, state: State, worth: PerEntry, lowest: AnyArray, has_value: AnyArray
+) -> PerEntry:
     """The level that each entry asks for next, or inf if no gain is `worth` it."""
     xp, setting, entries = namespace(state.level), state.setting, state.entries
     best, level, extent = entries.best, entries.level, setting.extent
@@ -90,7 +92,7 @@ def _targets(plan: Plan, state: State, worth: PerEntry, lowest: AnyArray) -> Per
         return target
     short = flat & (level < at_reach + np.log2(_SHORT).item())
     # A variable that changes nothing at all may be rounded, with stairs as wide as its reach.
-    idle = (flat | ~xp.isfinite(setting.centre)).all(1, keepdims=True) & (not plan.knows_noise)
+    idle = (flat | ~has_value).all(1, keepdims=True) & (not plan.knows_noise)
     longest = xp.minimum(at_reach, highest)
     retry, tried = (
         xp.minimum(at_reach + np.log2(_RETRY_SHARE).item(), highest),
@@ -112,16 +114,15 @@ def aimed(plan: Plan, state: State, waiting: EntryFlag | bool, lowest: AnyArray)
     xp, setting, entries = namespace(state.level), state.setting, state.entries
     best, probe, first_top = entries.best, setting.probe, state.first_top
     target = xp.full_like(best.error, np.inf)
-    worth = stopping.least_gain(plan, state)
+    worth, has_value = stopping.least_gain(plan, state), xp.isfinite(setting.centre)
     if possibly((best.gain > worth) | (best.steepness == 0)):
-        target = _targets(plan, state, worth, lowest)
+        target = _targets(plan, state, worth, lowest, has_value)
     if possibly(suspect := state.roughness.apart > 0):
         target = xp.where(suspect, state.roughness.test_level, target)
     if possibly(waiting):
         target = xp.where(waiting, state.roughness.next_witness, target)
     if possibly(entries.provisional):
         target = xp.where(entries.provisional, entries.level, target)
-    has_value = xp.isfinite(setting.centre)
     wanting = (target < np.inf) & setting.open[:, None] & has_value
 
     target, wanting = together(xp, (target, wanting))
