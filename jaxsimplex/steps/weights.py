@@ -183,6 +183,17 @@ def weight_of_x(rungs: int, centred: bool, order: int) -> Float[np.ndarray, " 1"
     return -(regressions(rungs, centred, order) / places(rungs, centred))[6:7].sum(1)
 
 
+@functools.cache
+def beyond_x(rungs: int, centred: bool, order: int) -> Float[np.ndarray, "free points"]:
+    """From the secants to what the higher fit leaves without f(x), if it may also jump at x."""
+    points = places(rungs, centred)
+    # One side needs no jump, and gets a further power so that it has as many rows.
+    last = np.sign(points) if centred else points ** (order + 4)
+    terms = np.c_[np.vander(points, order + 4), last]
+    complement = np.linalg.qr(terms, mode="complete")[0][:, terms.shape[1] :].T
+    return summable(complement / np.sqrt(len(complement))) * points
+
+
 def residuals(places: Float[np.ndarray, " k"], degree: int) -> Float[np.ndarray, "free k"]:
     """Weights for what no polynomial explains. Their results' norm estimates the deviation."""
     powers = np.vander(places / places.max(), degree + 1)

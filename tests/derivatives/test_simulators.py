@@ -84,6 +84,11 @@ def test_a_printed_bump_that_only_the_value_at_x_shows_is_no_count(lowest, most_
     assert np.mean([x.miss < trends.TREND for x in found]) > 0.85
 
 
+def test_a_printed_edge_between_two_smooth_sides_is_no_count():
+    kind = functools.partial(simulators.narrow_feature, shape=np.tanh, lowest=3, printed=True)
+    assert all(x.covered for x in scores(kind, [3, 6, 22, 60, 73]))
+
+
 def test_a_count_with_a_status_still_gives_its_trend():
     """The pixels in a disc wander less than a random count, so they may be printed values."""
     right = []

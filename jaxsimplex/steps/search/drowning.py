@@ -79,6 +79,6 @@ def is_drowned(plan: Plan, state: State, known: Roughness) -> tuple[EntryFlag, E
     # Values that stand still beneath a trend are stairs, unless twins have shown otherwise.
     stepped = flat & (known.occasions == 2) & (known.evidence > 1) & (known.apart == 0)
     below = coarse & best.smooth & (level < known.trend_level) & ~state.wavy
-    below = below if known.bumped is None else below & ~known.bumped
+    below = below if known.at_x_only is None else below & ~known.at_x_only
     below &= is_plain(known.trend, known.trend_error)
     return below & ((sunk & explained) | stepped), below & sunk & alike

@@ -38,6 +38,8 @@ _OF_NOISE, _OF_MISFIT = 0.28, 0.375
 _ON_A_CURVE = 1.5
 # f(x) is off that curve if its part of the misfit is this many times the others' part.
 _APART = 2
+# A step at x explains a misfit that is this many times what it leaves.
+_EDGE = 8
 # Noise below this share of a ladder's change can only hide what is shorter than the probe.
 _NEGLIGIBLE = 1e-9
 # Just above a power of ten, the last digit is this many times its mean share of a number.
@@ -136,3 +138,14 @@ def has_a_bump(state: State, fit: Trend, noise: PerEntry) -> EntryFlag | None:
     others = fit.misfit - apart
     least = namespace(apart).maximum(_ON_A_CURVE * state.deviation, _APART * others)
     return counts & (others < _ON_A_CURVE * noise) & (apart > least)
+
+
+def has_an_edge(
+    plan: Plan, state: State, ladder: Ladder, table: Table, fit: Trend, noise: PerEntry
+) -> EntryFlag:
+    """Whether the two sides lie on one curve but for a step between them, as no count's would."""
+    sums = ladder.combine(partial(weights.beyond_x, order=plan.order), table.secants)
+    left = absolute(stop_gradient(sums)).sum(0) * ladder.length[:, None]
+    least, counts = _EDGE * namespace(left).maximum(left, state.deviation), state.may_be_counts
+    assert counts is not None
+    return counts & (left < noise) & (fit.misfit > least)

@@ -76,9 +76,9 @@ def init(
     points = xp.zeros((2 * plan.rungs, plan.p), first_top.dtype)
     values, per_line = points[:, :, None] + nan, points[0]
     measured = zeros if setting.probe is None else xp.fmax(zeros, setting.probe.scatter)
-    slope, bumped = nan if plan.order == 2 else None, no if plan.reads_digits else None
+    slope, at_x_only = nan if plan.order == 2 else None, no if plan.reads_digits else None
     rough, trend, witness = (inf, zeros, lowest, zeros), (nan, inf, lowest), (nan, inf, inf, lowest)
-    verdict, test = (zeros, no, bumped), (zeros, zeros, zeros, zeros, nan)
+    verdict, test = (zeros, no, at_x_only), (zeros, zeros, zeros, zeros, nan)
     return State(
         setting=setting,
         entries=Findings(best, zeros, lowest, inf, yes, nan, inf, no, zeros),

@@ -124,8 +124,9 @@ def read(
 
         calm = new.smooth | signs.has_collapsed(known, fit)
         rough = undecided & (new.roughness > 0) & fit.on_both_sides & ~calm
-        if bump is not None and known.bumped is not None:
-            known = known._replace(bumped=known.bumped | (rough & bump))
+        if bump is not None and known.at_x_only is not None:
+            edge = faint.has_an_edge(plan, state, ladder, table, fit, noise)
+            known = known._replace(at_x_only=known.at_x_only | (rough & (bump | edge)))
         begun = undecided & (known.highest > -np.inf)
         # On a grid, one side often fits a curve by chance.
         both = fit.on_both_sides if on_grid is None else fit.on_both_sides | on_grid

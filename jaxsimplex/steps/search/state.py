@@ -84,8 +84,8 @@ class Roughness(NamedTuple):
     dissent: PerEntry
     # Whether a witness has borne the trend out, or taken its place.
     vouched: EntryFlag
-    # Whether a ladder's values were on a curve through a grid, all but f(x), if grids are sought.
-    bumped: EntryFlag | None
+    # Whether a ladder on a grid was rough only for a bump or an edge at x, if grids are sought.
+    at_x_only: EntryFlag | None
     # The test for jumps that is due: its level, and how far apart its twins are, which is 0 if none
     # is due. Then the evidence of the tests so far, and how many of the two occasions have come.
     test_level: PerEntry
