@@ -165,9 +165,19 @@ def test_each_member_takes_the_steps_that_it_would_take_as_a_black_box(chunk_siz
     assert np.median(found.evaluations[::3]) == 22 < found.evaluations[1::3].min()
 
 
+@pytest.fixture
+def nothing_kept_on_disk():
+    """On a CPU, JAX serialises a program that came from its disk cache without its kernels."""
+    least = jax.config.jax_persistent_cache_min_compile_time_secs
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 1e9)
+    yield
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", least)
+
+
 @pytest.mark.slow
-def test_a_compiled_search_can_be_serialised():
-    slope = jax.jit(jsx.grad(lambda x: jnp.log(x - 1)))
+def test_a_compiled_search_can_be_serialised(nothing_kept_on_disk):
+    # No other test may compile this function, or it would be on disk.
+    slope = jax.jit(jsx.grad(lambda x: jnp.log(7 * (x - 1))))
     stored = serialize_executable.serialize(slope.lower(1.001).compile())
     assert serialize_executable.deserialize_and_load(*stored)(1.001) == pytest.approx(1000)
     assert jax.export.export(slope)(1.001).call(1.001) == pytest.approx(1000)
