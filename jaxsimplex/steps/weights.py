@@ -189,15 +189,16 @@ def beyond_x(rungs: int, centred: bool, order: int) -> Float[np.ndarray, "free p
     points = places(rungs, centred)
     # One side needs no jump, and gets a further power so that it has as many rows.
     last = np.sign(points) if centred else points ** (order + 4)
-    terms = np.c_[np.vander(points, order + 4), last]
-    complement = np.linalg.qr(terms, mode="complete")[0][:, terms.shape[1] :].T
-    return summable(complement / np.sqrt(len(complement))) * points
+    return summable(_unexplained(np.c_[np.vander(points, order + 4), last])) * points
 
 
 def residuals(places: Float[np.ndarray, " k"], degree: int) -> Float[np.ndarray, "free k"]:
     """Weights for what no polynomial explains. Their results' norm estimates the deviation."""
-    powers = np.vander(places / places.max(), degree + 1)
-    complement = np.linalg.qr(powers, mode="complete")[0][:, degree + 1 :]
+    return _unexplained(np.vander(places / places.max(), degree + 1))
+
+
+def _unexplained(terms: Float[np.ndarray, "k terms"]) -> Float[np.ndarray, "free k"]:
+    complement = np.linalg.qr(terms, mode="complete")[0][:, terms.shape[1] :]
     return complement.T / np.sqrt(complement.shape[1])
 
 

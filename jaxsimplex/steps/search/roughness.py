@@ -124,7 +124,7 @@ def read(
 
         calm = new.smooth | signs.has_collapsed(known, fit)
         rough = undecided & (new.roughness > 0) & fit.on_both_sides & ~calm
-        if bump is not None and known.at_x_only is not None:
+        if bump is not None and known.at_x_only is not None and possibly(rough):
             edge = faint.has_an_edge(plan, state, ladder, table, fit, noise)
             known = known._replace(at_x_only=known.at_x_only | (rough & (bump | edge)))
         begun = undecided & (known.highest > -np.inf)
